@@ -1,0 +1,1 @@
+"""Checkpoints to verified bundles. Only the `bms-export` command is public."""

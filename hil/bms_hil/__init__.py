@@ -1,0 +1,1 @@
+"""Simulated cells and loads. Only the `bms-hil` command is public."""

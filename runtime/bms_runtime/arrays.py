@@ -1,0 +1,36 @@
+"""Names shared by the numeric code."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray
+# A float or an array: the same equations serve one cell in the filter and thousands in a simulation.
+Number: TypeAlias = Any
+
+QUANTILES = (0.1, 0.5, 0.9)
+BAND_SIGMAS = 1.2816  # The 90 % quantile of a normal distribution.
+
+
+def first_crossing(x: Array, y: Array, level: float) -> float | None:
+    """Where `y` first falls to `level`, interpolated along `x`."""
+    below = y <= level
+    at = int(below.argmax())
+    if not below[at]:
+        return None
+    if at == 0:
+        return float(x[0])
+    return float(x[at - 1] + (x[at] - x[at - 1]) * (y[at - 1] - level) / (y[at - 1] - y[at]))
+
+
+def running_median(values: Array, width: int) -> Array:
+    """A centred median. The window narrows at the ends, so a trend keeps its slope there."""
+    half = min(width, len(values) - 1) // 2
+    smooth = values.astype(float)
+    if half > 0:
+        windows = np.lib.stride_tricks.sliding_window_view(values, 2 * half + 1)
+        smooth[half:-half] = np.sort(windows, axis=1)[:, half]
+    for at in range(1, half):
+        smooth[at] = sorted(values[: 2 * at + 1])[at]
+        smooth[-at - 1] = sorted(values[-2 * at - 1 :])[at]
+    return smooth

@@ -1,0 +1,45 @@
+"""Loading a bundle: a manifest, and the cell profile and ONNX networks that it lists by hash."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from bms_bridge import InputError
+from bms_runtime.manifest import BUNDLE_VERSION, MANIFEST_FILE, PROFILE_FILE, Manifest, Quantity, model_file
+from bms_runtime.networks import OnnxNetwork
+from bms_runtime.profile import PROFILE_VERSION, CellProfile
+from bms_runtime.storage import decode, read_bytes
+
+SHIPPED = Path(__file__).parent / "bundles"
+GENERAL = SHIPPED / "general"  # The networks that serve any cell.
+_FIX = "Copy the whole bundle folder again, or make it again with bms-export."
+
+
+@dataclass(frozen=True)
+class Bundle:
+    profile: CellProfile | None
+    networks: dict[Quantity, OnnxNetwork]
+
+
+def load_bundle(folder: Path) -> Bundle:
+    path = folder / MANIFEST_FILE
+    manifest = decode(read_bytes(path, _FIX), Manifest, BUNDLE_VERSION, path, _FIX)
+
+    # File names are fixed and not taken from the manifest, so a bundle cannot point outside itself.
+    def verified(name: str) -> bytes:
+        data = read_bytes(folder / name, _FIX)
+        if hashlib.sha256(data).hexdigest() != manifest.sha256.get(name):
+            raise InputError(f"{folder / name} is damaged: its hash is not the one in {MANIFEST_FILE}. {_FIX}")
+        return data
+
+    networks = {}
+    for quantity, entry in manifest.models.items():
+        graph = verified(model_file(quantity))
+        try:
+            networks[quantity] = OnnxNetwork(graph, entry.card)
+        except Exception as error:  # onnxruntime's errors have no other base in common.
+            raise InputError(f"Cannot run {folder / model_file(quantity)}: {error}. {_FIX}") from error
+    profile = None
+    if PROFILE_FILE in manifest.sha256:
+        profile = decode(verified(PROFILE_FILE), CellProfile, PROFILE_VERSION, folder / PROFILE_FILE, _FIX)
+    return Bundle(profile, networks)

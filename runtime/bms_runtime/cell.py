@@ -1,0 +1,98 @@
+"""Choosing the cell and the networks that an estimator works with."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bms_bridge import InputError
+from bms_runtime.bundle import GENERAL, SHIPPED, Bundle, load_bundle
+from bms_runtime.generic import DONORS, generic_profile, with_slow_discharge
+from bms_runtime.manifest import PROFILE_FILE, Quantity
+from bms_runtime.networks import OnnxNetwork
+from bms_runtime.profile import CHEMISTRIES, CellProfile, Chemistry
+from bms_runtime.tracking.gate import LOWEST_V
+
+
+@dataclass(frozen=True)
+class Cell:
+    """What `load_cell` returns. Estimators may share one; its attributes are not public."""
+
+    profile: CellProfile
+    networks: dict[Quantity, OnnxNetwork]
+    series: int = 1
+    parallel: int = 1
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.parent.name for path in SHIPPED.glob(f"*/{PROFILE_FILE}"))
+
+
+def check_ratings(chemistry: str, capacity_ah: float | None) -> tuple[Chemistry, float]:
+    known = next((name for name in CHEMISTRIES if name == chemistry.lower()), None)
+    if known is None:
+        raise InputError(f"Unknown chemistry '{chemistry}'. Choose from: {', '.join(CHEMISTRIES)}.")
+    if capacity_ah is None or not 0 < capacity_ah < math.inf:
+        raise InputError("A chemistry needs a capacity: one cell's nominal Ah, as a positive number.")
+    return known, capacity_ah
+
+
+def load_cell(
+    name: str | None = None,
+    *,
+    bundle: str | os.PathLike[str] | None = None,
+    chemistry: str | None = None,
+    capacity_ah: float | None = None,
+    ocv_log: str | os.PathLike[str] | None = None,
+    series: int = 1,
+    parallel: int = 1,
+    cutoff_v: float | None = None,
+) -> Cell:
+    """A built-in cell by `name`, a `bundle` folder, or a `chemistry` with `capacity_ah`.
+
+    Capacity and cut-off are those of one cell. A bundle with no cell profile goes with either of the other
+    two choices. Networks that a bundle lacks come from the shipped ones.
+    """
+    own = Bundle(None, {}) if bundle is None else load_bundle(Path(bundle))
+    if sum(choice is not None for choice in (name, own.profile, chemistry)) != 1:
+        raise InputError(
+            f"Choose the cell in exactly one way: a built-in cell ({', '.join(built_in_names())}), "
+            "a bundle with a cell profile, or a chemistry with a capacity."
+        )
+    if chemistry is None and (capacity_ah is not None or ocv_log is not None):
+        raise InputError("A capacity or an OCV log goes with a chemistry. For a pack, give series and parallel.")
+    if min(series, parallel) < 1 or series % 1 or parallel % 1:
+        raise InputError(f"Series and parallel counts are whole numbers from 1, not {series} and {parallel}.")
+    chosen = own
+    if name is not None:
+        chosen = _built_in(name)
+    elif chemistry is not None:
+        chosen = _generic(*check_ratings(chemistry, capacity_ah), ocv_log)
+    assert chosen.profile is not None
+    profile = chosen.profile if cutoff_v is None else _with_cutoff(chosen.profile, cutoff_v)
+    return Cell(profile, load_bundle(GENERAL).networks | chosen.networks | own.networks, series, parallel)
+
+
+def _built_in(name: str) -> Bundle:
+    if name not in built_in_names():
+        raise InputError(
+            f"Unknown cell '{name}'. Choose from {', '.join(built_in_names())}, or give a chemistry and capacity."
+        )
+    return load_bundle(SHIPPED / name)
+
+
+def _generic(chemistry: Chemistry, capacity_ah: float, ocv_log: str | os.PathLike[str] | None) -> Bundle:
+    """Without the donor's SoC network, which would be confidently wrong on another cell."""
+    donor = _built_in(DONORS[chemistry]).profile
+    assert donor is not None
+    profile = generic_profile(donor, capacity_ah)
+    return Bundle(profile if ocv_log is None else with_slow_discharge(profile, Path(ocv_log)), {})
+
+
+def _with_cutoff(profile: CellProfile, cutoff_v: float) -> CellProfile:
+    if not LOWEST_V < cutoff_v < profile.full_v - 0.3:
+        raise InputError(
+            f"A cut-off of {cutoff_v:g} V does not fit a cell that is full at {profile.full_v:g} V. "
+            f"Give it per cell, between {LOWEST_V:g} and {profile.full_v - 0.3:.1f} V."
+        )
+    return replace(profile, cutoff_v=cutoff_v)

@@ -1,0 +1,28 @@
+"""How every command ends on bad input."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+
+from bms_bridge import InputError
+
+CHECK_FAILED, BAD_INPUT = 1, 2
+
+
+def new_app(help_text: str) -> typer.Typer:
+    return typer.Typer(help=help_text, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@contextmanager
+def clear_errors() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise  # Typer ends quietly when the reader, such as `head`, has gone.
+    except (InputError, OSError) as error:
+        message = str(error)
+        if isinstance(error, OSError):
+            message = f"{error.filename or 'Output'}: {error.strerror}. Check the path, its rights and free space."
+        typer.echo(f"error: {message}", err=True)
+        raise typer.Exit(BAD_INPUT) from error

@@ -1,0 +1,94 @@
+"""Reading one cell's ageing tables: cycle summaries, Q(V) curves and a plan of future rates."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bms_bridge import InputError
+from bms_bridge.columns import Column
+from bms_bridge.tables import read_rows
+from bms_runtime.arrays import Array
+from bms_runtime.features.life import History, RatePlan, curve_shift
+
+# History fields and the table columns that they come from.
+OPTIONAL_COLUMNS = {
+    "resistance_ohm": "internal_resistance_ohm",
+    "temperature_c": "temperature_avg_c",
+    "charge_rate_c": "charge_c_rate",
+    "discharge_rate_c": "discharge_c_rate",
+}
+QV_COLUMNS = [f"q_{point:03d}" for point in range(120)]
+_CYCLE = Column(("cycle",), required=True)
+_CELL = Column(("cell",), text=True)
+
+
+def _one_cell(path: Path, columns: list[Column]) -> list[list]:
+    rows = list(read_rows(path, [_CELL, *columns]))
+    cells = sorted({row[0] for row in rows} - {""})
+    if len(cells) > 1:
+        raise InputError(f"{path} holds {len(cells)} cells ({cells[0]}, {cells[1]}, ...). Keep the rows of one.")
+    return [list(row[1:]) for row in rows]
+
+
+def _by_cycle(path: Path, table: Array) -> Array:
+    table = table[np.argsort(table[:, 0])]
+    repeated = table[1:, 0][np.diff(table[:, 0]) == 0]
+    if len(repeated):
+        raise InputError(f"{path} has cycle {repeated[0]:g} twice. Give one row per cycle, for one cell.")
+    if len(table) and not 0 <= table[0, 0] <= table[-1, 0] <= 1e6:
+        raise InputError(f"{path} has a cycle number outside 0 to 1,000,000. Count cycles from 0 or 1.")
+    return table
+
+
+def read_history(path: Path, nominal_capacity_ah: float) -> tuple[History, int]:
+    """The usable rows, and how many were left out for want of a cycle number or a capacity."""
+    optional = [Column((name,)) for name in OPTIONAL_COLUMNS.values()]
+    table = np.array(_one_cell(path, [_CYCLE, Column(("discharge_capacity_ah",), required=True), *optional]))
+    table[~np.isfinite(table)] = np.nan
+    usable = np.isfinite(table[:, 0]) & (table[:, 1] > 0)
+    if not usable.any():
+        raise InputError(f"{path} has no row with a cycle and a positive discharge_capacity_ah. Check both.")
+    cycle, capacity_ah, *others = _by_cycle(path, table[usable]).T
+    typical_ah = float(np.median(capacity_ah[:10]))
+    if not 0.25 < typical_ah / nominal_capacity_ah < 1.3:
+        raise InputError(
+            f"{path} starts at {typical_ah:.4g} Ah, which does not fit a nominal {nominal_capacity_ah:g} Ah. "
+            "Check --capacity, and that the column is in Ah."
+        )
+    columns = dict(zip(OPTIONAL_COLUMNS, others, strict=True))
+    return History.of(cycle, capacity_ah / nominal_capacity_ah, **columns), int((~usable).sum())
+
+
+def with_curves(history: History, direction: str, table: Array, nominal_capacity_ah: float) -> History:
+    """Add Q(V) curves, as rows of a cycle and its points. Only the history's own cycles are read."""
+    table = table[np.isin(table[:, 0], history.cycle) & np.isfinite(table).all(axis=1)]
+    if len(table) < 2:
+        return history
+    shift = np.full(len(history.cycle), np.nan)
+    shift[np.searchsorted(history.cycle, table[:, 0])] = curve_shift(table[:, 1:], nominal_capacity_ah)
+    return replace(history, **{f"{direction}_curve_shift": shift})
+
+
+def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> History:
+    points = [Column((name,), required=True) for name in QV_COLUMNS]
+    rows = _one_cell(path, [Column(("direction",), required=True, text=True), _CYCLE, *points])
+    extended = history
+    for direction in ("charge", "discharge"):
+        table = np.array([row[1:] for row in rows if row[0].lower() == direction]).reshape(-1, len(points) + 1)
+        table = _by_cycle(path, table[np.isfinite(table[:, 0])])
+        extended = with_curves(extended, direction, table, nominal_capacity_ah)
+    if extended is history:
+        raise InputError(
+            f"{path} has no two complete curves with direction 'charge' or 'discharge' on cycles of the "
+            "cycle table. Check that both files are of one cell, or leave out --qv."
+        )
+    return extended
+
+
+def read_rate_plan(path: Path) -> RatePlan:
+    table = np.array(_one_cell(path, [_CYCLE, Column(("charge_c_rate",)), Column(("discharge_c_rate",))]))
+    rates_c = table[:, 1:]
+    if not np.isfinite(table[:, 0]).all() or (rates_c <= 0).any() or np.isnan(rates_c).all(axis=1).any():
+        raise InputError(f"{path}: each row needs a cycle and a positive charge_c_rate or discharge_c_rate.")
+    return RatePlan(*_by_cycle(path, table).T)

@@ -1,0 +1,54 @@
+"""What the estimator reports."""
+
+from typing import NamedTuple
+
+import msgspec
+
+
+class Estimate(msgspec.Struct, frozen=True, kw_only=True):
+    """`_lo` and `_hi` are the 10 % and 90 % quantiles. None means unknown, and `status` says why."""
+
+    time_s: float | None
+    voltage_v: float | None
+    current_a: float | None
+    soc: float | None
+    soc_lo: float | None
+    soc_hi: float | None
+    eod_s: float | None
+    eod_lo_s: float | None
+    eod_hi_s: float | None
+    soh: float | None
+    soh_lo: float | None
+    soh_hi: float | None
+    capacity_ah: float | None
+    resistance_ohm: float | None
+    cycles: float
+    rul_cycles: float | None
+    rul_lo_cycles: float | None
+    rul_hi_cycles: float | None
+    soc_method: str | None
+    eod_method: str | None
+    soh_method: str | None
+    rul_method: str | None
+    status: str
+
+
+class Band(NamedTuple):
+    """One quantity of an estimate, with the method that gave it and any status that goes with it."""
+
+    low: float | None = None
+    value: float | None = None
+    high: float | None = None
+    method: str | None = None
+    note: str | None = None
+
+    def less(self, amount: float) -> "Band":
+        """Counted down, but not past zero."""
+        low, value, high, method, note = self
+        return Band(
+            low and max(low - amount, 0.0),
+            value and max(value - amount, 0.0),
+            high and max(high - amount, 0.0),
+            method,
+            note,
+        )

@@ -1,0 +1,143 @@
+"""The streaming estimator: one sample in, one estimate out, in bounded memory."""
+
+import math
+from dataclasses import dataclass, field
+
+from bms_bridge import InputError, Sample
+from bms_runtime import status
+from bms_runtime.cell import Cell
+from bms_runtime.estimate import Band, Estimate
+from bms_runtime.life import DEFAULT_EOL_SOH, check_eol_soh
+from bms_runtime.live.eod import LiveEod
+from bms_runtime.live.life import LiveLife, soh_band
+from bms_runtime.live.soc import LiveSoc
+from bms_runtime.load import LoadPlan
+from bms_runtime.storage import decode, encode
+from bms_runtime.tracking.tracker import Tracker
+
+STATE_VERSION = 1
+_HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
+_TEMPERATURE_RANGE_C = (-50.0, 100.0)
+
+
+@dataclass
+class _State:
+    pack: str
+    tracker: Tracker
+    soc: LiveSoc = field(default_factory=LiveSoc)
+    eod: LiveEod = field(default_factory=LiveEod)
+    rejected: int = 0
+    format_version: int = STATE_VERSION
+
+
+class Estimator:
+    """Estimates for one cell or pack. It does no I/O and reads no clock: the samples carry the time."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        *,
+        initial_soc: float | None = None,
+        plan: LoadPlan | None = None,
+        eol_soh: float = DEFAULT_EOL_SOH,
+    ) -> None:
+        if not isinstance(cell, Cell):
+            raise InputError('An Estimator needs what load_cell returns, as in Estimator(load_cell("lg-hg2")).')
+        if initial_soc is not None and not 0 <= initial_soc <= 1:
+            raise InputError(f"The initial SoC is a fraction from 0 to 1, not {initial_soc:g}.")
+        profile = cell.profile
+        pack = f"{profile.name} of {profile.nominal_capacity_ah:g} Ah, {cell.series}s{cell.parallel}p"
+        self._cell, self._plan, self._initial_soc = cell, plan, initial_soc
+        self._life = LiveLife(check_eol_soh(eol_soh))
+        self._state = _State(pack, Tracker.new(profile, initial_soc))
+
+    def step(self, sample: Sample) -> Estimate:
+        """Take the pack's next sample. A bad one is left out and named in `status`; it never raises."""
+        cell, state = self._cell, self._state
+        time_s, voltage_v, current_a = _number(sample.time_s), _number(sample.voltage_v), _number(sample.current_a)
+        temperature_c, note = _number(sample.temperature_c), None
+        if temperature_c is not None and not _TEMPERATURE_RANGE_C[0] <= temperature_c <= _TEMPERATURE_RANGE_C[1]:
+            temperature_c, note = None, status.TEMPERATURE_RANGE
+        if time_s is None or voltage_v is None or current_a is None:
+            return self._left_out(time_s, voltage_v, current_a, status.UNREADABLE)
+        started = bool(state.tracker.recent)
+        step = state.tracker.step(
+            cell.profile, time_s, voltage_v / cell.series, current_a / cell.parallel, temperature_c
+        )
+        if isinstance(step, str):
+            return self._left_out(time_s, voltage_v, current_a, step)
+        state.rejected = 0
+        state.soc.update(cell, state.tracker, step)
+        if step.restarted:
+            state.eod.expire()
+            note = status.AFTER_GAP if started else note
+        return self._estimate(time_s, voltage_v, current_a, note, live=True)
+
+    def set_plan(self, plan: LoadPlan | None) -> None:
+        """Forecast EoD under this load from now on; with None, under the recent load."""
+        self._plan = plan
+        self._state.eod.expire()
+
+    def begin_log(self) -> None:
+        """Say that the next sample opens another log. If its clock starts over, that is a gap, not a fault."""
+        self._state.tracker.gate.new_log = True
+
+    def dump_state(self) -> bytes:
+        """Everything learned so far, as versioned JSON."""
+        return encode(self._state)
+
+    def restore_state(self, data: bytes) -> None:
+        """Go on from `dump_state`. An `initial_soc` given to this estimator overrides the stored SoC."""
+        fix = "Restore a copy, or move it aside to start afresh."
+        state = decode(data, _State, STATE_VERSION, "The state", fix)
+        if state.pack != self._state.pack:
+            raise InputError(f"The state is of {state.pack}, not {self._state.pack}. Keep one state per pack.")
+        if self._initial_soc is not None:
+            state.tracker.initial_soc, state.tracker.gate.time_s = self._initial_soc, None
+        if (state.eod.unplanned_c is None) != (self._plan is not None):
+            state.eod.expire()
+        self._state = state
+
+    def _left_out(self, time_s: float | None, voltage_v: float | None, current_a: float | None, why: str) -> Estimate:
+        self._state.rejected += why != status.TIME_REPEATED
+        live = bool(self._state.tracker.recent) and self._state.rejected <= _HELD_SAMPLES
+        return self._estimate(time_s, voltage_v, current_a, why, live)
+
+    def _estimate(
+        self, time_s: float | None, voltage_v: float | None, current_a: float | None, note: str | None, live: bool
+    ) -> Estimate:
+        cell, state, tracker = self._cell, self._state, self._state.tracker
+        soc = state.soc.band(cell, tracker) if live else Band()
+        eod = Band() if soc.value is None else state.eod.band(cell, tracker, self._plan)
+        soh, rul = soh_band(tracker), self._life.band(cell, tracker.health)
+        cell_ohm = None if tracker.gate.reversed else tracker.resistance_ohm(cell.profile)
+        notes = (note, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
+        return Estimate(
+            time_s=time_s,
+            voltage_v=voltage_v,
+            current_a=current_a,
+            soc=soc.value,
+            soc_lo=soc.low,
+            soc_hi=soc.high,
+            eod_s=eod.value,
+            eod_lo_s=eod.low,
+            eod_hi_s=eod.high,
+            soh=soh.value,
+            soh_lo=soh.low,
+            soh_hi=soh.high,
+            capacity_ah=soh.value and soh.value * cell.profile.nominal_capacity_ah * cell.parallel,
+            resistance_ohm=cell_ohm and cell_ohm * cell.series / cell.parallel,
+            cycles=tracker.health.cycles,
+            rul_cycles=rul.value,
+            rul_lo_cycles=rul.low,
+            rul_hi_cycles=rul.high,
+            soc_method=soc.method,
+            eod_method=eod.method,
+            soh_method=soh.method,
+            rul_method=rul.method,
+            status="; ".join(filter(None, notes)) or "ok",
+        )
+
+
+def _number(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

@@ -1,0 +1,1 @@
+"""Model inputs. Training and the runtime share this code, so the two cannot drift apart."""

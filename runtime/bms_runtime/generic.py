@@ -1,0 +1,56 @@
+"""Profiles for cells of which only the chemistry, the capacity and perhaps a slow discharge are known."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bms_bridge import InputError, read_log
+from bms_runtime.arrays import running_median
+from bms_runtime.circuit import ROOM_C, SOC_POINTS, Lags, ocv_table_v
+from bms_runtime.profile import CellProfile, Chemistry
+
+# The built-in cell whose circuit stands in for each chemistry.
+DONORS: dict[Chemistry, str] = {"nmc": "lg-hg2", "nca": "panasonic-18650pf", "lco": "calce-cs2", "lfp": "a123-26650"}
+_SLOW_C = 0.25
+
+
+def generic_profile(donor: CellProfile, capacity_ah: float) -> CellProfile:
+    return replace(
+        donor, name=donor.chemistry, nominal_capacity_ah=capacity_ah, slow_capacity_ah=capacity_ah, fitted=False
+    )
+
+
+def with_slow_discharge(profile: CellProfile, log: Path) -> CellProfile:
+    """Take the open-circuit curve and the capacity from the largest unbroken slow discharge in `log`."""
+    table = np.fromiter((sample[:3] for sample in read_log(log)), (float, 3))
+    time_s, voltage_v, current_a = table[np.isfinite(table).all(axis=1)].T
+    rate_c = current_a / profile.nominal_capacity_ah
+    dt_s = np.diff(time_s, prepend=time_s[:1])
+    slow = (rate_c < -0.002) & (rate_c > -_SLOW_C) & (dt_s >= 0) & (dt_s < 3600)
+    stretch = np.cumsum(~slow)
+    charge = np.bincount(stretch, weights=-rate_c * dt_s * slow / 3600, minlength=1)
+    rows = slow & (stretch == charge.argmax())
+    if not 0.6 < charge.max() < 1.4 or rows.sum() < 20:
+        raise InputError(
+            f"{log} has no full slow discharge of a {profile.nominal_capacity_ah:g} Ah cell (the largest gives "
+            f"{charge.max():.0%} of that). Log one cell from full to empty at C/5 or less, with negative current."
+        )
+    soc = 1 - np.cumsum(-rate_c[rows] * dt_s[rows] / 3600) / charge.max()
+    loaded_v = running_median(voltage_v[rows], 5)
+    if not profile.full_v - 0.35 < loaded_v[0] < profile.full_v + 0.3 or not 1 < loaded_v[-1] < loaded_v[0] - 0.3:
+        raise InputError(
+            f"{log} runs from {loaded_v[0]:.2f} V to {loaded_v[-1]:.2f} V, which is not one {profile.chemistry} "
+            "cell from full to empty. Check the chemistry and the log."
+        )
+    circuit, mean_c = profile.circuit, -float(rate_c[rows].mean())
+    drop_v = circuit.parts_v(soc, Lags.under(mean_c, mean_c), ROOM_C)[1] - circuit.hysteresis_v
+    shape = np.interp(SOC_POINTS, circuit.soc, circuit.resistance_shape)
+    ocv_v = ocv_table_v(soc[::-1], (loaded_v - drop_v)[::-1])
+    return replace(
+        profile,
+        slow_capacity_ah=float(charge.max()) * profile.nominal_capacity_ah,
+        cutoff_v=round(float(loaded_v[-1]), 2),
+        full_v=max(profile.full_v, float(loaded_v[0])),
+        circuit=replace(circuit, soc=SOC_POINTS, ocv_v=ocv_v, resistance_shape=shape),
+    )

@@ -1,0 +1,1 @@
+"""The live quantities, each from the tracker and its network."""

@@ -1,0 +1,47 @@
+"""The table of contents of a bundle."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+BUNDLE_VERSION = 1
+MANIFEST_FILE = "manifest.json"
+PROFILE_FILE = "cell.json"
+Quantity = Literal["soc", "eod", "life"]
+QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
+
+
+@dataclass(frozen=True)
+class ModelCard:
+    """What a network estimates, on what it was trained, and how it did on the test split."""
+
+    quantity: Quantity
+    architecture: str
+    training_ranges: dict[str, tuple[float, float]]
+    test_errors: dict[str, float]
+    credit: str
+
+    def outside(self, **values: float | None) -> list[str]:
+        """The names of the known values that lie outside the training ranges."""
+        return [
+            name
+            for name, (low, high) in self.training_ranges.items()
+            if (value := values.get(name)) is not None and (value < low or value > high)
+        ]
+
+
+@dataclass(frozen=True)
+class ModelEntry:
+    card: ModelCard
+    precision: str
+    max_difference_from_torch: float
+
+
+@dataclass(frozen=True)
+class Manifest:
+    models: dict[Quantity, ModelEntry]
+    sha256: dict[str, str]
+    format_version: int = BUNDLE_VERSION
+
+
+def model_file(quantity: Quantity) -> str:
+    return f"{quantity}.onnx"

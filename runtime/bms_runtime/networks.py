@@ -1,0 +1,26 @@
+"""Running an exported network."""
+
+import numpy as np
+import onnxruntime
+
+from bms_runtime.arrays import Array
+from bms_runtime.manifest import ModelCard
+
+
+class OnnxNetwork:
+    """One thread: the networks are small, and the device has other work."""
+
+    def __init__(self, graph: bytes, card: ModelCard) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 3
+        self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+        self.card = card
+
+    def outputs(self, inputs: dict[str, Array]) -> list[Array]:
+        """For one example, without a batch axis."""
+        batch = {name: values[np.newaxis] for name, values in inputs.items()}
+        return [output[0] for output in self._session.run(None, batch)]
+
+    def quantiles(self, inputs: dict[str, Array]) -> Array:
+        return self.outputs(inputs)[0].astype(float)

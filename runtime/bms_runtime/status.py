@@ -1,0 +1,54 @@
+"""Why a value is missing or degraded. A row's `status` joins these with "; ", or is "ok"."""
+
+UNREADABLE = "sample_unreadable"
+VOLTAGE_RANGE = "voltage_out_of_range"
+CURRENT_RANGE = "current_out_of_range"
+SPIKE = "sample_spike"
+TIME_BACKWARDS = "time_backwards"
+TIME_REPEATED = "time_repeated"
+TEMPERATURE_RANGE = "temperature_out_of_range"
+AFTER_GAP = "after_gap"
+MISMATCH = "model_mismatch"
+REVERSED = "current_sign_reversed"
+SOC_NETWORK_RANGE = "soc_network_out_of_range"
+AT_REST = "eod_at_rest"
+CHARGING = "eod_charging"
+LOAD_TOO_NEW = "eod_load_too_new"
+AT_CUTOFF = "eod_at_cutoff"
+PLAN_ENDS_FIRST = "eod_not_in_plan"
+EOD_NETWORK_RANGE = "eod_network_out_of_range"
+NO_CAPACITY = "soh_not_measured"
+NO_RESISTANCE = "resistance_not_measured"
+SHORT_HISTORY = "rul_short_history"
+END_OF_LIFE = "rul_end_of_life"
+BEYOND_HORIZON = "rul_beyond_horizon"
+LIFE_NETWORK_RANGE = "rul_network_out_of_range"
+
+# These mean that the sample was left out.
+REJECTIONS = (UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, TIME_BACKWARDS, TIME_REPEATED)
+
+MEANINGS = {
+    UNREADABLE: "time, voltage or current is empty or not a number; the sample was left out",
+    VOLTAGE_RANGE: "no such cell has this voltage (check the unit and the series count); the sample was left out",
+    CURRENT_RANGE: "the current is over 60 C (check the unit and the capacity); the sample was left out",
+    SPIKE: "voltage or current jumped without the other; the sample was left out",
+    TIME_BACKWARDS: "time ran backwards; the sample was left out",
+    TIME_REPEATED: "time did not advance; the sample was left out",
+    TEMPERATURE_RANGE: "the temperature is outside -50 to 100 degC and was not used",
+    AFTER_GAP: "the first sample after a gap; charge was not counted across it",
+    MISMATCH: "the voltage does not fit this cell (check type and capacity); SoC has a wider band or is unknown",
+    REVERSED: "the voltage falls as the current rises; positive current must charge, so flip its sign",
+    SOC_NETWORK_RANGE: "outside the SoC network's training range; the filter works alone",
+    AT_REST: "no end of discharge at rest",
+    CHARGING: "no end of discharge on charge",
+    LOAD_TOO_NEW: "the discharge is too young to tell its load",
+    AT_CUTOFF: "the cut-off voltage has been reached",
+    PLAN_ENDS_FIRST: "the planned load stops before the cut-off",
+    EOD_NETWORK_RANGE: "outside the EoD network's training range; the circuit is rolled forward instead",
+    NO_CAPACITY: "no discharge of 30 % or more has been seen yet",
+    NO_RESISTANCE: "the current has not varied enough yet",
+    SHORT_HISTORY: "remaining life needs five capacity measurements",
+    END_OF_LIFE: "SoH is at or under the end-of-life level",
+    BEYOND_HORIZON: "the end of life, or the top of its band, lies beyond the forecast",
+    LIFE_NETWORK_RANGE: "outside the life network's training range; its band may be too narrow",
+}

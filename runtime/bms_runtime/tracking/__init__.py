@@ -1,0 +1,1 @@
+"""The network-free part of the estimator: gate, filter, capacity and load."""

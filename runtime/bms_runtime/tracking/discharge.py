@@ -1,0 +1,108 @@
+"""Following one discharge, from the highest charge to the lowest, and what it says of capacity.
+
+Charges are shares of the nominal capacity.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_runtime.arrays import first_crossing
+from bms_runtime.circuit import Lags
+from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.filter import CAPACITY, SOC, ChargeFilter
+from bms_runtime.tracking.usage import REST_C, Usage
+
+MIN_DEPTH_SOC = 0.3
+_FULL_SOC = 0.975
+_RECHARGE = 0.08
+_FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
+
+
+class Duty(NamedTuple):
+    """The conditions that decide where the cut-off comes."""
+
+    mean_c: float
+    peak_c: float
+    temperature_c: float
+
+
+@dataclass(frozen=True)
+class Point:
+    drawn: float
+    soc: float
+    duty: Duty
+    lags: Lags
+
+
+@dataclass
+class Discharge:
+    start_soc: float = 0.0
+    start_sigma: float = 1.0
+    drawn: float = 0.0
+    voltage_v: float = 0.0
+    deepest: Point | None = None
+    cutoff: Point | None = None
+
+    @property
+    def from_full(self) -> bool:
+        return self.start_soc >= _FULL_SOC
+
+    @property
+    def recharged(self) -> bool:
+        return self.deepest is not None and self.deepest.drawn - self.drawn > _RECHARGE
+
+    def used_before(self, capacity: float) -> float:
+        """The charge that was already gone when this discharge began."""
+        return 0.0 if self.from_full else (1 - self.start_soc) * capacity
+
+    def add(
+        self, profile: CellProfile, charge: ChargeFilter, usage: Usage, dt_s: float, voltage_v: float, cell_c: float
+    ) -> None:
+        rate_c, before, before_v = charge.lags.rate_c, self.drawn, self.voltage_v
+        self.voltage_v = voltage_v
+        if abs(rate_c) > REST_C:
+            self.drawn = max(before - rate_c * dt_s / 3600, 0.0)
+        if self.drawn == 0.0 or self.start_sigma >= 1.0:
+            self.start_soc, self.start_sigma = charge.soc(profile), charge.sigma(SOC)
+            self.deepest = self.cutoff = None
+        if rate_c >= -REST_C or self.drawn == 0.0:
+            return
+        duty = Duty(max(usage.mean_c, REST_C), usage.peak_c, cell_c)
+        if self.deepest is None or self.drawn > self.deepest.drawn:
+            self.deepest = Point(self.drawn, charge.soc(profile), duty, charge.lags)
+        if self.cutoff is None and voltage_v <= profile.cutoff_v:
+            share = max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6)
+            self.cutoff = Point(before + share * (self.drawn - before), charge.soc(profile), duty, charge.lags)
+        elif self.cutoff is not None and voltage_v > profile.cutoff_v + 0.05:
+            # The cell is working on above the cut-off, so that was a glitch or a lone peak and not its end.
+            if rate_c < 0.8 * self.cutoff.lags.rate_c or self.drawn > self.cutoff.drawn + 0.05:
+                self.cutoff = None
+
+    def measure(self, profile: CellProfile, charge: ChargeFilter, usual: Duty | None) -> tuple[float, float] | None:
+        """What a full discharge at the usual duty would give, with its standard deviation.
+
+        The circuit supplies whatever part this discharge did not cover. None if that is most of it.
+        """
+        end, capacity = self.cutoff or self.deepest, charge.capacity(profile)
+        if end is None or end.drawn < MIN_DEPTH_SOC * capacity:
+            return None
+        usual = usual or end.duty
+        end_soc = end.soc if self.cutoff is None else _cutoff_soc(profile, charge, end.lags, end.duty.temperature_c)
+        usual_soc = _cutoff_soc(profile, charge, Lags.under(usual.mean_c, usual.peak_c), usual.temperature_c)
+        before, after = self.used_before(capacity), (end_soc - usual_soc) * capacity
+        doubts = (
+            0.002,
+            0.0 if self.from_full else self.start_sigma + 0.1 * before,
+            0.5 * abs(after) if self.cutoff else charge.sigma(SOC) + 0.01 + 0.2 * usual_soc,
+            (before + abs(after)) * charge.sigma(CAPACITY),
+        )
+        return max(before + end.drawn + after, 0.01), math.hypot(*doubts)
+
+
+def _cutoff_soc(profile: CellProfile, charge: ChargeFilter, lags: Lags, temperature_c: float) -> float:
+    voltage_v = charge.voltage_v(profile, _FALLING_SOC, lags, temperature_c)
+    soc = first_crossing(_FALLING_SOC, voltage_v, profile.cutoff_v)
+    return float(_FALLING_SOC[-1]) if soc is None else soc

@@ -1,0 +1,198 @@
+"""The Kalman filter that counts charge and corrects it from voltage and from the SoC network.
+
+The circuit's and the network's errors last for minutes. Each is a state that fades as charge moves,
+so repeating a measurement does not count as new evidence.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bms_runtime.arrays import Array, Number
+from bms_runtime.circuit import Lags
+from bms_runtime.profile import CellProfile
+
+# Capacity, resistance and diffusion are logarithms of their ratio to the profile. The errors have unit variance.
+SOC, OFFSET, CAPACITY, RESISTANCE, DIFFUSION, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(8)
+_STATES = 8
+_ERRORS = slice(REST_ERROR, None)
+_LOWER = np.array([-0.15, -0.06, math.log(0.08), math.log(0.1), -2, -6, -6, -6])
+_UPPER = np.array([1.0, 0.06, math.log(1.6), math.log(20), 1.2, 6, 6, 6])
+_ERROR_SPAN_SOC = 0.15
+_ERROR_SPAN_S = 20_000.0
+_OUTLIER_SIGMAS = 3.0
+_SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
+_GRID = np.linspace(-0.02, 1.0, 409)
+T = dict(off=0.012, cap=0.04, capq=0.015, res=0.25, resq=0.04, rest=1.0, load=1.0, white=0.3, net=1.0, netw=0.7, span=0.15, count=0.004, offq=0.002, floor=0.008, band=1.0, dif=0.2, difq=0.02, aged=0.1, offgain=0.0, difshare=0.3)
+
+
+@dataclass
+class ChargeFilter:
+    mean: list[float]
+    covariance: Array
+    lags: Lags = field(default_factory=Lags)
+    since_start_s: float = 0.0
+    # Counted since the last prediction, which need not run at every sample.
+    pending_s: float = 0.0
+    pending_charge: float = 0.0
+    # Running mean of the voltage error, in standard deviations of what the circuit is allowed.
+    misfit: float = 0.0
+
+    def __post_init__(self) -> None:
+        if len(self.mean) != _STATES or self.covariance.shape != (_STATES, _STATES):
+            raise ValueError(f"The filter has {_STATES} states")
+
+    @staticmethod
+    def new(profile: CellProfile) -> "ChargeFilter":
+        capacity, resistance = (T["cap"], T["res"]) if profile.fitted else (0.08, 0.7)
+        sigmas = np.array([0.3, T["off"], capacity, resistance, T['dif'], 1, 1, 1])
+        return ChargeFilter([0.5] + [0.0] * (_STATES - 1), np.diag(sigmas**2))
+
+    def sigma(self, state: int) -> float:
+        return math.sqrt(self.covariance[state, state])
+
+    def capacity(self, profile: CellProfile) -> float:
+        """The slow-discharge capacity as a share of the nominal one."""
+        return math.exp(self.mean[CAPACITY]) * profile.slow_capacity_ah / profile.nominal_capacity_ah
+
+    def resistance_scale(self) -> float:
+        return math.exp(self.mean[RESISTANCE])
+
+    def voltage_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> Number:
+        """The circuit's voltage with the resistance and diffusion learned for this cell."""
+        return profile.circuit.voltage_v(soc, self._learned(lags), temperature_c, self.resistance_scale())
+
+    def soc(self, profile: CellProfile) -> float:
+        return min(self.mean[SOC] + self.pending_charge / self.capacity(profile), 1.0)
+
+    def count(self, rate_c: float, dt_s: float) -> None:
+        """`rate_c` has had the sensor's offset taken off."""
+        self.lags = self.lags.after(rate_c, dt_s)
+        self.since_start_s += dt_s
+        self.pending_s += dt_s
+        self.pending_charge += rate_c * dt_s / 3600
+
+    def predict(self, profile: CellProfile) -> None:
+        hours, capacity = self.pending_s / 3600, self.capacity(profile)
+        moved = self.pending_charge / capacity
+        keep = math.exp(-abs(moved) / T["span"] - self.pending_s / _ERROR_SPAN_S)
+        jacobian = np.diag([1, 1, 1, 1, 1, keep, keep, keep])
+        jacobian[SOC, OFFSET], jacobian[SOC, CAPACITY] = -hours / capacity, -moved
+        # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
+        aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20, 1.0)
+        noise = [
+            T["count"]**2 * abs(moved) + aliasing**2 + 1e-7 * hours,
+            T["offq"]**2 * hours / 24,
+            T["capq"]**2 * abs(moved),
+            T["resq"]**2 * abs(moved),
+            T['difq']**2 * abs(moved),
+            *[1 - keep**2] * 3,
+        ]
+        self.covariance = jacobian @ self.covariance @ jacobian.T + np.diag(noise)
+        self.mean[SOC] += moved
+        self.mean[_ERRORS] = [error * keep for error in self.mean[_ERRORS]]
+        self.pending_s = self.pending_charge = 0.0
+
+    def observe_voltage(self, profile: CellProfile, voltage_v: float, temperature_c: float) -> float:
+        """Return the measured voltage less the circuit's."""
+        spread = self.sigma(SOC) + 1e-4
+        # The slope is taken across the uncertainty: a local one would mislead on a plateau or at the knee.
+        lags = self._learned(self.lags)
+        open_v, over_v = profile.circuit.parts_v(self.mean[SOC] + spread * _SIGMA_POINTS, lags, temperature_c)
+        scale = self.resistance_scale()
+        low_v, middle_v, high_v = (open_v + scale * over_v).tolist()
+        load_v = scale * float(over_v[1])
+        slope = (high_v - low_v) / (2 * math.sqrt(3) * spread)
+        rest_sigma_v, load_share = self._circuit_error(profile)
+        diffusion_v = slope * profile.circuit.surface_lag(lags, temperature_c)
+        load_sigma_v = load_share * load_v + T['difshare'] * diffusion_v
+        row = [slope, 0.0, 0.0, load_v, diffusion_v, rest_sigma_v, load_sigma_v, 0.0]
+        error_v = voltage_v - middle_v
+        bend_v = (high_v + low_v - 2 * middle_v) / 4
+        allowed_v2 = rest_sigma_v**2 + load_sigma_v**2
+        # The lags assumed a steady current, which a changing one that is logged slowly is not.
+        unsettled_v = profile.circuit.fast_v_per_c * scale * (self.lags.rate_c - self.lags.slow_c) * 0.3
+        variance = T["white"] ** 2 * allowed_v2 + bend_v**2 + unsettled_v**2
+        known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
+        self._update(row, error_v - known_v, variance, learn_offset=abs(lags.diffusion_c) < 0.02)
+        self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), 10) - self.misfit)
+        return error_v
+
+    def observe_network(self, soc: float, sigma: float) -> None:
+        sigma *= T["net"]
+        innovation = soc - self.mean[SOC] - sigma * self.mean[NETWORK_ERROR]
+        self._update([1.0, 0, 0, 0, 0, 0, 0, sigma], innovation, (T["netw"] * sigma) ** 2)
+
+    def observe_full(self, soc: float) -> None:
+        """The charger's taper is sure evidence, so a large disagreement is the filter's own fault."""
+        innovation = soc - self.mean[SOC]
+        self.covariance[SOC, SOC] += max(innovation**2 / 4 - self.covariance[SOC, SOC], 0)
+        self._update([1.0, 0, 0, 0, 0, 0, 0, 0], innovation, 0.006**2)
+
+    def observe_offset(self, offset_c: float, sigma_c: float) -> None:
+        self._update([0, 1.0, 0, 0, 0, 0, 0, 0], offset_c - self.mean[OFFSET], sigma_c**2, learn_offset=True)
+
+    def set_soc(self, soc: float, sigma: float) -> None:
+        for state in (SOC, REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
+            self.covariance[state, :] = self.covariance[:, state] = 0.0
+            self.covariance[state, state], self.mean[state] = 1.0, 0.0
+        self.covariance[SOC, SOC], self.mean[SOC] = sigma**2, soc
+
+    def restart(
+        self, profile: CellProfile, voltage_v: float, rate_c: float, temperature_c: float, gap_s: float | None
+    ) -> bool:
+        """Find the SoC anew from one voltage. Return whether the old one still stands.
+
+        After a gap the cell has most likely rested, but may have been used. With no past, `gap_s` is None.
+        """
+        self.predict(profile)
+        rested = self.lags.after(0.0, gap_s or 0.0)
+        self.lags = rested._replace(rate_c=rate_c, fast_c=rate_c / 2)
+        self.since_start_s = 0.0
+        open_v, over_v = profile.circuit.parts_v(_GRID, self._learned(self.lags), temperature_c)
+        load_v = self.resistance_scale() * over_v
+        rest_sigma_v, load_share = self._circuit_error(profile)
+        variance = rest_sigma_v**2 + load_v**2 * (load_share**2 + self.covariance[RESISTANCE, RESISTANCE])
+        log_fit = -0.5 * ((open_v + load_v - voltage_v) ** 2 / variance + np.log(variance))
+        fit = np.exp(log_fit - log_fit.max())
+        if gap_s is not None:
+            sigma = math.hypot(self.sigma(SOC), 0.01 * math.sqrt(min(gap_s / 86_400, 100)))
+            near = np.abs(_GRID - self.mean[SOC]) < sigma + 0.01
+            if near.any() and fit[near].max() > 0.1:
+                # Where the voltage would have fitted other charges as well, it is no proof of a rest.
+                elsewhere = float(np.average((_GRID - self.mean[SOC]) ** 2, weights=fit))
+                self.covariance[SOC, SOC] = sigma**2 + 0.2 * elsewhere * min(gap_s / 3600, 1)
+                return True
+        soc = float(np.average(_GRID, weights=fit))
+        # Widened because the next update reads the same voltage again.
+        self.set_soc(soc, 2 * math.sqrt(np.average((_GRID - soc) ** 2, weights=fit)) + 0.005)
+        return False
+
+    def _learned(self, lags: Lags) -> Lags:
+        return Lags(*lags[:3], lags.diffusion_c * math.exp(self.mean[DIFFUSION]), lags.hysteresis)
+
+    def _circuit_error(self, profile: CellProfile) -> tuple[float, float]:
+        """One standard deviation: in volts at rest, and as a share of the overpotential."""
+        circuit = profile.circuit
+        rest_v, share = max(circuit.error_v, T["floor"]) * T["rest"], max(circuit.error_share, 0.1) * T["load"]
+        if not profile.fitted:
+            share = max(share, 0.25)
+            rest_v = max(rest_v, 0.012 if profile.chemistry == "lfp" else 0.03)
+        rest_v += T['aged'] * max(-self.mean[CAPACITY], 0.0)  # Wear reshapes the open-circuit curve.
+        # What the cell did before the first sample is unknown, and takes minutes to fade from its voltage.
+        return rest_v + 0.025 * math.exp(-self.since_start_s / 300), share
+
+    def _update(self, row: list[float], innovation: float, variance: float, learn_offset: bool = False) -> None:
+        observed = np.array(row)
+        shared = self.covariance @ observed
+        # A surprise is given less weight, so that one wild value cannot move the state far.
+        expected = float(observed @ shared) + variance
+        total = max(expected, abs(innovation) * math.sqrt(expected) / _OUTLIER_SIGMAS)
+        # Symmetric by construction, and positive definite because `total` exceeds the predicted variance.
+        change = shared[:, None] * shared / total
+        if not learn_offset:
+            # Schmidt's update. The circuit errs alike in every cycle, which would pass for an offset.
+            change[OFFSET, OFFSET] = shared[OFFSET] = 0.0
+        self.covariance = self.covariance - change
+        self.mean = np.minimum(np.maximum(self.mean + shared * (innovation / total), _LOWER), _UPPER).tolist()

@@ -1,0 +1,1 @@
+"""Data sets, models and the training loop. Only the `bms-train` command is public."""

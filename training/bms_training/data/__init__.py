@@ -1,0 +1,1 @@
+"""Laboratory data and simulations, turned into training examples."""

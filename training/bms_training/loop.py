@@ -1,0 +1,124 @@
+"""The training loop of every model: seeded, resumable, and on CUDA with mixed precision where present."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import save
+from torch import Tensor
+from tqdm import tqdm
+
+from bms_bridge import InputError
+from bms_runtime.storage import write_atomically
+from bms_training.data.examples import Examples, size, take
+from bms_training.models.base import Network
+from bms_training.tensors import read_tensors
+
+_VALIDATIONS = 20
+_WARM_UP_SHARE = 0.03
+_EVALUATION_BATCH = 512
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    steps: int
+    learning_rate: float
+    batch_size: int = 64
+    weight_decay: float = 0.01
+
+
+def batches(examples: Examples, device: torch.device) -> Iterator[dict[str, Tensor]]:
+    for start in range(0, size(examples), _EVALUATION_BATCH):
+        yield _tensors(take(examples, slice(start, start + _EVALUATION_BATCH)), device)
+
+
+def train(model: Network, stage: Stage, examples: Examples, validation: Examples, seed: int, out: Path) -> None:
+    """Leave `model` on the CPU with the weights that did best on `validation`.
+
+    Each step's batch and dropout follow from the seed and the step, so a resumed run equals an unbroken one.
+    """
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    mixed = device.type == "cuda"
+    model.to(device)
+    optimiser = torch.optim.AdamW(model.parameters(), stage.learning_rate, weight_decay=stage.weight_decay)
+    scaler = torch.amp.GradScaler(device.type, enabled=mixed)
+    progress = _Progress(out / f"resume-{stage.name}.safetensors", model, optimiser, scaler)
+    bar = tqdm(range(progress.step, stage.steps), stage.name, stage.steps, initial=progress.step, mininterval=2)
+    for step in bar:
+        rng = np.random.default_rng([seed, step])
+        torch.manual_seed(int(rng.integers(2**62)))
+        batch = _tensors(take(examples, rng.integers(size(examples), size=stage.batch_size)), device)
+        optimiser.param_groups[0]["lr"] = stage.learning_rate * _schedule((step + 1) / (stage.steps + 1))
+        optimiser.zero_grad()
+        with torch.autocast(device.type, enabled=mixed):
+            loss = model.train().loss(batch)
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimiser)
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        scaler.step(optimiser)
+        scaler.update()
+        if (step + 1) % math.ceil(stage.steps / _VALIDATIONS) == 0 or step + 1 == stage.steps:
+            held_out = _validation_loss(model, validation, device)
+            progress.save(step + 1, held_out)
+            bar.set_postfix(train=loss.item(), validation=held_out, best=progress.best_loss)
+    model.load_state_dict(progress.best)
+    model.cpu().eval()
+
+
+def _schedule(share: float) -> float:
+    return min(share / _WARM_UP_SHARE, 1.0) * (1 + math.cos(math.pi * share)) / 2
+
+
+def _tensors(examples: Examples, device: torch.device) -> dict[str, Tensor]:
+    return {name: torch.from_numpy(values).to(device) for name, values in examples.items()}
+
+
+@torch.no_grad()
+def _validation_loss(model: Network, examples: Examples, device: torch.device) -> float:
+    model.eval()
+    total = sum(model.loss(batch).item() * len(batch["target"]) for batch in batches(examples, device))
+    if not math.isfinite(total):
+        raise InputError("Training diverged: the validation loss is not finite. Check the data for wild values.")
+    return total / size(examples)
+
+
+class _Progress:
+    """The latest weights, the best ones and the optimiser, in one file so that they always agree."""
+
+    def __init__(
+        self, path: Path, model: Network, optimiser: torch.optim.Optimizer, scaler: torch.amp.GradScaler
+    ) -> None:
+        self._path, self._model, self._optimiser, self._scaler = path, model, optimiser, scaler
+        self.step, self.best_loss = 0, math.inf
+        self.best: dict[str, Tensor] = {}
+        if path.exists():
+            self._resume()
+
+    def save(self, step: int, loss: float) -> None:
+        weights = self._model.state_dict()
+        if loss < self.best_loss:
+            self.best_loss, self.best = loss, {name: value.clone() for name, value in weights.items()}
+        groups = {"latest": weights, "best": self.best}
+        groups |= {f"optimiser{at}": state for at, state in self._optimiser.state_dict()["state"].items()}
+        flat = {f"{group}/{name}": value.cpu() for group, held in groups.items() for name, value in held.items()}
+        facts = {"step": step, "best_loss": self.best_loss, "scaler": self._scaler.state_dict()}
+        write_atomically(self._path, save(flat, {"progress": json.dumps(facts)}))
+
+    def _resume(self) -> None:
+        flat, metadata = read_tensors(self._path, "Delete it to train this stage from its start.")
+        groups: dict[str, dict[str, Tensor]] = {}
+        for key, value in flat.items():
+            group, name = key.split("/", 1)
+            groups.setdefault(group, {})[name] = torch.from_numpy(value)
+        facts = json.loads(metadata["progress"])
+        self.step, self.best_loss, self.best = facts["step"], facts["best_loss"], groups.pop("best")
+        self._model.load_state_dict(groups.pop("latest"))
+        state = {int(group.removeprefix("optimiser")): held for group, held in groups.items()}
+        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
+        if facts["scaler"]:
+            self._scaler.load_state_dict(facts["scaler"])

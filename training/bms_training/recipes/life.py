@@ -1,0 +1,50 @@
+"""The `edge` recipe of ARCANA."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bms_runtime.features.life import decode_fade
+from bms_runtime.manifest import ModelCard
+from bms_training.calibration import calibrate, coverage, scored
+from bms_training.data.corpus import ageing_cells
+from bms_training.data.examples import draw
+from bms_training.data.life import life_examples
+from bms_training.loop import Stage, train
+from bms_training.runs import RunConfig, RunFolder
+
+_CREDIT = (
+    "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
+    "Lu et al., Kim and Choi (SNU), Wang, Gao and Tian (SDU), Tao et al. (TBSI), CALCE and NASA Ames."
+)
+
+
+def train_life(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
+    stages = [Stage("life", 14_000, 4e-3, weight_decay=0.05)]
+    config = RunConfig("arcana", {"width": 64, "attention_width": 16}, stages, 120_000, seed).scaled(effort)
+    cells = ageing_cells(data, "train")
+    folder = RunFolder(out)
+    model = folder.begin(config)
+    held_out = max(config.examples // 30, 64)
+    examples = folder.examples(
+        "train", lambda: life_examples(cells, config.examples, np.random.default_rng(seed), augment=True)
+    )
+    rng = np.random.default_rng(seed + 1)
+    validation = life_examples(ageing_cells(data, "validation"), held_out, rng, augment=False)
+    train(model, config.stages[0], examples, validation, seed, out)
+    calibrate(model, validation)
+
+    test = life_examples(ageing_cells(data, "test"), held_out, rng, augment=False)
+    quantiles, target = scored(model, test)
+    errors = {
+        "future_soh_mae": float(np.mean(np.abs(decode_fade(quantiles[:, 1]) - decode_fade(target)))),
+        "band_coverage": coverage(quantiles, target),
+    }
+    ranges = {}
+    for name in ("cycle", "soh", "charge_rate_c", "discharge_rate_c"):
+        values = np.concatenate([getattr(cell.history, name) for cell in cells])
+        low, high = np.nanquantile(values, [1e-4, 1 - 1e-4])
+        ranges[name] = (float(low), float(high))
+    card = ModelCard("life", config.architecture, ranges, errors, _CREDIT)
+    folder.finish(model, card, draw(validation, 64, rng))
+    return card

@@ -1,0 +1,99 @@
+"""A run folder: its config, best weights, cell profile and the inputs that an export is checked on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+
+from bms_bridge import InputError
+from bms_runtime.manifest import ModelCard
+from bms_runtime.profile import PROFILE_VERSION, CellProfile
+from bms_runtime.storage import decode, encode, read_bytes, write_atomically
+from bms_training.data.examples import Examples
+from bms_training.loop import Stage
+from bms_training.models import ARCHITECTURES
+from bms_training.models.base import Network
+from bms_training.tensors import read_tensors, write_tensors
+
+RUN_VERSION = 1
+_FIX = "Give the --out folder of a finished bms-train command."
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    architecture: str
+    sizes: dict[str, int]
+    stages: list[Stage]
+    examples: int
+    seed: int
+    cell: str | None = None
+    card: ModelCard | None = None  # Set when training has finished.
+    format_version: int = RUN_VERSION
+
+    def scaled(self, effort: float) -> "RunConfig":
+        stages = [replace(stage, steps=max(round(stage.steps * effort), 1)) for stage in self.stages]
+        return replace(self, stages=stages, examples=max(round(self.examples * effort), 64))
+
+    def build(self) -> Network:
+        torch.manual_seed(self.seed)
+        return ARCHITECTURES[self.architecture](**self.sizes)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._config = path / "config.json"
+        self._profile = path / "cell.json"
+
+    def begin(self, config: RunConfig) -> Network:
+        """Start a run, or take up the same run again."""
+        if self.has_network() and replace(self.config(), card=None) != config:
+            raise InputError(
+                f"{self.path} holds a run with other settings. Repeat those to resume it, or choose a new --out."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not self.has_network():
+            write_atomically(self._config, encode(config))
+        return config.build()
+
+    def examples(self, name: str, make: Callable[[], Examples]) -> Examples:
+        """Kept on disk, so that resuming does not simulate and replay everything again."""
+        path = self.path / f"examples-{name}.safetensors"
+        if not path.exists():
+            write_tensors(path, make())
+        return read_tensors(path, "Delete it and it will be made again.")[0]
+
+    def finish(self, model: Network, card: ModelCard, held_out: Examples) -> None:
+        weights = {name: value.numpy() for name, value in model.state_dict().items()}
+        write_tensors(self.path / "best.safetensors", weights)
+        write_tensors(self.path / "check.safetensors", {name: held_out[name] for name in model.input_names})
+        write_atomically(self._config, encode(replace(self.config(), card=card)))
+
+    def has_network(self) -> bool:
+        return self._config.exists()
+
+    def config(self) -> RunConfig:
+        return decode(read_bytes(self._config, _FIX), RunConfig, RUN_VERSION, self._config, _FIX)
+
+    def load(self) -> tuple[Network, ModelCard, Examples]:
+        """The finished network, its card and its check inputs."""
+        config = self.config()
+        if config.card is None:
+            raise InputError(f"{self.path} has not finished training. Repeat its bms-train command to resume.")
+        weights = read_tensors(self.path / "best.safetensors", _FIX)[0]
+        try:
+            model = config.build()
+            model.load_state_dict({name: torch.from_numpy(value) for name, value in weights.items()})
+        except (KeyError, TypeError, RuntimeError) as error:
+            raise InputError(f"The weights in {self.path} do not fit its config.json. {_FIX}") from error
+        return model.eval(), config.card, read_tensors(self.path / "check.safetensors", _FIX)[0]
+
+    def save_profile(self, profile: CellProfile) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._profile, encode(profile))
+
+    def profile(self) -> CellProfile | None:
+        if not self._profile.exists():
+            return None
+        return decode(read_bytes(self._profile, _FIX), CellProfile, PROFILE_VERSION, self._profile, _FIX)
