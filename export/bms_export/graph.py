@@ -17,7 +17,8 @@ _OPSET = 18
 def to_onnx(model: Network, inputs: Examples) -> bytes:
     """For one example at a time, as the runtime calls it."""
     example = tuple(torch.from_numpy(inputs[name][:1]) for name in model.input_names)
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    for chatty in ("torch.onnx", "onnxscript"):
+        logging.getLogger(chatty).setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About torch's own internals; `largest_difference` is the real check.
         program = torch.onnx.export(

@@ -7,7 +7,15 @@ from pathlib import Path
 from bms_bridge import InputError
 from bms_export.graph import largest_difference, to_onnx
 from bms_runtime.bundle import load_bundle
-from bms_runtime.manifest import MANIFEST_FILE, PROFILE_FILE, QUANTITIES, Manifest, ModelEntry, Quantity, model_file
+from bms_runtime.manifest import (
+    MANIFEST_FILE,
+    PROFILE_FILE,
+    QUANTITIES,
+    Manifest,
+    ModelEntry,
+    Quantity,
+    model_file,
+)
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.storage import encode
 from bms_training.runs import RunFolder

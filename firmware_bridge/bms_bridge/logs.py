@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 from bms_bridge.columns import Column
@@ -24,7 +24,7 @@ _CELL_TEMPERATURE = Column(
 _AMBIENT = Column(("Ambient Temperature / degC", "ambient_temperature_celsius"))
 
 
-def read_log(path: str | os.PathLike[str]) -> Iterator[Sample]:
+def read_log(path: str | os.PathLike[str]) -> Generator[Sample, None, None]:
     """Stream a CSV, gzipped CSV or Parquet log. An unreadable number is NaN, for the estimator to flag."""
     columns = (TIME, VOLTAGE, CURRENT, _CELL_TEMPERATURE, _AMBIENT)
     for time_s, voltage_v, current_a, cell_c, ambient_c in read_rows(Path(path), columns):

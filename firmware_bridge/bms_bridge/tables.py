@@ -50,8 +50,6 @@ def _parquet_rows(path: Path, columns: Sequence[Column]) -> Iterator[Sequence[An
             header = file.schema_arrow.names
             names = [None if at is None else header[at] for at in locate(path, header, columns)]
             for batch in file.iter_batches(_BATCH_ROWS, columns=[name for name in names if name]):
-                yield from zip(
-                    *(values(batch, *pair) for pair in zip(names, columns, strict=True)), strict=True
-                )
+                yield from zip(*(values(batch, *pair) for pair in zip(names, columns, strict=True)), strict=True)
     except (pa.ArrowException, UnicodeDecodeError) as error:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Copy or export it again.") from error

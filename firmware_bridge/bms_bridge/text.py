@@ -5,6 +5,8 @@ import csv
 import gzip
 import io
 import math
+import re
+import unicodedata
 import zlib
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -16,6 +18,7 @@ from bms_bridge.errors import InputError
 
 MAX_LINE_CHARS = 65_536
 _HEADER_SEARCH_LINES = 100
+_DIGIT_GROUP_SPACE = re.compile(r"(?<=\d) (?=\d{3}\b)")
 _DELIMITERS = ",;\t|"
 
 
@@ -64,9 +67,7 @@ def _open(path: Path) -> TextIO:
 def _lines(path: Path, file: TextIO) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARS), ""), start=1):
         if len(line) == MAX_LINE_CHARS:
-            raise InputError(
-                f"{path}, line {number}: over {MAX_LINE_CHARS} characters. Give a CSV or Parquet file."
-            )
+            raise InputError(f"{path}, line {number}: over {MAX_LINE_CHARS} characters. Give a CSV or Parquet file.")
         if line.strip("\0\x1a \t\n") and not line.startswith("#"):
             yield number, line.replace("\0", "")
 
@@ -80,9 +81,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return next(csv.reader(fields, delimiter=delimiter), []) if len(fields) == 1 else fields
 
 
-def _find_header(
-    path: Path, lines: Iterator[tuple[int, str]], columns: Sequence[Column]
-) -> tuple[list[str], str]:
+def _find_header(path: Path, lines: Iterator[tuple[int, str]], columns: Sequence[Column]) -> tuple[list[str], str]:
     """The first line with every required column; failing that the nearest, for the error message."""
     required = [column for column in columns if column.required]
     best: tuple[tuple[int, int], list[str], str] | None = None
@@ -109,7 +108,10 @@ class _Numbers:
     def parse(self, text: str, line: int) -> float:
         if not text:
             return math.nan
-        plain = text.replace("\u2212", "-")
+        plain = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+        plain = _DIGIT_GROUP_SPACE.sub("", plain) if " " in plain else plain
+        if plain[-1] == "-" or plain[0] + plain[-1] == "()":  # Negatives as spreadsheets can show them.
+            plain = "-" + plain.strip("()-")
         marks = "." * ("." in plain) + "," * ("," in plain)
         try:
             value = float(plain.replace(",", "" if len(marks) == 2 else "."))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bms_bridge import InputError
+from bms_runtime.features import eod, life, soc
 from bms_runtime.manifest import BUNDLE_VERSION, MANIFEST_FILE, PROFILE_FILE, Manifest, Quantity, model_file
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import PROFILE_VERSION, CellProfile
@@ -12,6 +13,7 @@ from bms_runtime.storage import decode, read_bytes
 
 SHIPPED = Path(__file__).parent / "bundles"
 GENERAL = SHIPPED / "general"  # The networks that serve any cell.
+_INPUT_SHAPES = {"soc": soc.INPUT_SHAPES, "eod": eod.INPUT_SHAPES, "life": life.INPUT_SHAPES}
 _FIX = "Copy the whole bundle folder again, or make it again with bms-export."
 
 
@@ -39,6 +41,8 @@ def load_bundle(folder: Path) -> Bundle:
             networks[quantity] = OnnxNetwork(graph, entry.card)
         except Exception as error:  # onnxruntime's errors have no other base in common.
             raise InputError(f"Cannot run {folder / model_file(quantity)}: {error}. {_FIX}") from error
+        if networks[quantity].input_shapes() != _INPUT_SHAPES[quantity]:
+            raise InputError(f"Cannot run {folder / model_file(quantity)}: it takes other inputs. {_FIX}")
     profile = None
     if PROFILE_FILE in manifest.sha256:
         profile = decode(verified(PROFILE_FILE), CellProfile, PROFILE_VERSION, folder / PROFILE_FILE, _FIX)

@@ -23,11 +23,11 @@ _KELVIN = 273.15
 class Lags(NamedTuple):
     """The C-rate, its three low-passed copies, and hysteresis from -1 (discharged last) to 1."""
 
-    rate_c: float = 0.0
-    fast_c: float = 0.0
-    slow_c: float = 0.0
-    diffusion_c: float = 0.0
-    hysteresis: float = 0.0
+    rate_c: Number = 0.0
+    fast_c: Number = 0.0
+    slow_c: Number = 0.0
+    diffusion_c: Number = 0.0
+    hysteresis: Number = 0.0
 
     def after(self, rate_c: Number, dt_s: float) -> "Lags":
         """Exact for a current that is constant over the step, however long the step is."""
@@ -68,8 +68,8 @@ class Circuit:
     saturation_v: float
     hysteresis_v: float
     # The circuit's own error, one standard deviation: at rest, and as a share of the overpotential.
-    error_v: float
-    error_share: float
+    error_v: float = 0.0
+    error_share: float = 0.0
 
     def __post_init__(self) -> None:
         if self.soc.ndim != 1 or not self.soc.shape == self.ocv_v.shape == self.resistance_shape.shape:

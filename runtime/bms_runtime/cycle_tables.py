@@ -24,8 +24,9 @@ _CELL = Column(("cell",), text=True)
 
 
 def _one_cell(path: Path, columns: list[Column]) -> list[list]:
-    rows = list(read_rows(path, [_CELL, *columns]))
-    cells = sorted({row[0] for row in rows} - {""})
+    """Rows of the cycle and then `columns`."""
+    rows = list(read_rows(path, [_CELL, _CYCLE, *columns]))
+    cells = sorted({cell for cell, cycle, *_ in rows if cell and np.isfinite(cycle)})
     if len(cells) > 1:
         raise InputError(f"{path} holds {len(cells)} cells ({cells[0]}, {cells[1]}, ...). Keep the rows of one.")
     return [list(row[1:]) for row in rows]
@@ -44,7 +45,7 @@ def _by_cycle(path: Path, table: Array) -> Array:
 def read_history(path: Path, nominal_capacity_ah: float) -> tuple[History, int]:
     """The usable rows, and how many were left out for want of a cycle number or a capacity."""
     optional = [Column((name,)) for name in OPTIONAL_COLUMNS.values()]
-    table = np.array(_one_cell(path, [_CYCLE, Column(("discharge_capacity_ah",), required=True), *optional]))
+    table = np.array(_one_cell(path, [Column(("discharge_capacity_ah",), required=True), *optional]))
     table[~np.isfinite(table)] = np.nan
     usable = np.isfinite(table[:, 0]) & (table[:, 1] > 0)
     if not usable.any():
@@ -72,10 +73,12 @@ def with_curves(history: History, direction: str, table: Array, nominal_capacity
 
 def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> History:
     points = [Column((name,), required=True) for name in QV_COLUMNS]
-    rows = _one_cell(path, [Column(("direction",), required=True, text=True), _CYCLE, *points])
+    rows = _one_cell(path, [Column(("direction",), required=True, text=True), *points])
     extended = history
     for direction in ("charge", "discharge"):
-        table = np.array([row[1:] for row in rows if row[0].lower() == direction]).reshape(-1, len(points) + 1)
+        table = np.array([[cycle, *curve] for cycle, kind, *curve in rows if kind.lower() == direction]).reshape(
+            -1, len(points) + 1
+        )
         table = _by_cycle(path, table[np.isfinite(table[:, 0])])
         extended = with_curves(extended, direction, table, nominal_capacity_ah)
     if extended is history:
@@ -87,7 +90,7 @@ def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> His
 
 
 def read_rate_plan(path: Path) -> RatePlan:
-    table = np.array(_one_cell(path, [_CYCLE, Column(("charge_c_rate",)), Column(("discharge_c_rate",))]))
+    table = np.array(_one_cell(path, [Column(("charge_c_rate",)), Column(("discharge_c_rate",))]))
     rates_c = table[:, 1:]
     if not np.isfinite(table[:, 0]).all() or (rates_c <= 0).any() or np.isnan(rates_c).all(axis=1).any():
         raise InputError(f"{path}: each row needs a cycle and a positive charge_c_rate or discharge_c_rate.")

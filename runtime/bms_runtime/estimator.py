@@ -54,7 +54,11 @@ class Estimator:
     def step(self, sample: Sample) -> Estimate:
         """Take the pack's next sample. A bad one is left out and named in `status`; it never raises."""
         cell, state = self._cell, self._state
-        time_s, voltage_v, current_a = _number(sample.time_s), _number(sample.voltage_v), _number(sample.current_a)
+        time_s, voltage_v, current_a = (
+            _number(sample.time_s),
+            _number(sample.voltage_v),
+            _number(sample.current_a),
+        )
         temperature_c, note = _number(sample.temperature_c), None
         if temperature_c is not None and not _TEMPERATURE_RANGE_C[0] <= temperature_c <= _TEMPERATURE_RANGE_C[1]:
             temperature_c, note = None, status.TEMPERATURE_RANGE
@@ -104,7 +108,12 @@ class Estimator:
         return self._estimate(time_s, voltage_v, current_a, why, live)
 
     def _estimate(
-        self, time_s: float | None, voltage_v: float | None, current_a: float | None, note: str | None, live: bool
+        self,
+        time_s: float | None,
+        voltage_v: float | None,
+        current_a: float | None,
+        note: str | None,
+        live: bool,
     ) -> Estimate:
         cell, state, tracker = self._cell, self._state, self._state.tracker
         soc = state.soc.band(cell, tracker) if live else Band()

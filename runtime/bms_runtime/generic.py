@@ -11,13 +11,22 @@ from bms_runtime.circuit import ROOM_C, SOC_POINTS, Lags, ocv_table_v
 from bms_runtime.profile import CellProfile, Chemistry
 
 # The built-in cell whose circuit stands in for each chemistry.
-DONORS: dict[Chemistry, str] = {"nmc": "lg-hg2", "nca": "panasonic-18650pf", "lco": "calce-cs2", "lfp": "a123-26650"}
+DONORS: dict[Chemistry, str] = {
+    "nmc": "lg-hg2",
+    "nca": "panasonic-18650pf",
+    "lco": "calce-cs2",
+    "lfp": "a123-26650",
+}
 _SLOW_C = 0.25
 
 
 def generic_profile(donor: CellProfile, capacity_ah: float) -> CellProfile:
     return replace(
-        donor, name=donor.chemistry, nominal_capacity_ah=capacity_ah, slow_capacity_ah=capacity_ah, fitted=False
+        donor,
+        name=donor.chemistry,
+        nominal_capacity_ah=capacity_ah,
+        slow_capacity_ah=capacity_ah,
+        fitted=False,
     )
 
 

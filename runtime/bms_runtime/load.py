@@ -76,9 +76,7 @@ class LoadPlan:
             return LoadPlan(time_s, power_w=power_w)
         raise InputError(f"{path} has no numbers under 'Current / A' or 'Power / W'. Add one of those columns.")
 
-    def _ahead(
-        self, now_s: float, charge: Array, headroom: float, one_c_a: float, one_c_w: Array
-    ) -> LoadAhead | None:
+    def _ahead(self, now_s: float, charge: Array, headroom: float, one_c_a: float, one_c_w: Array) -> LoadAhead | None:
         """`one_c_w` is the pack's power at 1 C at each point. None before the plan begins."""
         first = int(np.searchsorted(self._time_s, now_s, side="right")) - 1
         if first < 0:

@@ -17,6 +17,9 @@ class OnnxNetwork:
         self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
         self.card = card
 
+    def input_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {node.name: tuple(node.shape[1:]) for node in self._session.get_inputs()}
+
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
         """For one example, without a batch axis."""
         batch = {name: values[np.newaxis] for name, values in inputs.items()}

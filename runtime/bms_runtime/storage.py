@@ -35,9 +35,7 @@ def decode(data: bytes, kind: type[T], version: int, source: object, fix: str) -
             return msgspec.json.decode(data, type=kind, dec_hook=_to_array)
     except (msgspec.MsgspecError, UnicodeDecodeError) as error:
         raise InputError(f"{source} is damaged ({error}). {fix}") from error
-    raise InputError(
-        f"{source} has format version {found}, and this bms-edge reads up to {version}. Upgrade bms-edge."
-    )
+    raise InputError(f"{source} has format version {found}, and this bms-edge reads up to {version}. Upgrade bms-edge.")
 
 
 def read_bytes(path: Path, fix: str) -> bytes:

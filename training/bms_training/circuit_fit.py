@@ -44,7 +44,6 @@ def fit_circuit(runs: list[Run], slow_discharge: Run, nominal_capacity_ah: float
             ocv_table_v(inner, ocv_v),
             shape / np.interp(0.5, SOC_POINTS, shape),
             *(_TYPICAL * np.exp(logs)).tolist(),
-            *(0.0, 0.0),
         )
 
     def residuals(x: Array) -> Array:

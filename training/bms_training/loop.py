@@ -65,7 +65,7 @@ def train(model: Network, stage: Stage, examples: Examples, validation: Examples
         if (step + 1) % math.ceil(stage.steps / _VALIDATIONS) == 0 or step + 1 == stage.steps:
             held_out = _validation_loss(model, validation, device)
             progress.save(step + 1, held_out)
-            bar.set_postfix(train=loss.item(), validation=held_out, best=progress.best_loss)
+            bar.set_postfix(train=loss.item(), validation=held_out, best=progress.best_loss, refresh=False)
     model.load_state_dict(progress.best)
     model.cpu().eval()
 

@@ -13,12 +13,17 @@ from bms_runtime.arrays import Array, Number, first_crossing
 from bms_runtime.circuit import DIFFUSION_TAU_S, SLOW_TAU_S, Lags
 from bms_runtime.load import LoadAhead, LoadPlan
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC
+from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
 from bms_runtime.tracking.tracker import CONTEXT_S, Tracker
 
 CONTEXT_POINTS, CONTEXT_FEATURES = 32, 4
 LOAD_POINTS, LOAD_FEATURES = 96, 4
-STATE_FEATURES = 27
+STATE_FEATURES = 28
+INPUT_SHAPES = {
+    "context": (CONTEXT_POINTS, CONTEXT_FEATURES),
+    "state": (STATE_FEATURES,),
+    "load": (LOAD_POINTS, LOAD_FEATURES),
+}
 _PAST_EMPTY_SOC = 0.12
 _MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the very end.
 _CONTEXT_AGO_S = np.linspace(CONTEXT_S, 0, CONTEXT_POINTS)
@@ -122,6 +127,7 @@ def _state(profile: CellProfile, tracker: Tracker, ahead: RollForward) -> list[f
         math.log(state.sigma(CAPACITY)) + 3.5,
         math.log(state.resistance_scale() * profile.circuit.pulse_v_per_c) + 2.3,
         state.mean[DIFFUSION],
+        state.mean[TILT] / 0.05,
         state.mean[REST_ERROR] / 2,
         state.mean[LOAD_ERROR] / 2,
         (tracker.cell_c - 20) / 15,

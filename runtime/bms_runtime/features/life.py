@@ -14,6 +14,7 @@ HISTORY_STEPS = 32
 HORIZON = np.geomspace(0.01, 120.0, 48)
 HISTORY_FEATURES = 15
 FUTURE_FEATURES = 6
+INPUT_SHAPES = {"history": (HISTORY_STEPS, HISTORY_FEATURES), "future": (len(HORIZON), FUTURE_FEATURES)}
 _YOUTH_CYCLES = 20.0  # Keeps the horizon long enough for a cell with only a few cycles.
 _FADE_UNIT = 0.03
 

@@ -11,6 +11,7 @@ from bms_runtime.circuit import DIFFUSION_TAU_S, ROOM_C, Circuit, Lags
 TOKEN_S = 20.0
 WINDOW_TOKENS = 32
 TOKEN_FEATURES = 17
+INPUT_SHAPES = {"tokens": (WINDOW_TOKENS, TOKEN_FEATURES)}
 _AVERAGE_TAUS_S = (80.0, DIFFUSION_TAU_S, 2000.0)
 
 
@@ -24,9 +25,7 @@ class SocTokens:
     sums: list[float] = field(default_factory=lambda: [0.0] * 5)
     averages: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)] * len(_AVERAGE_TAUS_S))
 
-    def add(
-        self, circuit: Circuit, dt_s: float, voltage_v: float, rate_c: float, temperature_c: float | None
-    ) -> bool:
+    def add(self, circuit: Circuit, dt_s: float, voltage_v: float, rate_c: float, temperature_c: float | None) -> bool:
         """Return whether this sample closed a token. The first always does, for a prompt estimate."""
         dt_s = dt_s if self.window else 1.0
         sums = self.sums

@@ -59,7 +59,13 @@ class Discharge:
         return 0.0 if self.from_full else (1 - self.start_soc) * capacity
 
     def add(
-        self, profile: CellProfile, charge: ChargeFilter, usage: Usage, dt_s: float, voltage_v: float, cell_c: float
+        self,
+        profile: CellProfile,
+        charge: ChargeFilter,
+        usage: Usage,
+        dt_s: float,
+        voltage_v: float,
+        cell_c: float,
     ) -> None:
         rate_c, before, before_v = charge.lags.rate_c, self.drawn, self.voltage_v
         self.voltage_v = voltage_v
@@ -78,8 +84,8 @@ class Discharge:
             self.cutoff = Point(before + share * (self.drawn - before), charge.soc(profile), duty, charge.lags)
         elif self.cutoff is not None and voltage_v > profile.cutoff_v + 0.05:
             # The cell is working on above the cut-off, so that was a glitch or a lone peak and not its end.
-            if rate_c < 0.8 * self.cutoff.lags.rate_c or self.drawn > self.cutoff.drawn + 0.05:
-                self.cutoff = None
+            working = rate_c < 0.8 * self.cutoff.lags.rate_c or self.drawn > self.cutoff.drawn + 0.05
+            self.cutoff = None if working else self.cutoff
 
     def measure(self, profile: CellProfile, charge: ChargeFilter, usual: Duty | None) -> tuple[float, float] | None:
         """What a full discharge at the usual duty would give, with its standard deviation.

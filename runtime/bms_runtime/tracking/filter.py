@@ -14,17 +14,31 @@ from bms_runtime.circuit import Lags
 from bms_runtime.profile import CellProfile
 
 # Capacity, resistance and diffusion are logarithms of their ratio to the profile. The errors have unit variance.
-SOC, OFFSET, CAPACITY, RESISTANCE, DIFFUSION, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(8)
-_STATES = 8
-_ERRORS = slice(REST_ERROR, None)
-_LOWER = np.array([-0.15, -0.06, math.log(0.08), math.log(0.1), -2, -6, -6, -6])
-_UPPER = np.array([1.0, 0.06, math.log(1.6), math.log(20), 1.2, 6, 6, 6])
+# Tilt is the volts added to the open-circuit curve at empty, and none at full: lost lithium raises it so.
+SOC, OFFSET, CAPACITY, RESISTANCE, DIFFUSION, TILT, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(9)
+_STATES = 9
+_OFFSET_ONLY, _CELL_STATES, _ERRORS = slice(OFFSET, CAPACITY), slice(OFFSET, REST_ERROR), slice(REST_ERROR, None)
+_LOWER = np.array([-0.15, -0.06, math.log(0.08), math.log(0.1), -2, -0.15, -6, -6, -6])
+_UPPER = np.array([1.0, 0.06, math.log(1.6), math.log(20), 1.2, 0.3, 6, 6, 6])
 _ERROR_SPAN_SOC = 0.15
 _ERROR_SPAN_S = 20_000.0
+POOR_FIT = 3.0
 _OUTLIER_SIGMAS = 3.0
 _SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
 _GRID = np.linspace(-0.02, 1.0, 409)
-T = dict(off=0.012, cap=0.04, capq=0.015, res=0.25, resq=0.04, rest=1.0, load=1.0, white=0.3, net=1.0, netw=0.7, span=0.15, count=0.004, offq=0.002, floor=0.008, band=1.0, dif=0.2, difq=0.02, aged=0.1, offgain=0.0, difshare=0.3)
+# Standard deviations, tuned on the validation runs. First of SoC to tilt before any sample,
+_FITTED_PRIOR = (0.3, 0.015, 0.06, 0.25, 0.2, 0.005)
+_GENERIC_PRIOR = (0.3, 0.015, 0.08, 0.7, 0.3, 0.02)
+# then of their drift: the offset's over a day, the others' over one capacity of charge moved.
+_SOC_DRIFT, _OFFSET_DRIFT_C, _CAPACITY_DRIFT = 0.004, 0.002, 0.015
+_RESISTANCE_DRIFT, _DIFFUSION_DRIFT, _TILT_DRIFT_V = 0.04, 0.02, 0.004
+# A measurement's own noise, as a multiple of its lasting error.
+_CIRCUIT_NOISE, _NETWORK_NOISE = 1.5, 1.2
+_DIFFUSION_ERROR_SHARE = 0.3
+
+
+def _row(weights: dict[int, float]) -> list[float]:
+    return [weights.get(state, 0.0) for state in range(_STATES)]
 
 
 @dataclass
@@ -45,8 +59,7 @@ class ChargeFilter:
 
     @staticmethod
     def new(profile: CellProfile) -> "ChargeFilter":
-        capacity, resistance = (T["cap"], T["res"]) if profile.fitted else (0.08, 0.7)
-        sigmas = np.array([0.3, T["off"], capacity, resistance, T['dif'], 1, 1, 1])
+        sigmas = np.array([*(_FITTED_PRIOR if profile.fitted else _GENERIC_PRIOR), 1, 1, 1])
         return ChargeFilter([0.5] + [0.0] * (_STATES - 1), np.diag(sigmas**2))
 
     def sigma(self, state: int) -> float:
@@ -60,8 +73,9 @@ class ChargeFilter:
         return math.exp(self.mean[RESISTANCE])
 
     def voltage_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> Number:
-        """The circuit's voltage with the resistance and diffusion learned for this cell."""
-        return profile.circuit.voltage_v(soc, self._learned(lags), temperature_c, self.resistance_scale())
+        """The circuit's voltage with what has been learned for this cell."""
+        open_v, load_v = self._parts_v(profile, soc, lags, temperature_c)
+        return open_v + load_v
 
     def soc(self, profile: CellProfile) -> float:
         return min(self.mean[SOC] + self.pending_charge / self.capacity(profile), 1.0)
@@ -76,17 +90,18 @@ class ChargeFilter:
     def predict(self, profile: CellProfile) -> None:
         hours, capacity = self.pending_s / 3600, self.capacity(profile)
         moved = self.pending_charge / capacity
-        keep = math.exp(-abs(moved) / T["span"] - self.pending_s / _ERROR_SPAN_S)
-        jacobian = np.diag([1, 1, 1, 1, 1, keep, keep, keep])
+        keep = math.exp(-abs(moved) / _ERROR_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
+        jacobian = np.diag([1, 1, 1, 1, 1, 1, keep, keep, keep])
         jacobian[SOC, OFFSET], jacobian[SOC, CAPACITY] = -hours / capacity, -moved
         # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
         aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20, 1.0)
         noise = [
-            T["count"]**2 * abs(moved) + aliasing**2 + 1e-7 * hours,
-            T["offq"]**2 * hours / 24,
-            T["capq"]**2 * abs(moved),
-            T["resq"]**2 * abs(moved),
-            T['difq']**2 * abs(moved),
+            _SOC_DRIFT**2 * abs(moved) + aliasing**2 + 1e-7 * hours,
+            _OFFSET_DRIFT_C**2 * hours / 24,
+            _CAPACITY_DRIFT**2 * abs(moved),
+            _RESISTANCE_DRIFT**2 * abs(moved),
+            _DIFFUSION_DRIFT**2 * abs(moved),
+            (_TILT_DRIFT_V * (profile.chemistry != "lfp")) ** 2 * abs(moved),
             *[1 - keep**2] * 3,
         ]
         self.covariance = jacobian @ self.covariance @ jacobian.T + np.diag(noise)
@@ -98,40 +113,40 @@ class ChargeFilter:
         """Return the measured voltage less the circuit's."""
         spread = self.sigma(SOC) + 1e-4
         # The slope is taken across the uncertainty: a local one would mislead on a plateau or at the knee.
-        lags = self._learned(self.lags)
-        open_v, over_v = profile.circuit.parts_v(self.mean[SOC] + spread * _SIGMA_POINTS, lags, temperature_c)
-        scale = self.resistance_scale()
-        low_v, middle_v, high_v = (open_v + scale * over_v).tolist()
-        load_v = scale * float(over_v[1])
+        soc, lags = self.mean[SOC], self.lags
+        open_v, over_v = self._parts_v(profile, soc + spread * _SIGMA_POINTS, lags, temperature_c)
+        low_v, middle_v, high_v = (open_v + over_v).tolist()
+        load_v = float(over_v[1])
         slope = (high_v - low_v) / (2 * math.sqrt(3) * spread)
         rest_sigma_v, load_share = self._circuit_error(profile)
-        diffusion_v = slope * profile.circuit.surface_lag(lags, temperature_c)
-        load_sigma_v = load_share * load_v + T['difshare'] * diffusion_v
-        row = [slope, 0.0, 0.0, load_v, diffusion_v, rest_sigma_v, load_sigma_v, 0.0]
+        diffusion_v = slope * profile.circuit.surface_lag(lags, temperature_c) * math.exp(self.mean[DIFFUSION])
+        load_sigma_v = load_share * load_v + _DIFFUSION_ERROR_SHARE * diffusion_v
+        row = [slope, 0.0, 0.0, load_v, diffusion_v, 1 - soc, rest_sigma_v, load_sigma_v, 0.0]
         error_v = voltage_v - middle_v
         bend_v = (high_v + low_v - 2 * middle_v) / 4
         allowed_v2 = rest_sigma_v**2 + load_sigma_v**2
         # The lags assumed a steady current, which a changing one that is logged slowly is not.
-        unsettled_v = profile.circuit.fast_v_per_c * scale * (self.lags.rate_c - self.lags.slow_c) * 0.3
-        variance = T["white"] ** 2 * allowed_v2 + bend_v**2 + unsettled_v**2
+        unsettled_v = profile.circuit.fast_v_per_c * self.resistance_scale() * (lags.rate_c - lags.slow_c) * 0.3
+        variance = _CIRCUIT_NOISE**2 * allowed_v2 + bend_v**2 + unsettled_v**2
         known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
-        self._update(row, error_v - known_v, variance, learn_offset=abs(lags.diffusion_c) < 0.02)
+        self._update(row, error_v - known_v, variance, None if abs(lags.diffusion_c) < 0.02 else _OFFSET_ONLY)
         self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), 10) - self.misfit)
+        if max(self.misfit, abs(self.mean[REST_ERROR])) > POOR_FIT:  # The SoC may be what is wrong.
+            self.covariance[SOC, SOC] += 0.002**2
         return error_v
 
     def observe_network(self, soc: float, sigma: float) -> None:
-        sigma *= T["net"]
         innovation = soc - self.mean[SOC] - sigma * self.mean[NETWORK_ERROR]
-        self._update([1.0, 0, 0, 0, 0, 0, 0, sigma], innovation, (T["netw"] * sigma) ** 2)
+        self._update(_row({SOC: 1.0, NETWORK_ERROR: sigma}), innovation, (_NETWORK_NOISE * sigma) ** 2, _CELL_STATES)
 
     def observe_full(self, soc: float) -> None:
         """The charger's taper is sure evidence, so a large disagreement is the filter's own fault."""
         innovation = soc - self.mean[SOC]
         self.covariance[SOC, SOC] += max(innovation**2 / 4 - self.covariance[SOC, SOC], 0)
-        self._update([1.0, 0, 0, 0, 0, 0, 0, 0], innovation, 0.006**2)
+        self._update(_row({SOC: 1.0}), innovation, 0.006**2, _OFFSET_ONLY)
 
     def observe_offset(self, offset_c: float, sigma_c: float) -> None:
-        self._update([0, 1.0, 0, 0, 0, 0, 0, 0], offset_c - self.mean[OFFSET], sigma_c**2, learn_offset=True)
+        self._update(_row({OFFSET: 1.0}), offset_c - self.mean[OFFSET], sigma_c**2)
 
     def set_soc(self, soc: float, sigma: float) -> None:
         for state in (SOC, REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
@@ -150,8 +165,7 @@ class ChargeFilter:
         rested = self.lags.after(0.0, gap_s or 0.0)
         self.lags = rested._replace(rate_c=rate_c, fast_c=rate_c / 2)
         self.since_start_s = 0.0
-        open_v, over_v = profile.circuit.parts_v(_GRID, self._learned(self.lags), temperature_c)
-        load_v = self.resistance_scale() * over_v
+        open_v, load_v = self._parts_v(profile, _GRID, self.lags, temperature_c)
         rest_sigma_v, load_share = self._circuit_error(profile)
         variance = rest_sigma_v**2 + load_v**2 * (load_share**2 + self.covariance[RESISTANCE, RESISTANCE])
         log_fit = -0.5 * ((open_v + load_v - voltage_v) ** 2 / variance + np.log(variance))
@@ -169,21 +183,24 @@ class ChargeFilter:
         self.set_soc(soc, 2 * math.sqrt(np.average((_GRID - soc) ** 2, weights=fit)) + 0.005)
         return False
 
-    def _learned(self, lags: Lags) -> Lags:
-        return Lags(*lags[:3], lags.diffusion_c * math.exp(self.mean[DIFFUSION]), lags.hysteresis)
+    def _parts_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> tuple[Array, Array]:
+        learned = Lags(*lags[:3], lags.diffusion_c * math.exp(self.mean[DIFFUSION]), lags.hysteresis)
+        open_v, over_v = profile.circuit.parts_v(soc, learned, temperature_c)
+        return open_v + self.mean[TILT] * (1 - soc), self.resistance_scale() * over_v
 
     def _circuit_error(self, profile: CellProfile) -> tuple[float, float]:
         """One standard deviation: in volts at rest, and as a share of the overpotential."""
         circuit = profile.circuit
-        rest_v, share = max(circuit.error_v, T["floor"]) * T["rest"], max(circuit.error_share, 0.1) * T["load"]
+        rest_v, share = 1.5 * max(circuit.error_v, 0.008), max(circuit.error_share, 0.1)
         if not profile.fitted:
             share = max(share, 0.25)
             rest_v = max(rest_v, 0.012 if profile.chemistry == "lfp" else 0.03)
-        rest_v += T['aged'] * max(-self.mean[CAPACITY], 0.0)  # Wear reshapes the open-circuit curve.
+        rest_v += 0.1 * max(-self.mean[CAPACITY], 0.0)  # Wear reshapes the open-circuit curve.
         # What the cell did before the first sample is unknown, and takes minutes to fade from its voltage.
         return rest_v + 0.025 * math.exp(-self.since_start_s / 300), share
 
-    def _update(self, row: list[float], innovation: float, variance: float, learn_offset: bool = False) -> None:
+    def _update(self, row: list[float], innovation: float, variance: float, spared: slice | None = None) -> None:
+        """`spared` states are not corrected (Schmidt's update), as an error that repeats would pass for them."""
         observed = np.array(row)
         shared = self.covariance @ observed
         # A surprise is given less weight, so that one wild value cannot move the state far.
@@ -191,8 +208,7 @@ class ChargeFilter:
         total = max(expected, abs(innovation) * math.sqrt(expected) / _OUTLIER_SIGMAS)
         # Symmetric by construction, and positive definite because `total` exceeds the predicted variance.
         change = shared[:, None] * shared / total
-        if not learn_offset:
-            # Schmidt's update. The circuit errs alike in every cycle, which would pass for an offset.
-            change[OFFSET, OFFSET] = shared[OFFSET] = 0.0
+        if spared is not None:
+            change[spared, spared] = shared[spared] = 0.0
         self.covariance = self.covariance - change
         self.mean = np.minimum(np.maximum(self.mean + shared * (innovation / total), _LOWER), _UPPER).tolist()

@@ -45,7 +45,8 @@ class Health:
             # A precise measurement far from the old value is believed: rest and cold do move capacity.
             prior = self.sigma() ** 2 + max(surprise**2 / 16 - sigma**2, 0)
             gain = prior / (prior + sigma**2)
-            self.soh, self.variance = self.soh + gain * (soh - self.soh), (1 - gain) * prior
+            # Partial discharges lean on the same circuit, so many are no surer than the best of them.
+            self.soh, self.variance = self.soh + gain * (soh - self.soh), min(prior, sigma**2)
             moved = min(1.25 * gain * surprise, 4 * self.step_sigma)
             self.step_sigma = max(self.step_sigma + 0.1 * (moved - self.step_sigma), 0.002)
             self.usual = Duty(*(old + 0.3 * (new - old) for old, new in zip(self.usual, duty, strict=True)))

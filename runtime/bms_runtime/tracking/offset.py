@@ -4,23 +4,28 @@ from dataclasses import dataclass
 
 from bms_runtime.tracking.filter import ChargeFilter
 
-_ZERO_C = 0.004
-_ZERO_S = 10.0
+_IDLE_C, _LOAD_C = 0.007, 0.05
+_IDLE_S = 10.0
 
 
 @dataclass
 class OffsetWatch:
-    zero_s: float = 0.0
+    idle_s: float = 0.0
+    idle_reading_c_s: float = 0.0
     # As measured since the last full charge, where there was one with no gap after it.
     hours: float | None = None
     net: float = 0.0
     throughput: float = 0.0
 
     def add(self, charge: ChargeFilter, measured_c: float, dt_s: float) -> None:
-        # A load that exactly cancels an offset is rare, so a reading that stays at zero means a true zero.
-        before_s, self.zero_s = self.zero_s, (self.zero_s + dt_s) * (abs(measured_c) < _ZERO_C)
-        if before_s < _ZERO_S <= self.zero_s:
-            charge.observe_offset(0.0, _ZERO_C)
+        # A tiny steady reading most likely is the offset. It might be a trickle, so it counts once per rest.
+        if abs(measured_c) > (_IDLE_C if self.idle_s < _IDLE_S else _LOAD_C):
+            self.idle_s = self.idle_reading_c_s = 0.0
+        elif self.idle_s < _IDLE_S:
+            self.idle_s += dt_s
+            self.idle_reading_c_s += measured_c * dt_s
+            if self.idle_s >= _IDLE_S:
+                charge.observe_offset(self.idle_reading_c_s / self.idle_s, _IDLE_C)
         if self.hours is not None:
             self.hours += dt_s / 3600
             self.net += measured_c * dt_s / 3600

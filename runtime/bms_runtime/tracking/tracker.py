@@ -65,7 +65,12 @@ class Tracker:
         return self.charge.resistance_scale() * profile.circuit.pulse_v_per_c / profile.nominal_capacity_ah
 
     def step(
-        self, profile: CellProfile, time_s: float, voltage_v: float, current_a: float, temperature_c: float | None
+        self,
+        profile: CellProfile,
+        time_s: float,
+        voltage_v: float,
+        current_a: float,
+        temperature_c: float | None,
     ) -> Step | str:
         """Take one cell's sample, in finite numbers, or return why it was left out."""
         measured_c = current_a / profile.nominal_capacity_ah

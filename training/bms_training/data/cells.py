@@ -23,7 +23,9 @@ class BuiltInCell:
 
 CELLS = {
     "lg-hg2": BuiltInCell(
-        "lg_18650hg2", "nmc", "Kollmeyer, Vidal, Naguib and Skells, McMaster University, doi:10.17632/cp3473x7xv.3"
+        "lg_18650hg2",
+        "nmc",
+        "Kollmeyer, Vidal, Naguib and Skells, McMaster University, doi:10.17632/cp3473x7xv.3",
     ),
     "panasonic-18650pf": BuiltInCell(
         "panasonic_18650pf", "nca", "Kollmeyer, University of Wisconsin-Madison, doi:10.17632/wykht8y7tg.1"
@@ -33,10 +35,15 @@ CELLS = {
     ),
     "a123-26650": BuiltInCell("plett_a123", "lfp", "Plett, University of Colorado Colorado Springs"),
     "a123-18650": BuiltInCell(
-        "calce_a123", "lfp", "CALCE, University of Maryland; Xing, He, Pecht and Tsui, Applied Energy 113 (2014)"
+        "calce_a123",
+        "lfp",
+        "CALCE, University of Maryland; Xing, He, Pecht and Tsui, Applied Energy 113 (2014)",
     ),
     "nasa-18650": BuiltInCell(
-        "nasa_pcoe", "lco", "Saha and Goebel, NASA Ames Prognostics Center", ("B0005", "B0025", "B0030", "B0047")
+        "nasa_pcoe",
+        "lco",
+        "Saha and Goebel, NASA Ames Prognostics Center",
+        ("B0005", "B0025", "B0030", "B0047"),
     ),
     "calce-cs2": BuiltInCell("calce_cs2", "lco", "CALCE, University of Maryland", ("CS2_35",)),
 }

@@ -63,7 +63,12 @@ def _targets(run: Run, row: int, truth: TrueDischarge, ahead: RollForward) -> Ex
 
 
 def real_snapshots(
-    data: Path, role: Role, profiles: dict[str, CellProfile], passes: int, effort: float, rng: np.random.Generator
+    data: Path,
+    role: Role,
+    profiles: dict[str, CellProfile],
+    passes: int,
+    effort: float,
+    rng: np.random.Generator,
 ) -> Iterator[Examples]:
     """Ageing logs and drives, under their own profile and a generic one, and at several cut-offs."""
     by_dataset = {cell.dataset: profiles[name] for name, cell in CELLS.items()}

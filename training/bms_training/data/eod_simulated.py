@@ -26,7 +26,9 @@ def simulated_snapshots(profiles: dict[str, CellProfile], rng: np.random.Generat
         known = rng.random() < 0.6
         profile = own if known else generic_profile(profiles[DONORS[own.chemistry]], own.nominal_capacity_ah)
         raised_v = max(rng.uniform(-0.3, 0.9 if own.chemistry == "lfp" else 0.55), 0)
-        profile = replace(profile, cutoff_v=float(profile.cutoff_v + raised_v - rng.uniform(0, 0.2) * (rng.random() < 0.2)))
+        profile = replace(
+            profile, cutoff_v=float(profile.cutoff_v + raised_v - rng.uniform(0, 0.2) * (rng.random() < 0.2))
+        )
         samples = _use(_plant(sibling(own, rng, 0.4 if known else 1.0), rng), profile.cutoff_v, rng)
         run = Run(*np.array([(*sample, np.nan) for sample in samples]).T)
         if rng.random() < 0.15:

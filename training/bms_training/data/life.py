@@ -18,8 +18,8 @@ from bms_runtime.features.life import (
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
 
-_SIMULATED_SHARE = 0.15
-_ALTERED_SHARE = 0.6
+_SIMULATED_SHARE = 0.25
+_ALTERED_SHARE = 0.7
 _MAX_FADE = 0.5
 _OPTIONAL_GROUPS = (
     ("resistance_ohm",),
@@ -54,7 +54,8 @@ def life_examples(cells: list[AgeingCell], count: int, rng: np.random.Generator,
 
 
 def _cut(record: History, rng: np.random.Generator) -> History:
-    share = rng.random() ** 2  # Early forecasts are the hard ones.
+    record = record.take(slice(int(rng.integers(3)), None))  # First cycles are often odd, and often dropped.
+    share = rng.random() ** 1.5  # Early forecasts are the hard ones.
     return record.take(slice(MIN_MEASUREMENTS + int(share * (len(record.cycle) - MIN_MEASUREMENTS - 1))))
 
 

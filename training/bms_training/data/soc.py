@@ -58,7 +58,7 @@ def _simulated(profile: CellProfile, ambient_c: float, rng: np.random.Generator)
 
 def _as_logged(profile: CellProfile, run: Run, rng: np.random.Generator) -> Run:
     """Joined at any point, sampled at any interval, with sensor errors and at times no thermometer."""
-    start = int(rng.integers(len(run.time_s) * 0.9)) if rng.random() < 0.65 else 0
+    start = int(rng.integers(int(len(run.time_s) * 0.9))) if rng.random() < 0.65 else 0
     run = run.take(slice(start, None))
     if rng.random() < 0.35:
         interval_s = np.exp(rng.uniform(np.log(2), np.log(60)))

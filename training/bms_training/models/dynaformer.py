@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.features.eod import CONTEXT_FEATURES, CONTEXT_POINTS, LOAD_FEATURES, LOAD_POINTS, STATE_FEATURES
+from bms_runtime.features.eod import (
+    CONTEXT_FEATURES,
+    CONTEXT_POINTS,
+    LOAD_FEATURES,
+    LOAD_POINTS,
+    STATE_FEATURES,
+)
 from bms_training.models.base import Network, QuantileHead, pinball, positions, transformer
 
 _CONTEXT_PATCH, _LOAD_PATCH = 8, 8

@@ -25,7 +25,10 @@ _RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
 
 
 def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
-    stages = [Stage("simulated", 12_000, 2e-3, weight_decay=0.05), Stage("real", 6000, 1e-3, weight_decay=0.05)]
+    stages = [
+        Stage("simulated", 12_000, 2e-3, weight_decay=0.05),
+        Stage("real", 6000, 1e-3, weight_decay=0.05),
+    ]
     config = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, stages, 90_000, seed).scaled(effort)
     folder = RunFolder(out)
 
@@ -44,7 +47,14 @@ def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
     model = folder.begin(config)
     rng = np.random.default_rng(seed)
     pretraining = simulated("simulated", config.examples, 1)
-    train(model, config.stages[0], pretraining, simulated("simulated-validation", config.examples // 30, 2), seed, out)
+    train(
+        model,
+        config.stages[0],
+        pretraining,
+        simulated("simulated-validation", config.examples // 30, 2),
+        seed,
+        out,
+    )
     measured, validation = real("train", 1 + round(3 * min(effort, 1)), 3), real("validation", 2, 4)
     # Simulated cells stay in the mix, or the network forgets every chemistry and load that the labs lack.
     tuning = join(measured, draw(pretraining, 2 * size(measured), rng))
@@ -53,11 +63,14 @@ def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
 
     quantiles, target = scored(model, real("test", 1, 5))
     errors = {
-        "median_error_of_time_left": float(np.median(np.abs(np.expm1(quantiles[:, 1] - target)))),
+        "median_end_error": float(np.median(np.abs(np.expm1(quantiles[:, 1] - target)))),
         "band_coverage": coverage(quantiles, target),
     }
     ranges = {
-        name: (float(np.quantile(tuning[name], 0.001) - margin), float(np.quantile(tuning[name], 0.999) + margin))
+        name: (
+            float(np.quantile(tuning[name], 0.001) - margin),
+            float(np.quantile(tuning[name], 0.999) + margin),
+        )
         for name, margin in _RANGE_MARGINS.items()
     }
     card = ModelCard("eod", config.architecture, ranges, errors, _CREDIT)

@@ -8,7 +8,7 @@ from bms_runtime.features.life import decode_fade
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import calibrate, coverage, scored
 from bms_training.data.corpus import ageing_cells
-from bms_training.data.examples import draw
+from bms_training.data.examples import draw, join
 from bms_training.data.life import life_examples
 from bms_training.loop import Stage, train
 from bms_training.runs import RunConfig, RunFolder
@@ -20,17 +20,19 @@ _CREDIT = (
 
 
 def train_life(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
-    stages = [Stage("life", 14_000, 4e-3, weight_decay=0.05)]
-    config = RunConfig("arcana", {"width": 64, "attention_width": 16}, stages, 120_000, seed).scaled(effort)
+    stages = [Stage("life", 24_000, 4e-3, weight_decay=0.05)]
+    config = RunConfig("arcana", {"width": 64, "attention_width": 16}, stages, 240_000, seed).scaled(effort)
     cells = ageing_cells(data, "train")
     folder = RunFolder(out)
     model = folder.begin(config)
-    held_out = max(config.examples // 30, 64)
+    held_out = max(config.examples // 60, 64)
     examples = folder.examples(
         "train", lambda: life_examples(cells, config.examples, np.random.default_rng(seed), augment=True)
     )
     rng = np.random.default_rng(seed + 1)
-    validation = life_examples(ageing_cells(data, "validation"), held_out, rng, augment=False)
+    unseen = ageing_cells(data, "validation")
+    # Half are altered, because a user's cell is from none of these laboratories and the band must allow for it.
+    validation = join(*(life_examples(unseen, held_out, rng, augment) for augment in (False, True)))
     train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, validation)
 

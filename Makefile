@@ -1,0 +1,52 @@
+# Each target sets up its own virtual environment, so the demo never installs torch.
+PYTHON ?= python3
+CORPUS ?= ../shared/data
+DEV := .venv/bin
+DEMO := .venv-demo/bin
+BUNDLES := runtime/bms_runtime/bundles
+SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
+PROFILE_CELLS := nasa-18650 calce-cs2
+
+.PHONY: demo test lint benchmarks bundles clean
+
+demo: .venv-demo/.installed
+	@$(DEMO)/bms-hil demo $(ARGS)
+
+test: .venv/.installed
+	BMS_CORPUS=$(CORPUS) $(DEV)/python -m pytest $(ARGS)
+
+lint: .venv/.installed
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy
+	$(DEV)/lint-imports
+
+benchmarks: .venv/.installed
+	$(DEV)/python benchmarks/soc.py $(CORPUS)
+	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
+	$(DEV)/python benchmarks/life.py $(CORPUS)
+
+# Trains, or resumes from runs/, everything that ships.
+bundles: $(addprefix bundle-,general $(SOC_CELLS) $(PROFILE_CELLS))
+
+bundle-general: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
+	OMP_NUM_THREADS=1 $(DEV)/bms-train life --data $(CORPUS) --out runs/life
+	$(DEV)/bms-export runs/eod runs/life --out $(BUNDLES)/general
+
+bundle-%: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*
+	$(DEV)/bms-export runs/$* --out $(BUNDLES)/$*
+
+.venv-demo/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	$(DEMO)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(DEV)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+clean:
+	rm -rf .venv .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -1,0 +1,36 @@
+"""Arguments, replay and table output shared by the benchmarks."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from bms_runtime import Cell, Estimator
+from bms_runtime.arrays import Array
+from bms_training.data.corpus import Run
+
+
+def arguments(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds soc/, discharge/ and life/")
+    parser.add_argument("--role", choices=["test", "validation"], default="test", help="tune on validation only")
+    return parser.parse_args()
+
+
+def replay(cell: Cell, run: Run, *fields: str) -> Array:
+    """A row per sample and a column per field; NaN where unknown. The run's reference is not passed on."""
+    estimates = map(Estimator(cell).step, run.samples())
+    return np.array([[getattr(estimate, name) for name in fields] for estimate in estimates], dtype=float)
+
+
+def inside(truth: Array, low: Array, high: Array) -> str:
+    """An unknown estimate counts as a miss."""
+    return f"{100 * np.mean((low <= truth) & (truth <= high)):.0f} %"
+
+
+def print_table(header: list[str], rows: Iterable[list[object]]) -> None:
+    print("|", " | ".join(header), "|")
+    print("|---" * len(header) + "|")
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)

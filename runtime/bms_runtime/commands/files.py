@@ -1,0 +1,41 @@
+"""Output files that never cost the user an input or an earlier result."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from bms_bridge import InputError
+
+STDOUT = Path("-")
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Before any work is done, so that a long replay cannot fail at its very end."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"Writing {path} would overwrite another file of this command. Choose another name.")
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}. Give a file name in a folder that exists.")
+        taken.add(path.resolve())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """The old file stays until the new one is complete."""
+    if path == STDOUT:
+        yield sys.stdout
+    elif path.exists() and not path.is_file():  # A device or a pipe must not be renamed over.
+        with path.open("w") as stream:
+            yield stream
+    else:
+        path = path.resolve()
+        partial = path.with_name(path.name + ".partial")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                yield file
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,122 @@
+"""`bms replay`."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import closing, nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+from rich.console import Console
+
+from bms_bridge import InputError, read_log
+from bms_runtime.cell import load_cell
+from bms_runtime.commands.errors import clear_errors
+from bms_runtime.commands.files import STDOUT, check_outputs, replacing
+from bms_runtime.commands.plots import Trace, check_plot, plot_replay
+from bms_runtime.commands.summary import Summary
+from bms_runtime.estimate import Estimate
+from bms_runtime.estimator import Estimator
+from bms_runtime.life import DEFAULT_EOL_SOH
+from bms_runtime.load import LoadPlan
+from bms_runtime.storage import write_atomically
+
+_CELL = "Cell (choose one of --cell, --bundle and --chemistry)"
+
+
+def replay(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Battery Data Format CSV or Parquet, in order.")],
+    cell: Annotated[str | None, typer.Option(help="A built-in cell, such as lg-hg2.", rich_help_panel=_CELL)] = None,
+    bundle: Annotated[Path | None, typer.Option(help="A folder from bms-export.", rich_help_panel=_CELL)] = None,
+    chemistry: Annotated[str | None, typer.Option(help="nmc, nca, lco or lfp.", rich_help_panel=_CELL)] = None,
+    capacity: Annotated[float | None, typer.Option(help="One cell's nominal Ah.", rich_help_panel=_CELL)] = None,
+    ocv: Annotated[Path | None, typer.Option(help="A log of one cell's slow discharge.", rich_help_panel=_CELL)] = None,
+    series: Annotated[int, typer.Option(help="Cells in series.", rich_help_panel=_CELL)] = 1,
+    parallel: Annotated[int, typer.Option(help="Cells in parallel.", rich_help_panel=_CELL)] = 1,
+    cutoff: Annotated[float | None, typer.Option(help="Cut-off in volts per cell.", rich_help_panel=_CELL)] = None,
+    out: Annotated[Path | None, typer.Option(help="CSV of estimates. Default: stdout, unless a terminal.")] = None,
+    every: Annotated[float, typer.Option(help="Write at most one row per this many seconds.")] = 0.0,
+    plan: Annotated[Path | None, typer.Option(help="The future current or power, on the log's clock.")] = None,
+    initial_soc: Annotated[float | None, typer.Option(help="SoC at the first sample, from 0 to 1.")] = None,
+    eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
+    state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
+) -> None:
+    """Stream logs through the estimator, and write a row of estimates per sample."""
+    with clear_errors():
+        if not 0 <= every < math.inf:
+            raise InputError(f"--every takes a number of seconds, 0 or more, not {every:g}.")
+        check_outputs([out, state, plot], [*logs, plan, ocv])
+        check_plot(plot)
+        chosen = load_cell(
+            cell,
+            bundle=bundle,
+            chemistry=chemistry,
+            capacity_ah=capacity,
+            ocv_log=ocv,
+            series=series,
+            parallel=parallel,
+            cutoff_v=cutoff,
+        )
+        estimator = Estimator(
+            chosen, initial_soc=initial_soc, plan=LoadPlan.read(plan) if plan else None, eol_soh=eol_soh
+        )
+        if state and state.exists():
+            try:
+                estimator.restore_state(state.read_bytes())
+            except InputError as error:
+                raise InputError(f"{state}: {error}") from error
+        for log in logs:  # A bad header in the last log should not wait for all the others.
+            with closing(read_log(log)) as samples:
+                next(samples)
+
+        out = out or (None if sys.stdout.isatty() else STDOUT)
+        summary, trace, thinner = Summary(chosen), Trace(), _Thinner(every)
+        with replacing(out) if out else nullcontext() as file:
+            if file:
+                file.write(",".join(Estimate.__struct_fields__) + "\n")
+            for estimate in _estimates(estimator, logs):
+                summary.add(estimate)
+                if plot:
+                    trace.add(estimate)
+                if file and thinner.keeps(estimate):
+                    file.write(_row(estimate))
+            summary.check()
+        if plot:
+            plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
+        if state:  # Last, so that a failed command can be repeated without counting its cycles twice.
+            write_atomically(state, estimator.dump_state())
+        typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)
+
+
+def _estimates(estimator: Estimator, logs: list[Path]) -> Iterator[Estimate]:
+    console = Console(stderr=True)
+    for log in logs:
+        estimator.begin_log()
+        with console.status("") if console.is_terminal else nullcontext() as progress:
+            for count, sample in enumerate(read_log(log)):
+                if progress and count % 10_000 == 0:
+                    progress.update(f"{count:,} samples")
+                yield estimator.step(sample)
+
+
+def _row(estimate: Estimate) -> str:
+    time_s, *values = msgspec.structs.astuple(estimate)
+    texts = [f"{value:.7g}" if type(value) is float else value or "" for value in values]
+    return f"{'' if time_s is None else time_s},{','.join(texts)}\n"
+
+
+class _Thinner:
+    def __init__(self, every_s: float) -> None:
+        self._every_s, self._kept_s = every_s, -math.inf
+
+    def keeps(self, estimate: Estimate) -> bool:
+        if estimate.time_s is None:
+            return not self._every_s
+        # Written so that a clock which starts over does not silence the output.
+        if abs(estimate.time_s - self._kept_s) < self._every_s - 1e-9:
+            return False
+        self._kept_s = estimate.time_s
+        return True

@@ -1,0 +1,62 @@
+"""The readable account of a replay."""
+
+from collections import Counter
+
+from bms_bridge import InputError
+from bms_runtime import status
+from bms_runtime.cell import Cell
+from bms_runtime.estimate import Estimate
+from bms_runtime.wording import banded, duration, percent, whole
+
+
+class Summary:
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+        self._statuses: Counter[str] = Counter()
+        self._last: Estimate | None = None
+
+    def add(self, estimate: Estimate) -> None:
+        self._statuses[estimate.status] += 1
+        self._last = estimate
+
+    def check(self) -> None:
+        """A log with no usable sample is bad input, not a result."""
+        rejected = Counter({code: count for code, count in self._counts().items() if code in status.REJECTIONS})
+        if rejected.total() == self._statuses.total():
+            code = rejected.most_common(1)[0][0]
+            raise InputError(f"No sample could be used: {status.MEANINGS[code]}.{self._series_hint(code)}")
+
+    def text(self) -> str:
+        last, cell = self._last, self._cell
+        assert last is not None
+        facts = {
+            "State of charge": banded(last.soc, last.soc_lo, last.soc_hi, percent),
+            "End of discharge": banded(last.eod_s, last.eod_lo_s, last.eod_hi_s, duration),
+            "State of health": banded(last.soh, last.soh_lo, last.soh_hi, percent),
+            "Capacity": "unknown" if last.capacity_ah is None else f"{last.capacity_ah:.3f} Ah",
+            "Resistance": "unknown" if last.resistance_ohm is None else f"{1000 * last.resistance_ohm:.1f} mOhm",
+            "Cycles so far": f"{last.cycles:.1f}",
+            "Cycles left": banded(last.rul_cycles, last.rul_lo_cycles, last.rul_hi_cycles, whole),
+            "Status": last.status,
+        }
+        lines = [
+            f"{self._statuses.total():,} samples of {cell.profile.name}, {cell.series}s{cell.parallel}p, "
+            f"cut-off {cell.profile.cutoff_v:g} V per cell.",
+            "\nAt the last sample, with 10-90 % bands:",
+            *(f"  {name:<18}{value}" for name, value in facts.items()),
+        ]
+        if counts := self._counts():
+            lines.append("\nSamples with a status:")
+            lines += [f"  {count:>9,}  {code}: {status.MEANINGS[code]}" for code, count in counts.most_common()]
+        return "\n".join(lines)
+
+    def _counts(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for joined, count in self._statuses.items():
+            counts.update({code: count for code in joined.split("; ") if code != "ok"})
+        return counts
+
+    def _series_hint(self, code: str) -> str:
+        if code != status.VOLTAGE_RANGE or self._last is None or self._last.voltage_v is None:
+            return ""
+        return f" The log reads {self._last.voltage_v:.4g} V and --series is {self._cell.series}."

@@ -1,0 +1,46 @@
+import csv
+import io
+from itertools import islice
+from pathlib import Path
+
+from typer.testing import CliRunner
+
+from bms_hil.lifetime import simulate_life
+from bms_runtime import Estimator
+from bms_runtime.commands.main import app
+
+ROOT = Path(__file__).parent.parent
+HEADER = "Test Time / s,Voltage / V,Current / A"
+
+
+def simulate(cell, count):
+    return list(islice(simulate_life(cell, life_cycles=40, seed=1), count))
+
+
+def write_log(path, samples):
+    rows = (",".join("" if value is None else repr(float(value)) for value in sample) for sample in samples)
+    path.write_text("\n".join([HEADER + ",Surface Temperature / degC", *rows]) + "\n")
+    return path
+
+
+def estimates(cell, samples, **options):
+    return list(map(Estimator(cell, **options).step, samples))
+
+
+def invoke(command, *arguments):
+    """Any exception but an exit propagates, so a traceback fails the test."""
+    return CliRunner().invoke(command, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def bms(*arguments):
+    return invoke(app, *arguments)
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def assert_refused(result, *words):
+    assert result.exit_code == 2, result.output
+    for word in words:
+        assert word in result.stderr

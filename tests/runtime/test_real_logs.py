@@ -1,0 +1,41 @@
+"""Held-out laboratory logs through the `bms` command."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bms_training.data.corpus import Run
+from bms_training.data.discharges import find_discharges
+from helpers import bms
+
+
+def replay(tmp_path, log, *options):
+    assert bms("replay", log, *options, "--out", tmp_path / "est.csv").exit_code == 0
+    return pd.read_csv(tmp_path / "est.csv", low_memory=False)
+
+
+@pytest.mark.parametrize("field", [False, True], ids=["clean", "field"])
+def test_soc_on_an_unseen_drive(tmp_path, corpus, field):
+    log = pd.read_parquet(corpus / "soc/lg_18650hg2/25C_US06.parquet")
+    if field:
+        log = log[len(log) // 4 :].copy()
+        log["Current / A"] = 1.01 * log["Current / A"] + 0.02 * 3.0
+    truth = log.pop("Reference SoC / 1").to_numpy()
+    log.to_parquet(tmp_path / "log.parquet")
+    assert np.abs(replay(tmp_path, tmp_path / "log.parquet", "--cell", "lg-hg2").soc.to_numpy() - truth).mean() < 0.015
+
+
+def test_the_whole_life_of_an_unseen_cell(tmp_path, corpus):
+    path = corpus / "discharge/nasa_pcoe/B0006.parquet"
+    rows, run = replay(tmp_path, path, "--cell", "nasa-18650", "--cutoff", 2.7), Run.read(path)
+    found = pd.DataFrame(find_discharges(run, 2.0, 2.7))
+    half = rows.iloc[np.searchsorted(run.time_s, (found.start_s + found.end_s) / 2)].reset_index()
+    soh_error = (half.soh - found.charge_ah / 2).abs()
+    eod_error = (half.time_s + half.eod_s - found.end_s).abs() / (found.end_s - found.start_s)
+    assert len(rows) == len(run.time_s) and len(found) == 168
+    assert soh_error.median() < 0.03 and eod_error.median() < 0.05
+    # Every discharge, those after the spikes and the gaps included, has a sane value of everything.
+    assert half.filter(regex="^(soc|eod|soh|rul)(_lo|_hi)?(_s|_cycles)?$")[6:].notna().all(axis=None)
+    assert soh_error.max() < 0.1 and eod_error.max() < 0.15
+    assert rows.status[rows.voltage_v > 8].str.contains("voltage_out_of_range").tolist() == [True]
+    assert half.rul_cycles[20] > 0 and half.rul_cycles.iloc[-1] == 0

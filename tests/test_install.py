@@ -1,0 +1,52 @@
+"""The product as a user gets it: in a new environment with no torch, away from the checkout."""
+
+import shutil
+import subprocess
+import sys
+
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+
+from helpers import ROOT, bms, rows_of
+
+
+def run(*command, cwd, check=True):
+    result = subprocess.run([str(part) for part in command], cwd=cwd, capture_output=True, text=True)
+    assert not check or result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_plain_install_replays_a_log(tmp_path, log, source):
+    # A repository of its own, so that uncommitted work is tested and ignored files are left behind.
+    project = shutil.copytree(
+        ROOT, tmp_path / "project", ignore=shutil.ignore_patterns(".git", ".venv*", ".*_cache", "runs")
+    )
+    run("git", "init", cwd=project)
+    run("git", "add", "--all", cwd=project)
+    run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "test", cwd=project)
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    tools = tmp_path / "env/bin"
+    origin = f"git+{project.as_uri()}"
+    if source == "wheel":
+        run(tools / "pip", "wheel", "--no-deps", project, cwd=tmp_path)
+        origin = next(tmp_path.glob("*.whl")).as_uri()
+    run(tools / "pip", "install", f"bms-edge[parquet] @ {origin}", cwd=tmp_path)
+    shutil.rmtree(project)
+
+    installed = run(tools / "pip", "freeze", cwd=tmp_path).stdout.lower()
+    assert not any(name in installed for name in ("torch", "pandas", "scipy", "matplotlib"))
+    pyarrow.parquet.write_table(pyarrow.csv.read_csv(log), tmp_path / "log.parquet")
+    command = ("replay", tmp_path / "log.parquet", "--cell", "samsung-30t")
+    there, here = rows_of(run(tools / "bms", *command, cwd=tmp_path).stdout), rows_of(bms(*command).stdout)
+    for name in ("soc", "eod_s"):
+        assert float(there[300][name]) == pytest.approx(float(here[300][name]), rel=1e-3)
+
+    for extra, *call in (
+        ("plot", "bms", *command, "--plot", "x.png"),
+        ("train", "bms-train", "life", "--data", ".", "--out", "run"),
+        ("export", "bms-export", "run", "--out", "bundle"),
+    ):
+        result = run(tools / call[0], *call[1:], cwd=tmp_path, check=False)
+        assert result.returncode == 2 and f'pip install ".[{extra}]"' in result.stderr

@@ -1,0 +1,32 @@
+from itertools import chain
+
+import numpy as np
+import pytest
+
+from bms_hil.cycler import Cycler, Sensor
+from bms_hil.loads import drive
+from bms_hil.plant import EcmPlant
+from bms_runtime.circuit import Lags
+from bms_training.circuit_fit import fit_circuit
+from bms_training.data.corpus import Run, ageing_cells
+from bms_training.data.discharges import find_discharges
+
+
+def test_the_fit_recovers_a_known_circuit(cell):
+    def run(load, dt_s, ambient_c):
+        cycler = Cycler(EcmPlant(cell.profile, ambient_c), Sensor(), np.random.default_rng(0))
+        steps = chain(cycler.discharge(load, dt_s, 2.6), cycler.charge(1, 20))
+        return Run(*np.array([(*sample, cycler.plant.soc) for sample in steps]).T)
+
+    slow = run(iter(lambda: -0.05, None), 120, 25)
+    drives = [run(drive(np.random.default_rng(1), 1.5, 4, 600), 4, ambient_c) for ambient_c in (0, 25)]
+    fitted, true = fit_circuit([slow, *drives], slow, 3.0), cell.profile.circuit
+    soc, lags = np.linspace(0.1, 0.95, 20), Lags.under(1, 2)
+    assert fitted.voltage_v(soc, lags, 10) == pytest.approx(true.voltage_v(soc, lags, 10), abs=0.015)
+    assert fitted.pulse_v_per_c == pytest.approx(true.pulse_v_per_c, rel=0.15)
+
+
+def test_true_discharges_match_the_published_capacities(corpus):
+    published = next(cell for cell in ageing_cells(corpus, "train") if cell.name == "nasa_B0005").history.soh
+    found = find_discharges(Run.read(corpus / "discharge/nasa_pcoe/B0005.parquet"), 2.0, 2.7)
+    assert [discharge.charge_ah / 2 for discharge in found] == pytest.approx(published, abs=0.005)
