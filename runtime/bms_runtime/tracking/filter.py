@@ -129,9 +129,12 @@ class ChargeFilter:
         unsettled_v = profile.circuit.fast_v_per_c * self.resistance_scale() * (lags.rate_c - lags.slow_c) * 0.3
         variance = _CIRCUIT_NOISE**2 * allowed_v2 + bend_v**2 + unsettled_v**2
         known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
-        self._update(row, error_v - known_v, variance, None if abs(lags.diffusion_c) < 0.02 else _OFFSET_ONLY)
+        rested = abs(lags.diffusion_c) < 0.02
+        self._update(row, error_v - known_v, variance, None if rested else _OFFSET_ONLY)
         self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), 10) - self.misfit)
-        if max(self.misfit, abs(self.mean[REST_ERROR])) > POOR_FIT:  # The SoC may be what is wrong.
+        if rested and abs(self.mean[REST_ERROR]) > POOR_FIT:  # A circuit is not that wrong at rest; the SoC is.
+            self.set_soc(self.mean[SOC], min(math.hypot(spread, error_v / max(slope, 0.1)), 0.3))
+        elif self.misfit > POOR_FIT:
             self.covariance[SOC, SOC] += 0.002**2
         return error_v
 
