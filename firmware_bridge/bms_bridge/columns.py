@@ -38,7 +38,7 @@ def locate(path: Path, header: Sequence[str], columns: Sequence[Column]) -> list
     if missing:
         found = ", ".join(repr(name[:40]) for name in header[:12])
         raise InputError(
-            f"{path} has no column {' or '.join(map(repr, missing))}; its header has {found}. "
+            f"{path} has no column {' or '.join(map(repr, missing[:4]))}; its header has {found}. "
             "Add or rename the column, in the unit that its name gives."
         )
     return positions

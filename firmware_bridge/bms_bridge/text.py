@@ -19,6 +19,7 @@ from bms_bridge.errors import InputError
 MAX_LINE_CHARS = 65_536
 _HEADER_SEARCH_LINES = 100
 _DIGIT_GROUP_SPACE = re.compile(r"(?<=\d) (?=\d{3}\b)")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # But not a spreadsheet's #DIV/0!, which opens a row of data.
 _DELIMITERS = ",;\t|"
 
 
@@ -68,7 +69,7 @@ def _lines(path: Path, file: TextIO) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARS), ""), start=1):
         if len(line) == MAX_LINE_CHARS:
             raise InputError(f"{path}, line {number}: over {MAX_LINE_CHARS} characters. Give a CSV or Parquet file.")
-        if line.strip("\0\x1a \t\n") and not line.startswith("#"):
+        if line.strip("\0\x1a \t\n") and not _COMMENT.match(line):
             yield number, line.replace("\0", "")
 
 

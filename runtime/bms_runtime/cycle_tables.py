@@ -19,6 +19,7 @@ OPTIONAL_COLUMNS = {
     "discharge_rate_c": "discharge_c_rate",
 }
 QV_COLUMNS = [f"q_{point:03d}" for point in range(120)]
+_DIRECTIONS = ("charge", "discharge")
 _CYCLE = Column(("cycle",), required=True)
 _CELL = Column(("cell",), text=True)
 
@@ -71,27 +72,31 @@ def with_curves(history: History, direction: str, table: Array, nominal_capacity
     return replace(history, **{f"{direction}_curve_shift": shift})
 
 
-def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> History:
+def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> tuple[History, int]:
+    """The history with its curves, and how many rows were left out for want of a direction or a number."""
     points = [Column((name,), required=True) for name in QV_COLUMNS]
     rows = _one_cell(path, [Column(("direction",), required=True, text=True), *points])
+    kinds = np.array([kind.lower() for _, kind, *_ in rows])
+    table = np.array([[cycle, *curve] for cycle, _, *curve in rows])
+    usable = np.isin(kinds, _DIRECTIONS) & np.isfinite(table).all(axis=1)
     extended = history
-    for direction in ("charge", "discharge"):
-        table = np.array([[cycle, *curve] for cycle, kind, *curve in rows if kind.lower() == direction]).reshape(
-            -1, len(points) + 1
-        )
-        table = _by_cycle(path, table[np.isfinite(table[:, 0])])
-        extended = with_curves(extended, direction, table, nominal_capacity_ah)
+    for direction in _DIRECTIONS:
+        curves = _by_cycle(path, table[usable & (kinds == direction)])
+        extended = with_curves(extended, direction, curves, nominal_capacity_ah)
     if extended is history:
         raise InputError(
             f"{path} has no two complete curves with direction 'charge' or 'discharge' on cycles of the "
             "cycle table. Check that both files are of one cell, or leave out --qv."
         )
-    return extended
+    return extended, int((~usable).sum())
 
 
 def read_rate_plan(path: Path) -> RatePlan:
     table = np.array(_one_cell(path, [Column(("charge_c_rate",)), Column(("discharge_c_rate",))]))
-    rates_c = table[:, 1:]
-    if not np.isfinite(table[:, 0]).all() or (rates_c <= 0).any() or np.isnan(rates_c).all(axis=1).any():
-        raise InputError(f"{path}: each row needs a cycle and a positive charge_c_rate or discharge_c_rate.")
+    rates_c = table[:, 1:][:, ~np.isnan(table[:, 1:]).all(axis=0)]
+    if not rates_c.size:
+        raise InputError(f"{path} has no numbers under charge_c_rate or discharge_c_rate. Add one of those columns.")
+    bad = ~np.isfinite(table[:, 0] + rates_c.sum(axis=1)) | (rates_c <= 0).any(axis=1)
+    if bad.any():
+        raise InputError(f"{path}: row {bad.argmax() + 1} lacks a cycle or a positive rate. Mend it.")
     return RatePlan(*_by_cycle(path, table).T)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from bms_hil.ageing import Ageing
+from bms_runtime.cycle_tables import QV_COLUMNS
 from helpers import assert_refused, bms
 
 CYCLE = np.arange(1, 301)
@@ -71,6 +72,18 @@ def test_a_plan_reaches_the_network_and_warns_outside_its_range(tmp_path):
     found = report(tmp_path, TABLE, "--plan", tmp_path / "plan.csv")
     assert found["trajectory"] != report(tmp_path, TABLE)["trajectory"]
     assert any("charge_rate_c is outside" in warning for warning in found["warnings"])
+
+
+@pytest.mark.parametrize("rate", ["", "n/a", "inf", "0"])
+def test_a_plan_with_a_bad_rate_names_the_row(tmp_path, rate):
+    (tmp_path / "plan.csv").write_text(f"cycle,charge_c_rate,discharge_c_rate\n301,1,1\n400,{rate},1\n")
+    assert_refused(forecast(tmp_path, TABLE, "--plan", tmp_path / "plan.csv"), "row 2")
+
+
+def test_curves_that_cannot_be_used_are_counted(tmp_path):
+    curves = pd.DataFrame(np.outer([2, 1.99, 1.98, np.nan], np.linspace(1, 0, 120)), columns=QV_COLUMNS)
+    curves.assign(cycle=CYCLE[:4], direction=["Discharge", "discharge", "down", "discharge"]).to_csv(tmp_path / "q.csv")
+    assert "2 Q(V) rows" in report(tmp_path, TABLE, "--qv", tmp_path / "q.csv")["warnings"][0]
 
 
 def test_curves_are_used_but_none_after_the_forecast_point(tmp_path, corpus):

@@ -59,6 +59,7 @@ def test_a_mission_that_finishes_has_no_eod_until_the_plan_changes(cell):
         ("Test Time / s,Current / A\n0,2\n", "never discharges"),
         ("Test Time / s,Current / A\n5,-2\n1,-2\n", "Row 2"),
         ("Test Time / s,Power / W\n0,-2\n1,\n", "Row 2"),
+        ("# A comment\nTest Time / s,Power / W\n0,-2\n#DIV/0!,-3\n", "Row 2"),
     ],
 )
 def test_bad_plans(tmp_path, text, message):

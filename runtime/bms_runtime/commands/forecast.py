@@ -44,14 +44,18 @@ def forecast(
         check_plot(plot)
         network = _network(bundle, model)
         history, dropped = read_history(cycles, capacity)
-        history = read_curves(qv, history, capacity) if qv else history
+        history, dropped_curves = read_curves(qv, history, capacity) if qv else (history, 0)
+        left_out = {
+            "rows with no cycle number or no positive capacity": dropped,
+            "Q(V) rows with a missing number or an unknown direction": dropped_curves,
+        }
         rates = read_rate_plan(plan) if plan else None
         result = (
             forecast_life(network, history, lfp, eol_soh, rates) if len(history.cycle) >= MIN_MEASUREMENTS else None
         )
         report = _report(history, result, capacity, eol_soh) | {
             "model": network.card.architecture,
-            "warnings": _warnings(network, result, rates, dropped),
+            "warnings": _warnings(network, result, rates, left_out),
         }
         if plot:
             plot_forecast(history.cycle, history.soh * capacity, report["trajectory"], eol_soh * capacity, plot)
@@ -93,8 +97,10 @@ def _report(history: History, result: LifeForecast | None, capacity_ah: float, e
     }
 
 
-def _warnings(network: OnnxNetwork, result: LifeForecast | None, plan: RatePlan | None, dropped: int) -> list[str]:
-    warnings = [f"{dropped} rows with no cycle number or no positive capacity were left out."] if dropped else []
+def _warnings(
+    network: OnnxNetwork, result: LifeForecast | None, plan: RatePlan | None, left_out: dict[str, int]
+) -> list[str]:
+    warnings = [f"{count} {what} were left out." for what, count in left_out.items() if count]
     outside = set(result.outside if result else [])
     if plan is not None:
         warnings.append("The effect of a plan was learned across cells at fixed rates; take it as a rough guide.")
