@@ -26,8 +26,8 @@ benchmarks: .venv/.installed
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
 
-# Trains, or resumes from runs/, everything that ships.
-bundles: $(addprefix bundle-,general $(SOC_CELLS) $(PROFILE_CELLS))
+# Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
+bundles: $(addprefix bundle-,$(SOC_CELLS) $(PROFILE_CELLS) general)
 
 bundle-general: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod

@@ -1,5 +1,6 @@
 """Names shared by the numeric code."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,11 @@ Number: TypeAlias = Any
 
 QUANTILES = (0.1, 0.5, 0.9)
 BAND_SIGMAS = 1.2816  # The 90 % quantile of a normal distribution.
+
+
+def average_gain(span_s: float, seen_s: float, tau_s: float) -> float:
+    """The weight of the latest span in a fading average. While young it is a true mean, not biased to zero."""
+    return math.expm1(-span_s / tau_s) / math.expm1(-seen_s / tau_s)
 
 
 def first_crossing(x: Array, y: Array, level: float) -> float | None:

@@ -1,4 +1,4 @@
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -10,6 +10,8 @@ from bms_runtime.circuit import Lags
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run, ageing_cells
 from bms_training.data.discharges import find_discharges
+from bms_training.data.eod import snapshots
+from bms_training.data.examples import stack
 
 
 def test_the_fit_recovers_a_known_circuit(cell):
@@ -30,3 +32,14 @@ def test_true_discharges_match_the_published_capacities(corpus):
     published = next(cell for cell in ageing_cells(corpus, "train") if cell.name == "nasa_B0005").history.soh
     found = find_discharges(Run.read(corpus / "discharge/nasa_pcoe/B0005.parquet"), 2.0, 2.7)
     assert [discharge.charge_ah / 2 for discharge in found] == pytest.approx(published, abs=0.005)
+
+
+def test_eod_examples_include_missions_planned_at_rest(cell):
+    cycler = Cycler(EcmPlant(cell.profile), Sensor(), np.random.default_rng(0))
+    steps = chain(cycler.rest(1200, 20), cycler.discharge(repeat(-1.0), 20, 2.5))
+    run = Run(*np.array([(*sample, np.nan) for sample in steps]).T)
+    examples = stack(snapshots(cell, run, 200, np.random.default_rng(0)))
+    at_rest = np.abs(examples["context"][:, -1, 1]) < 0.05
+    assert at_rest.any() and examples["voltage_weight"][at_rest].any(axis=1).all()
+    # The plant is the profile's own circuit, so the true end is where the roll-forward puts it.
+    assert np.abs(examples["target"][at_rest]).max() < 0.03

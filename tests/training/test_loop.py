@@ -44,6 +44,14 @@ def test_it_learns_and_calibration_gives_an_honest_band(tmp_path):
     assert coverage(*scored(model, toy(2))) == pytest.approx(0.8, abs=0.03)
 
 
+def test_each_half_of_the_band_is_calibrated_on_its_own(tmp_path):
+    model, _ = trained(tmp_path)
+    model.head.band_scale[1] *= 0.2
+    calibrate(model, toy(1))
+    quantiles, target = scored(model, toy(2))
+    assert [np.mean(target < quantiles[:, 0]), np.mean(target > quantiles[:, 2])] == pytest.approx([0.1, 0.1], abs=0.03)
+
+
 def test_a_resumed_run_equals_an_unbroken_one_and_the_seed_matters(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         trained(tmp_path / "broken", stop_after=53)

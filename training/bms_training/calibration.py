@@ -8,6 +8,8 @@ from bms_training.data.examples import Examples
 from bms_training.loop import batches
 from bms_training.models.base import Network
 
+_LEAST_SCALE = 0.1  # A biased median could otherwise turn one half inside out.
+
 
 @torch.no_grad()
 def predict(model: Network, examples: Examples) -> Array:
@@ -25,9 +27,16 @@ def coverage(quantiles: Array, target: Array) -> float:
     return float(np.mean((quantiles[:, 0] <= target) & (target <= quantiles[:, 2])))
 
 
-def calibrate(model: Network, validation: Examples) -> None:
-    """Split conformal prediction: scale the band until it holds 80 % of the validation targets."""
+def calibrate(model: Network, validation: Examples, symmetric: bool = False) -> None:
+    """Split conformal prediction: scale each half of the band until 10 % of the validation targets lie beyond it.
+
+    With `symmetric`, one scale leaves 20 % outside on both sides together.
+    """
     quantiles, target = scored(model, validation)
     low, median, high = quantiles.T
-    needed = np.abs(target - median) / np.maximum(np.where(target < median, median - low, high - median), 1e-9)
-    model.head.band_scale *= float(np.quantile(needed, QUANTILES[2] - QUANTILES[0]))
+    needed = np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
+    if symmetric:
+        scale = np.quantile(needed.max(axis=0), QUANTILES[2] - QUANTILES[0])
+    else:
+        scale = np.quantile(needed, QUANTILES[2], axis=1)
+    model.head.band_scale *= torch.tensor(np.maximum(scale, _LEAST_SCALE), dtype=torch.float32)

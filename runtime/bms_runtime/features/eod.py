@@ -18,7 +18,7 @@ from bms_runtime.tracking.tracker import CONTEXT_S, Tracker
 
 CONTEXT_POINTS, CONTEXT_FEATURES = 32, 4
 LOAD_POINTS, LOAD_FEATURES = 96, 4
-STATE_FEATURES = 28
+STATE_FEATURES = 30
 INPUT_SHAPES = {
     "context": (CONTEXT_POINTS, CONTEXT_FEATURES),
     "state": (STATE_FEATURES,),
@@ -108,6 +108,7 @@ def _state(profile: CellProfile, tracker: Tracker, ahead: RollForward) -> list[f
     state, health, discharge, load = tracker.charge, tracker.health, tracker.discharge, ahead.load
     at_end = min(int(np.searchsorted(load.charge, ahead.end_charge)), LOAD_POINTS)
     mean_c, peak_c = float(load.mean_c[at_end]), float(load.peak_c[at_end])
+    usage, guessed = tracker.usage, not load.planned
     last = [0.0] * 7
     if health.soh is not None and health.usual is not None:
         left = health.soh - discharge.used_before(ahead.capacity) - discharge.drawn
@@ -139,7 +140,10 @@ def _state(profile: CellProfile, tracker: Tracker, ahead: RollForward) -> list[f
         float(load.planned),
         math.log(mean_c),
         math.asinh(4 * math.log(peak_c / mean_c)),
-        math.log(tracker.usage.active_s + 30) - 6.5,
+        # These three tell how far to trust the recent load, which a plan replaces.
+        guessed * (math.log(usage.active_s + 30) - 6.5),
+        guessed * math.asinh(8 * (usage.lately_c / mean_c - 1)),
+        guessed * math.asinh(20 * usage.swing_c / mean_c),
         float(discharge.from_full),
         3 * discharge.drawn - 1,
         *last,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.arrays import Array, average_gain
 from bms_runtime.circuit import DIFFUSION_TAU_S, ROOM_C, Circuit, Lags
 
 TOKEN_S = 20.0
@@ -47,8 +47,7 @@ class SocTokens:
         variance = max(square - rate_c * rate_c, 0.0)
         self.age_s += span_s
         for at, tau_s in enumerate(_AVERAGE_TAUS_S):
-            # Normalised by the time seen, so a young average is a true mean and not biased to zero.
-            gain = math.expm1(-span_s / tau_s) / math.expm1(-self.age_s / tau_s)
+            gain = average_gain(span_s, self.age_s, tau_s)
             old_v, old_c = self.averages[at]
             self.averages[at] = (old_v + gain * (voltage_v - old_v), old_c + gain * (rate_c - old_c))
         cell_c = ROOM_C if temperature_c is None else temperature_c

@@ -23,6 +23,7 @@ _UPPER = np.array([1.0, 0.06, math.log(1.6), math.log(20), 1.2, 0.3, 6, 6, 6])
 _ERROR_SPAN_SOC = 0.15
 _ERROR_SPAN_S = 20_000.0
 POOR_FIT = 3.0
+_NEAR_EMPTY_SOC = 0.2
 _OUTLIER_SIGMAS = 3.0
 _SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
 _GRID = np.linspace(-0.02, 1.0, 409)
@@ -131,7 +132,9 @@ class ChargeFilter:
         known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
         rested = abs(lags.diffusion_c) < 0.02
         self._update(row, error_v - known_v, variance, None if rested else _OFFSET_ONLY)
-        self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), 10) - self.misfit)
+        # A cell that was run flat recovers far slower than the circuit, which is no sign of another cell.
+        worst = POOR_FIT + 1 if soc < _NEAR_EMPTY_SOC and error_v < 0 else 10
+        self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), worst) - self.misfit)
         if rested and abs(self.mean[REST_ERROR]) > POOR_FIT:  # A circuit is not that wrong at rest; the SoC is.
             self.set_soc(self.mean[SOC], min(math.hypot(spread, error_v / max(slope, 0.1)), 0.3))
         elif self.misfit > POOR_FIT:

@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from bms_runtime.arrays import average_gain
+
 REST_C = 0.012
 _STOP_S = 120.0  # A shorter pause, or burst of braking, is part of the discharge.
 _BRAKING_CHARGE = 0.03
 _MEAN_TAU_S = 1800.0
+_LATELY_TAU_S = 300.0
 _PEAK_TAU_S = 1200.0
 _SETTLE_S = 5.0
 
@@ -19,6 +22,8 @@ class Usage:
     mode: Literal["rest", "charge", "discharge"] = "rest"
     mean_c: float = 0.0
     peak_c: float = 0.0
+    lately_c: float = 0.0
+    swing_c: float = 0.0  # How far `lately_c` strays from the mean: small where the load repeats itself.
     active_s: float = 0.0
     loaded_samples: int = 0
     # Since the last sample that discharged.
@@ -54,6 +59,9 @@ class Usage:
     def _blend(self, charge: float, span_s: float) -> None:
         if span_s > 0:
             self.active_s += span_s
-            gain = math.expm1(-span_s / _MEAN_TAU_S) / math.expm1(-self.active_s / _MEAN_TAU_S)
-            self.mean_c += gain * (-charge * 3600 / span_s - self.mean_c)
+            rate_c = -charge * 3600 / span_s
+            gain = average_gain(span_s, self.active_s, _MEAN_TAU_S)
+            self.mean_c += gain * (rate_c - self.mean_c)
+            self.lately_c += average_gain(span_s, self.active_s, _LATELY_TAU_S) * (rate_c - self.lately_c)
+            self.swing_c += gain * (abs(self.lately_c - self.mean_c) - self.swing_c)
             self.peak_c = self.mean_c + (self.peak_c - self.mean_c) * math.exp(-span_s / _PEAK_TAU_S)

@@ -9,35 +9,35 @@ from bms_bridge import Sample
 from bms_hil.cycler import Cycler, Sensor
 from bms_hil.loads import random_load
 from bms_hil.plant import EcmPlant, sibling
-from bms_runtime.generic import DONORS, generic_profile
+from bms_runtime.cell import Cell
 from bms_runtime.profile import CellProfile
 from bms_training.data.corpus import Run
-from bms_training.data.eod import snapshots
+from bms_training.data.eod import as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 
-_PER_DISCHARGE = 8
+_PER_DISCHARGE = 12
 _STEPS_PER_DISCHARGE = 160
 
 
-def simulated_snapshots(profiles: dict[str, CellProfile], rng: np.random.Generator) -> Iterator[Examples]:
+def simulated_snapshots(cells: dict[str, Cell], rng: np.random.Generator) -> Iterator[Examples]:
     """Endless."""
     while True:
-        own = list(profiles.values())[rng.integers(len(profiles))]
-        known = rng.random() < 0.6
-        profile = own if known else generic_profile(profiles[DONORS[own.chemistry]], own.nominal_capacity_ah)
-        raised_v = max(rng.uniform(-0.3, 0.9 if own.chemistry == "lfp" else 0.55), 0)
-        profile = replace(
-            profile, cutoff_v=float(profile.cutoff_v + raised_v - rng.uniform(0, 0.2) * (rng.random() < 0.2))
-        )
-        samples = _use(_plant(sibling(own, rng, 0.4 if known else 1.0), rng), profile.cutoff_v, rng)
+        own = list(cells.values())[rng.integers(len(cells))]
+        known, chemistry = rng.random() < 0.65, own.profile.chemistry
+        cell = own if known else as_generic(own, chemistry, cells)
+        if rng.random() < 0.15:
+            cell = replace(cell, networks={})
+        raised_v = max(rng.uniform(-0.3, 0.9 if chemistry == "lfp" else 0.55), 0)
+        cutoff_v = cell.profile.cutoff_v + raised_v - rng.uniform(0, 0.2) * (rng.random() < 0.2)
+        samples = _use(_plant(sibling(own.profile, rng, 0.4 if known else 1.0), rng), cutoff_v, rng)
         run = Run(*np.array([(*sample, np.nan) for sample in samples]).T)
         if rng.random() < 0.15:
             run = replace(run, temperature_c=run.temperature_c + np.nan)
-        yield from snapshots(profile, run, _PER_DISCHARGE, rng)
+        yield from snapshots(with_cutoff(cell, cutoff_v), run, _PER_DISCHARGE, rng)
 
 
 def _plant(profile: CellProfile, rng: np.random.Generator) -> EcmPlant:
-    wear = rng.uniform(0, 0.4) * (rng.random() < 0.5)
+    wear = rng.uniform(0, 0.4) * (rng.random() < 0.35)
     return EcmPlant(
         profile,
         ambient_c=rng.uniform(-20, 45) if rng.random() < 0.35 else rng.uniform(15, 35),

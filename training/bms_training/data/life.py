@@ -15,6 +15,7 @@ from bms_runtime.features.life import (
     life_inputs,
     smooth_soh,
 )
+from bms_runtime.life import DEFAULT_EOL_SOH
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
 
@@ -68,6 +69,7 @@ def _example(record: History, history: History, lfp: bool) -> Examples:
         "target": target,
         "weight": known,
         "measured": (ahead <= record.cycle[-1]),
+        "fade_to_end": encode_fade(smooth[-1] - DEFAULT_EOL_SOH),
     }
 
 

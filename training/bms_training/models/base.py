@@ -17,13 +17,14 @@ class QuantileHead(nn.Module):
         super().__init__()
         self.linear = nn.Linear(width, 3)
         self.unit, self.band_unit = unit, band_unit
-        self.register_buffer("band_scale", torch.ones(()))
+        self.register_buffer("band_scale", torch.ones(2))  # Of the lower half and the upper one.
 
     def forward(self, hidden: Tensor) -> Tensor:
         raw = self.linear(hidden).float()
         median = raw[..., 1:2] * self.unit
-        spread = nn.functional.softplus(raw) * (self.band_unit * self.band_scale)
-        return torch.cat([median - spread[..., :1], median, median + spread[..., 2:]], dim=-1)
+        spread = nn.functional.softplus(raw) * self.band_unit
+        below, above = spread[..., :1] * self.band_scale[0], spread[..., 2:] * self.band_scale[1]
+        return torch.cat([median - below, median, median + above], dim=-1)
 
 
 class Network(nn.Module):

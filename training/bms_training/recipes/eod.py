@@ -1,16 +1,13 @@
 """The `edge` recipe of Dynaformer: simulated discharges first, then real ones."""
 
-from functools import cache
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from bms_runtime.manifest import ModelCard
-from bms_runtime.profile import CellProfile
 from bms_training.calibration import calibrate, coverage, scored
-from bms_training.data.cells import CELLS, fit_profile
-from bms_training.data.eod import real_snapshots
+from bms_training.data.eod import real_snapshots, shipped_cells
 from bms_training.data.eod_simulated import simulated_snapshots
 from bms_training.data.examples import Examples, draw, join, size, stack
 from bms_training.data.splits import Role
@@ -26,39 +23,29 @@ _RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
 
 def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
     stages = [
-        Stage("simulated", 12_000, 2e-3, weight_decay=0.05),
-        Stage("real", 6000, 1e-3, weight_decay=0.05),
+        Stage("simulated", 22_000, 2e-3, weight_decay=0.05),
+        Stage("real", 8000, 1e-3, weight_decay=0.05),
     ]
-    config = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, stages, 90_000, seed).scaled(effort)
-    folder = RunFolder(out)
-
-    @cache
-    def profiles() -> dict[str, CellProfile]:
-        return {name: fit_profile(data, name) for name in CELLS}
+    config = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, stages, 180_000, seed).scaled(effort)
+    folder, cells = RunFolder(out), shipped_cells()
 
     def simulated(name: str, count: int, stream: int) -> Examples:
         rng = np.random.default_rng([seed, stream])
-        return folder.examples(name, lambda: stack(islice(simulated_snapshots(profiles(), rng), count)))
+        return folder.examples(name, lambda: stack(islice(simulated_snapshots(cells, rng), count)))
 
     def real(role: Role, passes: int, stream: int) -> Examples:
         rng = np.random.default_rng([seed, stream])
-        return folder.examples(role, lambda: stack(real_snapshots(data, role, profiles(), passes, effort, rng)))
+        return folder.examples(role, lambda: stack(real_snapshots(data, role, cells, passes, effort, rng)))
 
     model = folder.begin(config)
     rng = np.random.default_rng(seed)
     pretraining = simulated("simulated", config.examples, 1)
-    train(
-        model,
-        config.stages[0],
-        pretraining,
-        simulated("simulated-validation", config.examples // 30, 2),
-        seed,
-        out,
-    )
+    unseen = simulated("simulated-validation", config.examples // 30, 2)
+    train(model, config.stages[0], pretraining, unseen, seed, out)
     measured, validation = real("train", 1 + round(3 * min(effort, 1)), 3), real("validation", 2, 4)
     # Simulated cells stay in the mix, or the network forgets every chemistry and load that the labs lack.
-    tuning = join(measured, draw(pretraining, 2 * size(measured), rng))
-    train(model, config.stages[1], tuning, validation, seed, out)
+    tuning = join(measured, draw(pretraining, 3 * size(measured), rng))
+    train(model, config.stages[1], tuning, join(validation, unseen), seed, out)
     calibrate(model, validation)
 
     quantiles, target = scored(model, real("test", 1, 5))

@@ -6,11 +6,12 @@ import numpy as np
 
 from bms_runtime.features.life import decode_fade
 from bms_runtime.manifest import ModelCard
-from bms_training.calibration import calibrate, coverage, scored
+from bms_training.calibration import calibrate, coverage, predict, scored
 from bms_training.data.corpus import ageing_cells
-from bms_training.data.examples import draw, join
+from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import life_examples
 from bms_training.loop import Stage, train
+from bms_training.models.base import Network
 from bms_training.runs import RunConfig, RunFolder
 
 _CREDIT = (
@@ -34,7 +35,7 @@ def train_life(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
     # Half are altered, because a user's cell is from none of these laboratories and the band must allow for it.
     validation = join(*(life_examples(unseen, held_out, rng, augment) for augment in (False, True)))
     train(model, config.stages[0], examples, validation, seed, out)
-    calibrate(model, validation)
+    calibrate(model, _at_end_of_life(model, validation))
 
     test = life_examples(ageing_cells(data, "test"), held_out, rng, augment=False)
     quantiles, target = scored(model, test)
@@ -50,3 +51,12 @@ def train_life(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
     card = ModelCard("life", config.architecture, ranges, errors, _CREDIT)
     folder.finish(model, card, draw(validation, 64, rng))
     return card
+
+
+def _at_end_of_life(model: Network, examples: Examples) -> Examples:
+    """Score only where the forecast ends the cell's life. Users act on that point, and nearer ones are easier."""
+    to_end = examples["fade_to_end"][:, np.newaxis]
+    distance = np.abs(predict(model, examples)[..., 1] - to_end)
+    return examples | {
+        "measured": (distance == distance.min(axis=1, keepdims=True)) * (to_end > 0) * examples["weight"]
+    }

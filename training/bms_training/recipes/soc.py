@@ -50,7 +50,7 @@ def train_soc(data: Path, out: Path, cell: str, seed: int, effort: float) -> Mod
     held_out, rng = max(config.examples // 20, 64), np.random.default_rng(seed + 1)
     validation = real_examples(profile, runs("validation"), held_out, rng)
     train(model, config.stages[0], folder.examples("train", make), validation, seed, out)
-    calibrate(model, validation)
+    calibrate(model, validation, symmetric=True)  # The filter reads only the band's width.
 
     quantiles, target = scored(model, real_examples(profile, runs("test"), held_out, rng))
     errors = {
