@@ -24,6 +24,7 @@ lint: .venv/.installed
 benchmarks: .venv/.installed
 	$(DEV)/python benchmarks/soc.py $(CORPUS)
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
+	$(DEV)/python benchmarks/drives.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.

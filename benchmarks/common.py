@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime import Cell, Estimator
+from bms_runtime import Cell, Estimator, LoadPlan
 from bms_runtime.arrays import Array
 from bms_training.data.corpus import Run
 
@@ -18,10 +18,15 @@ def arguments(description: str | None) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def replay(cell: Cell, run: Run, *fields: str) -> Array:
+def replay(cell: Cell, run: Run, *fields: str, plan: LoadPlan | None = None) -> Array:
     """A row per sample and a column per field; NaN where unknown. The run's reference is not passed on."""
-    estimates = map(Estimator(cell).step, run.samples())
+    estimates = map(Estimator(cell, plan=plan).step, run.samples())
     return np.array([[getattr(estimate, name) for name in fields] for estimate in estimates], dtype=float)
+
+
+def median_percent(errors: Array) -> str:
+    """An unknown estimate counts as the worst error."""
+    return f"{100 * np.median(np.nan_to_num(np.abs(errors), nan=np.inf)):.2f}"
 
 
 def inside(truth: Array, low: Array, high: Array) -> str:

@@ -20,9 +20,10 @@ def in_the_field(run: Run, nominal_capacity_ah: float) -> Run:
 
 
 def score(cell: Cell, runs: list[Run]) -> list[str]:
-    """Each run counts alike, however long it is."""
+    """Each run counts alike, however long it is. An unknown estimate counts as 100 points off."""
     bands = [replay(cell, run, "soc", "soc_lo", "soc_hi") for run in runs]
-    error = np.mean([np.abs(band[:, 0] - run.soc).mean() for band, run in zip(bands, runs, strict=True)])
+    errors = [np.abs(band[:, 0] - run.soc) for band, run in zip(bands, runs, strict=True)]
+    error = np.mean([np.nan_to_num(run_errors, nan=1.0).mean() for run_errors in errors])
     _, low, high = np.concatenate(bands).T
     return [f"{100 * error:.2f}", inside(np.concatenate([run.soc for run in runs]), low, high)]
 

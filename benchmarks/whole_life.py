@@ -10,15 +10,10 @@ from bms_runtime.arrays import Array, first_crossing, running_median
 from bms_training.data.corpus import discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
-from common import arguments, inside, print_table, replay
+from common import arguments, inside, median_percent, print_table, replay
 
 FIELDS = ["soh", "soh_lo", "soh_hi", "eod_s", "eod_lo_s", "eod_hi_s", "rul_cycles", "rul_lo_cycles", "rul_hi_cycles"]
 LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
-
-
-def median_percent(errors: Array) -> str:
-    """An unknown estimate counts as the worst error."""
-    return f"{100 * np.median(np.nan_to_num(np.abs(errors), nan=np.inf)):.2f}"
 
 
 def rul_scores(cycles: Array, soh: Array, rul: Array) -> list[str]:

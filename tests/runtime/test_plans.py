@@ -1,13 +1,23 @@
-from itertools import count
+from itertools import chain, count, repeat
 
 import numpy as np
 import pytest
 
+from bms_hil.cycler import Cycler, Sensor
 from bms_hil.plant import EcmPlant
 from bms_runtime import Estimator, InputError, LoadPlan, Sample, load_cell
 from helpers import estimates
 
 REST = [Sample(time_s, 4.17, 0.0, 25.0) for time_s in range(0, 60, 10)]
+
+
+@pytest.fixture(scope="module")
+def one_cycle(cell):
+    """A discharge and a recharge that end just before REST, so that the capacity is known."""
+    cycler = Cycler(EcmPlant(cell.profile), Sensor(), np.random.default_rng(0))
+    steps = cycler.rest(300, 20), cycler.discharge(repeat(-1.0), 20, 2.5), cycler.charge(1, 20), cycler.rest(1800, 20)
+    samples = list(chain(*steps))
+    return [sample._replace(time_s=sample.time_s - cycler.time_s - 10) for sample in samples]
 
 
 def true_end_s(cell, current_a):
@@ -29,10 +39,14 @@ def true_end_s(cell, current_a):
     ],
     ids=["constant", "wait then steps", "long", "charging a full cell", "power"],
 )
-def test_eod_follows_the_plan(cell, plan, current_a):
-    last = estimates(cell, REST, plan=plan)[-1]
-    assert last.eod_method == "network+plan"
-    assert last.eod_s == pytest.approx(true_end_s(cell, current_a), rel=0.04)
+def test_eod_follows_the_plan(cell, one_cycle, plan, current_a):
+    unmeasured, measured = (estimates(cell, past + REST, plan=plan)[-1] for past in ([], one_cycle))
+    true_s = true_end_s(cell, current_a)
+    assert measured.eod_method == "network+plan"
+    assert measured.eod_s == pytest.approx(true_s, rel=0.04)
+    # A cell that has not been measured may be worn, which its forecast and band allow for.
+    assert unmeasured.eod_lo_s < true_s < unmeasured.eod_hi_s
+    assert unmeasured.eod_s == pytest.approx(true_s, rel=0.08)
 
 
 def test_a_plan_is_for_the_whole_pack(cell):

@@ -42,10 +42,11 @@ def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
     pretraining = simulated("simulated", config.examples, 1)
     unseen = simulated("simulated-validation", config.examples // 30, 2)
     train(model, config.stages[0], pretraining, unseen, seed, out)
-    measured, validation = real("train", 1 + round(3 * min(effort, 1)), 3), real("validation", 2, 4)
-    # Simulated cells stay in the mix, or the network forgets every chemistry and load that the labs lack.
+    measured = real("train", 1 + round(3 * min(effort, 1)), 3)
+    # Simulated cells stay in the mix, or the network and its band forget every chemistry and load that the labs lack.
     tuning = join(measured, draw(pretraining, 3 * size(measured), rng))
-    train(model, config.stages[1], tuning, join(validation, unseen), seed, out)
+    validation = join(real("validation", 2, 4), unseen)
+    train(model, config.stages[1], tuning, validation, seed, out)
     calibrate(model, validation)
 
     quantiles, target = scored(model, real("test", 1, 5))
