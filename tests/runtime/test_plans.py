@@ -40,13 +40,14 @@ def true_end_s(cell, current_a):
     ids=["constant", "wait then steps", "long", "charging a full cell", "power"],
 )
 def test_eod_follows_the_plan(cell, one_cycle, plan, current_a):
-    unmeasured, measured = (estimates(cell, past + REST, plan=plan)[-1] for past in ([], one_cycle))
-    true_s = true_end_s(cell, current_a)
-    assert measured.eod_method == "network+plan"
-    assert measured.eod_s == pytest.approx(true_s, rel=0.04)
-    # A cell that has not been measured may be worn, which its forecast and band allow for.
-    assert unmeasured.eod_lo_s < true_s < unmeasured.eod_hi_s
-    assert unmeasured.eod_s == pytest.approx(true_s, rel=0.08)
+    for past in ([], one_cycle):
+        estimator = Estimator(cell)
+        for sample in past + REST[:-1]:
+            estimator.step(sample)
+        estimator.set_plan(plan)  # Only now, as the cell has been resting and not following it.
+        last = estimator.step(REST[-1])
+        assert last.eod_method == "network+plan"
+        assert last.eod_s == pytest.approx(true_end_s(cell, current_a), rel=0.04)
 
 
 def test_a_plan_is_for_the_whole_pack(cell):
