@@ -32,7 +32,8 @@ def test_a_plain_install_replays_a_log(tmp_path, log, source):
     if source == "wheel":
         run(tools / "pip", "wheel", "--no-deps", project, cwd=tmp_path)
         origin = next(tmp_path.glob("*.whl")).as_uri()
-    run(tools / "pip", "install", f"bms-edge[parquet] @ {origin}", cwd=tmp_path)
+    # Older pips reject an extra beside a git+file URL, so its one library is named instead.
+    run(tools / "pip", "install", origin, "pyarrow", cwd=tmp_path)
     shutil.rmtree(project)
 
     installed = run(tools / "pip", "freeze", cwd=tmp_path).stdout.lower()

@@ -13,6 +13,7 @@ from bms_runtime.features.eod import RollForward, eod_inputs, load_conditions, r
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.filter import CAPACITY, SOC
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.tracking.usage import REST_C
 
 _REFRESH_S = (5.0, 60.0)
 _REFRESH_SHARE = 1 / 30  # Of the time left.
@@ -43,7 +44,8 @@ class LiveEod:
             if running or plan is not None:
                 ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
             if ahead is None:
-                return Band(note=_IDLE[usage.mode])
+                # A blip of load as a charger switches on is no young discharge.
+                return Band(note=_IDLE["charge" if tracker.charge.lags.rate_c > REST_C else usage.mode])
             self.forecast, self.made_s = _forecast(cell, tracker, ahead), tracker.elapsed_s
             self.unplanned_c = None if ahead.load.planned else usage.mean_c
             left_s = math.inf if self.forecast.value is None else self.forecast.value
