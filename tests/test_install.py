@@ -28,12 +28,11 @@ def test_a_plain_install_replays_a_log(tmp_path, log, source):
     run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "test", cwd=project)
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     tools = tmp_path / "env/bin"
-    origin = f"git+{project.as_uri()}"
+    wanted = [f"git+{project.as_uri()}", "pyarrow"]  # Older pips reject an extra beside a git+file URL.
     if source == "wheel":
         run(tools / "pip", "wheel", "--no-deps", project, cwd=tmp_path)
-        origin = next(tmp_path.glob("*.whl")).as_uri()
-    # Older pips reject an extra beside a git+file URL, so its one library is named instead.
-    run(tools / "pip", "install", origin, "pyarrow", cwd=tmp_path)
+        wanted = [f"{next(tmp_path.glob('*.whl'))}[parquet]"]
+    run(tools / "pip", "install", *wanted, cwd=tmp_path)
     shutil.rmtree(project)
 
     installed = run(tools / "pip", "freeze", cwd=tmp_path).stdout.lower()
