@@ -94,10 +94,9 @@ class Circuit:
         open_v = np.interp(surface, self.soc, self.ocv_v) + self.hysteresis_v * lags.hysteresis
         return open_v, np.interp(surface, self.soc, self.resistance_shape) * (transfer_v + slow_v)
 
-    def voltage_v(self, soc: Number, lags: Lags, temperature_c: Number, scale: Number = 1.0) -> Number:
-        """`scale` is the cell's resistance over this circuit's."""
+    def voltage_v(self, soc: Number, lags: Lags, temperature_c: Number) -> Number:
         open_v, over_v = self.parts_v(soc, lags, temperature_c)
-        return open_v + scale * over_v
+        return open_v + over_v
 
     def soc_at(self, ocv_v: float) -> float:
         return float(np.interp(ocv_v, self.ocv_v, self.soc))
