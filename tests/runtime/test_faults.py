@@ -90,3 +90,8 @@ def test_noise_never_raises_or_gives_a_nan(name):
             row = estimator.step(Sample(time_s, voltage_v, current_a, temperature_c))
             assert all(math.isfinite(x) for x in msgspec.structs.astuple(row) if isinstance(x, float)), row
     Estimator(load_cell(name)).restore_state(estimator.dump_state())
+
+
+def test_a_blip_of_load_as_a_charger_starts_is_no_discharge(cell):
+    samples = [Sample(0, 3.6, 0), Sample(3, 3.56, -4), Sample(6, 3.63, 1.5)]
+    assert "eod_charging" in estimates(cell, samples)[-1].status

@@ -1,4 +1,4 @@
-"""Held-out laboratory logs through the `bms` command."""
+"""Laboratory logs that training never saw, through the `bms` command."""
 
 import numpy as np
 import pandas as pd
@@ -39,3 +39,8 @@ def test_the_whole_life_of_an_unseen_cell(tmp_path, corpus):
     assert soh_error.max() < 0.1 and eod_error.max() < 0.15
     assert rows.status[rows.voltage_v > 8].str.contains("voltage_out_of_range").tolist() == [True]
     assert half.rul_cycles[20] > 0 and half.rul_cycles.iloc[-1] == 0
+
+
+def test_a_cold_cell_that_was_run_flat_keeps_its_soc(tmp_path, corpus):
+    log = corpus / "soc/panasonic_18650pf/0C_Cycle2.parquet"
+    assert replay(tmp_path, log, "--cell", "panasonic-18650pf").soc.notna().all()
