@@ -17,3 +17,23 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         raise InputError(
             f'{purpose} needs {error.name}. In the bms-edge checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+@contextmanager
+def library_errors(path: object, kind: str) -> Iterator[None]:
+    """Other people's parsers raise anything at all on a damaged file, Rust panics included."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        cause = str(error)[:200] or type(error).__name__
+        raise InputError(f"{path} is a damaged {kind} ({cause}). Copy or export it again.") from error
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path and file.") from error

@@ -1,32 +1,46 @@
-"""Measurement logs in the Battery Data Format."""
+"""The one way into a recorded log, whatever made it."""
 
-import math
+import logging
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from bms_bridge.columns import Column
+from bms_bridge.audit import Audit
+from bms_bridge.batch import Log
+from bms_bridge.can.formats import can_format
+from bms_bridge.cyclers.reader import cycler_log, header_score
+from bms_bridge.errors import InputError
+from bms_bridge.options import LogOptions
 from bms_bridge.sample import Sample
-from bms_bridge.tables import read_rows
+from bms_bridge.tables.files import open_file, read_table
 
-TIME = Column(("Test Time / s", "test_time_second"), required=True)
-VOLTAGE = Column(("Voltage / V", "voltage_volt"), required=True)
-CURRENT = Column(("Current / A", "current_ampere"), required=True)
-_CELL_TEMPERATURE = Column(
-    (
-        "Surface Temperature / degC",
-        "surface_temperature_celsius",
-        "Surface Temperature T1 / degC",
-        "Temperature T1 / degC",
-        "temperature_t1_celsius",
-    )
-)
-_AMBIENT = Column(("Ambient Temperature / degC", "ambient_temperature_celsius"))
+_log = logging.getLogger(__name__)
 
 
-def read_log(path: str | os.PathLike[str]) -> Generator[Sample, None, None]:
-    """Stream a CSV, gzipped CSV or Parquet log. An unreadable number is NaN, for the estimator to flag."""
-    columns = (TIME, VOLTAGE, CURRENT, _CELL_TEMPERATURE, _AMBIENT)
-    for time_s, voltage_v, current_a, cell_c, ambient_c in read_rows(Path(path), columns):
-        temperature_c = ambient_c if math.isnan(cell_c) else cell_c
-        yield Sample(time_s, voltage_v, current_a, None if math.isnan(temperature_c) else temperature_c)
+@contextmanager
+def open_log(path: Path, options: LogOptions, every_frame: bool = False) -> Iterator[Log]:
+    """A CAN log is averaged over each second, unless `every_frame` asks to see it as it is."""
+    with open_file(path) as file:
+        if kind := can_format(path, file):
+            from bms_bridge.can.replay import can_log  # The CAN libraries take a while to import.
+
+            yield can_log(path, file, kind, options, every_frame)
+        elif options.can:
+            raise InputError(f"{path} is no CAN log of a known kind. Leave out --can, or record it with candump -L.")
+        else:
+            yield cycler_log(read_table(path, file, header_score(options), options._decimal_mark), options)
+
+
+def read_log(path: str | os.PathLike[str], options: LogOptions | None = None) -> Generator[Sample, None, None]:
+    """Stream a log's samples. An unreadable number is NaN, for the estimator to flag. Warnings are logged."""
+    audit = Audit()
+    with open_log(Path(path), options or LogOptions()) as log:
+        for batch in filter(None, log.batches):
+            audit.add(batch)
+            yield from batch.samples()
+    audit.finish()
+    if not audit.rows + audit.unreadable:
+        raise InputError(f"{path} has no data rows. {' '.join(log.warnings) or 'Export it again.'}")
+    for warning in log.warnings + audit.warnings():
+        _log.warning("%s: %s", path, warning)

@@ -1,9 +1,9 @@
 """Live state of charge, end of discharge and remaining life. Only the names in `__all__` are public."""
 
-from bms_bridge import InputError, Sample, read_log
+from bms_bridge import InputError, LogOptions, Sample, read_log
 from bms_runtime.cell import Cell, load_cell
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
 from bms_runtime.load import LoadPlan
 
-__all__ = ["Cell", "Estimate", "Estimator", "InputError", "LoadPlan", "Sample", "load_cell", "read_log"]
+__all__ = ["Cell", "Estimate", "Estimator", "InputError", "LoadPlan", "LogOptions", "Sample", "load_cell", "read_log"]

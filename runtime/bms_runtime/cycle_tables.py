@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_bridge.columns import Column
-from bms_bridge.tables import read_rows
+from bms_bridge.tables.rows import Column, read_rows
 from bms_runtime.arrays import Array
 from bms_runtime.features.life import History, RatePlan, curve_shift
 
@@ -20,8 +19,8 @@ OPTIONAL_COLUMNS = {
 }
 QV_COLUMNS = [f"q_{point:03d}" for point in range(120)]
 _DIRECTIONS = ("charge", "discharge")
-_CYCLE = Column(("cycle",), required=True)
-_CELL = Column(("cell",), text=True)
+_CYCLE = Column("cycle", required=True)
+_CELL = Column("cell", text=True)
 
 
 def _one_cell(path: Path, columns: list[Column]) -> list[list]:
@@ -45,8 +44,8 @@ def _by_cycle(path: Path, table: Array) -> Array:
 
 def read_history(path: Path, nominal_capacity_ah: float) -> tuple[History, int]:
     """The usable rows, and how many were left out for want of a cycle number or a capacity."""
-    optional = [Column((name,)) for name in OPTIONAL_COLUMNS.values()]
-    table = np.array(_one_cell(path, [Column(("discharge_capacity_ah",), required=True), *optional]))
+    optional = [Column(name) for name in OPTIONAL_COLUMNS.values()]
+    table = np.array(_one_cell(path, [Column("discharge_capacity_ah", required=True), *optional]))
     table[~np.isfinite(table)] = np.nan
     usable = np.isfinite(table[:, 0]) & (table[:, 1] > 0)
     if not usable.any():
@@ -74,8 +73,8 @@ def with_curves(history: History, direction: str, table: Array, nominal_capacity
 
 def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> tuple[History, int]:
     """The history with its curves, and how many rows were left out for want of a direction or a number."""
-    points = [Column((name,), required=True) for name in QV_COLUMNS]
-    rows = _one_cell(path, [Column(("direction",), required=True, text=True), *points])
+    points = [Column(name, required=True) for name in QV_COLUMNS]
+    rows = _one_cell(path, [Column("direction", required=True, text=True), *points])
     kinds = np.array([kind.lower() for _, kind, *_ in rows])
     table = np.array([[cycle, *curve] for cycle, _, *curve in rows])
     usable = np.isin(kinds, _DIRECTIONS) & np.isfinite(table).all(axis=1)
@@ -92,7 +91,7 @@ def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> tup
 
 
 def read_rate_plan(path: Path) -> RatePlan:
-    table = np.array(_one_cell(path, [Column(("charge_c_rate",)), Column(("discharge_c_rate",))]))
+    table = np.array(_one_cell(path, [Column("charge_c_rate"), Column("discharge_c_rate")]))
     rates_c = table[:, 1:][:, ~np.isnan(table[:, 1:]).all(axis=0)]
     if not rates_c.size:
         raise InputError(f"{path} has no numbers under charge_c_rate or discharge_c_rate. Add one of those columns.")

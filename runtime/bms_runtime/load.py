@@ -8,9 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_bridge.columns import Column
-from bms_bridge.logs import TIME
-from bms_bridge.tables import read_rows
+from bms_bridge.cyclers.plans import read_plan
 from bms_runtime.arrays import Array
 
 
@@ -67,14 +65,9 @@ class LoadPlan:
 
     @staticmethod
     def read(path: str | os.PathLike[str]) -> "LoadPlan":
-        """From CSV or Parquet with `Test Time / s` and either `Current / A` or `Power / W`."""
-        columns = (TIME, Column(("Current / A", "current_ampere")), Column(("Power / W", "power_watt")))
-        time_s, current_a, power_w = np.fromiter(read_rows(Path(path), columns), (float, 3)).T
-        if not np.isnan(current_a).all():
-            return LoadPlan(time_s, current_a=current_a)
-        if not np.isnan(power_w).all():
-            return LoadPlan(time_s, power_w=power_w)
-        raise InputError(f"{path} has no numbers under 'Current / A' or 'Power / W'. Add one of those columns.")
+        """From a table with `Test Time / s` and either `Current / A` or `Power / W`."""
+        time_s, kind, values = read_plan(Path(path))
+        return LoadPlan(time_s, current_a=values) if kind == "current" else LoadPlan(time_s, power_w=values)
 
     def _ahead(self, now_s: float, charge: Array, headroom: float, one_c_a: float, one_c_w: Array) -> LoadAhead | None:
         """`one_c_w` is the pack's power at 1 C at each point. None before the plan begins."""

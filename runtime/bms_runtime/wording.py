@@ -26,3 +26,8 @@ def banded(value: float | None, low: float | None, high: float | None, show: Cal
     if low == high:
         return show(value)
     return f"{show(value)} ({show(low)} to {'unknown' if high is None else show(high)})"
+
+
+def printable(text: str) -> str:
+    """Text from a file or a device must not steer the terminal or forge a line of the log."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -27,15 +27,20 @@ def replacing(path: Path) -> Iterator[TextIO]:
     """The old file stays until the new one is complete."""
     if path == STDOUT:
         yield sys.stdout
-    elif path.exists() and not path.is_file():  # A device or a pipe must not be renamed over.
-        with path.open("w") as stream:
-            yield stream
     else:
-        path = path.resolve()
-        partial = path.with_name(path.name + ".partial")
-        try:
-            with partial.open("w", encoding="utf-8") as file:
-                yield file
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing_path(path) as partial, partial.open("w", encoding="utf-8") as file:
+            yield file
+
+
+@contextmanager
+def replacing_path(path: Path) -> Iterator[Path]:
+    if path.exists() and not path.is_file():  # A device or a pipe must not be renamed over.
+        yield path
+        return
+    path = path.resolve()
+    partial = path.with_name(path.name + ".partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

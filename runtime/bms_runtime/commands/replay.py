@@ -11,10 +11,11 @@ import msgspec
 import typer
 from rich.console import Console
 
-from bms_bridge import InputError, read_log
+from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime.cell import load_cell
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
+from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
 from bms_runtime.commands.summary import Summary
 from bms_runtime.estimate import Estimate
@@ -26,8 +27,9 @@ from bms_runtime.storage import write_atomically
 _CELL = "Cell (choose one of --cell, --bundle and --chemistry)"
 
 
+@with_log_flags
 def replay(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Battery Data Format CSV or Parquet, in order.")],
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Cycler files, tables or CAN logs, in order.")],
     cell: Annotated[str | None, typer.Option(help="A built-in cell, such as lg-hg2.", rich_help_panel=_CELL)] = None,
     bundle: Annotated[Path | None, typer.Option(help="A folder from bms-export.", rich_help_panel=_CELL)] = None,
     chemistry: Annotated[str | None, typer.Option(help="nmc, nca, lco or lfp.", rich_help_panel=_CELL)] = None,
@@ -43,6 +45,8 @@ def replay(
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
     state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
+    *,
+    options: LogOptions,
 ) -> None:
     """Stream logs through the estimator, and write a row of estimates per sample."""
     with clear_errors():
@@ -69,7 +73,7 @@ def replay(
             except InputError as error:
                 raise InputError(f"{state}: {error}") from error
         for log in logs:  # A bad header in the last log should not wait for all the others.
-            with closing(read_log(log)) as samples:
+            with closing(read_log(log, options)) as samples:
                 next(samples)
 
         out = out or (None if sys.stdout.isatty() else STDOUT)
@@ -77,7 +81,7 @@ def replay(
         with replacing(out) if out else nullcontext() as file:
             if file:
                 file.write(",".join(Estimate.__struct_fields__) + "\n")
-            for estimate in _estimates(estimator, logs):
+            for estimate in _estimates(estimator, logs, options):
                 summary.add(estimate)
                 if plot:
                     trace.add(estimate)
@@ -91,12 +95,12 @@ def replay(
         typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)
 
 
-def _estimates(estimator: Estimator, logs: list[Path]) -> Iterator[Estimate]:
+def _estimates(estimator: Estimator, logs: list[Path], options: LogOptions) -> Iterator[Estimate]:
     console = Console(stderr=True)
     for log in logs:
         estimator.begin_log()
         with console.status("") if console.is_terminal else nullcontext() as progress:
-            for count, sample in enumerate(read_log(log)):
+            for count, sample in enumerate(read_log(log, options)):
                 if progress and count % 10_000 == 0:
                     progress.update(f"{count:,} samples")
                 yield estimator.step(sample)

@@ -1,0 +1,135 @@
+"""Totals of a log, and the signs that it was read or recorded wrongly."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bms_bridge.batch import Batch
+from bms_bridge.cyclers.reader import HIGHEST_V
+
+_COUNTER_TOLERANCE = 0.05
+
+
+class Audit:
+    """Takes the batches in order, and holds only sums."""
+
+    def __init__(self) -> None:
+        self.rows = self.unreadable = self.stray_times = self.restarts = 0
+        self._first: list[float] = []
+        self._low, self._high = np.full(3, np.nan), np.full(3, np.nan)
+        self._tail: np.ndarray | None = None
+        self._held: np.ndarray | None = None
+        self._duration_s = self._charge_ah = self._discharge_ah = 0.0
+        self._counted_ah = self._integrated_ah = 0.0
+        self._least_count_ah = math.inf
+        self._steps_with = self._steps_against = self._drift_v = 0.0
+
+    def tidied(self, batches: Iterable[Batch | None]) -> Iterator[Batch]:
+        """Audit the batches, and yield their readable rows with stray times mended."""
+        for batch in filter(None, batches):
+            if tidy := self.add(batch):
+                yield tidy
+        if tidy := self.finish():
+            yield tidy
+
+    def add(self, batch: Batch) -> Batch | None:
+        rows = np.stack([*batch[:4], *batch.counters_ah])
+        readable = np.isfinite(rows[:3]).all(axis=0)
+        if not readable.all():
+            self.unreadable += int((~readable).sum())
+            rows = rows[:, readable]
+        rows = rows if self._held is None else np.hstack([self._held, rows])
+        if not rows.size:
+            return None
+        # The last row waits, as only the next one tells a stray time from a clock that starts over.
+        self._held, next_s = rows[:, -1:], rows[0, 1:].copy()
+        return self._take(rows[:, :-1], next_s)
+
+    def finish(self) -> Batch | None:
+        held, self._held = self._held, None
+        return None if held is None else self._take(held, np.array([np.inf]))
+
+    @np.errstate(all="ignore")
+    def _take(self, rows: np.ndarray, next_s: np.ndarray) -> Batch | None:
+        if not rows.size:
+            return None
+        joined = np.hstack([rows[:, :1] if self._tail is None else self._tail, rows])
+        time_s, voltage_v, current_a = joined[:3]
+        stray = np.flatnonzero((time_s[1:] < time_s[:-1]) & (next_s >= time_s[:-1]))
+        time_s[stray + 1] = time_s[stray]
+        step_s = np.diff(time_s)
+        self.rows, self.stray_times = self.rows + len(step_s), self.stray_times + len(stray)
+        self.restarts += int((step_s < 0).sum())
+        self._first, self._tail = self._first or rows[1:4, 0].tolist(), joined[:, -1:]
+        self._low = np.fmin(self._low, np.fmin.reduce(rows[1:4], axis=1))
+        self._high = np.fmax(self._high, np.fmax.reduce(rows[1:4], axis=1))
+        half_h = step_s.clip(0) / 7200
+        charging_a = current_a.clip(0)
+        net_ah = (current_a[1:] + current_a[:-1]) * half_h
+        charge_ah = (charging_a[1:] + charging_a[:-1]) * half_h
+        self._duration_s += float(step_s.clip(0).sum())
+        self._charge_ah += float(charge_ah.sum())
+        self._discharge_ah += float((charge_ah - net_ah).sum())
+        self._weigh_sign(voltage_v, current_a)
+        if len(joined) > 4:
+            self._compare_counters(joined[4:], net_ah)
+        return Batch(*joined[:4, 1:])
+
+    def _weigh_sign(self, voltage_v: np.ndarray, current_a: np.ndarray) -> None:
+        step_v, step_a, peak_a = np.diff(voltage_v), np.diff(current_a), np.abs(current_a).max()
+        sharp = (np.abs(step_a) > 0.1 * peak_a) & (np.abs(step_v) > 5e-4 * np.abs(voltage_v[1:]))
+        products = step_v[sharp] * step_a[sharp]
+        self._steps_with += float(products[products > 0].sum())
+        self._steps_against -= float(products[products < 0].sum())
+        loaded = np.abs(current_a[1:]) > 0.2 * peak_a
+        self._drift_v += float(step_v[loaded] @ np.sign(current_a[1:][loaded]))
+
+    def _compare_counters(self, counters_ah: np.ndarray, net_ah: np.ndarray) -> None:
+        before_ah, after_ah = counters_ah[:, :-1], counters_ah[:, 1:]
+        reset = np.abs(after_ah) < 0.5 * np.abs(before_ah)
+        steps_ah = np.abs(after_ah - before_ah * ~reset).sum(axis=0)
+        usable = np.isfinite(steps_ah)
+        self._counted_ah += float(steps_ah[usable].sum())
+        self._integrated_ah += float(np.abs(net_ah[usable]).sum())
+        self._least_count_ah = steps_ah[usable & (steps_ah > 0)].min(initial=self._least_count_ah)
+
+    def totals(self) -> dict[str, float | None]:
+        first = self._first or [math.nan] * 3
+        totals = {
+            "duration_s": self._duration_s,
+            **{"v_first": first[0], "v_min": self._low[0], "v_max": self._high[0]},
+            **{"i_first_a": first[1], "i_min_a": self._low[1], "i_max_a": self._high[1]},
+            **{"temperature_min_c": self._low[2], "temperature_max_c": self._high[2]},
+            **{"charge_ah": self._charge_ah, "discharge_ah": self._discharge_ah},
+        }
+        known = {name: float(f"{value:.12g}") if math.isfinite(value) else None for name, value in totals.items()}
+        return {"rows": self.rows, **known}
+
+    def warnings(self) -> list[str]:
+        found = []
+        top_v = max(abs(self._low[0]), abs(self._high[0]))
+        stepped = self._steps_with + self._steps_against > 0
+        if self._steps_against > 3 * self._steps_with or (not stepped and self._drift_v < -0.01 * top_v):
+            found.append(
+                "The sign of the current disagrees with the voltage, which falls where the current says charge. "
+                "If positive is discharge in this log, give --sign discharge-positive; if you did, leave it out."
+            )
+        allowed_ah = max(_COUNTER_TOLERANCE * self._counted_ah, 2 * self._least_count_ah)
+        if abs(self._integrated_ah - self._counted_ah) > allowed_ah:
+            found.append(
+                f"The current adds up to {self._integrated_ah:.4g} Ah, but the file's own counter to "
+                f"{self._counted_ah:.4g} Ah. Check the units, and look for a rounded current or for gaps in the log."
+            )
+        if self._low[0] > HIGHEST_V or top_v < 0.01:
+            found.append(f"No battery reads {top_v:.4g} V. Check the column and its unit (--voltage-unit).")
+        if self.unreadable:
+            found.append(f"Rows that lack a readable time, voltage or current: {self.unreadable:,}.")
+        if self.stray_times:
+            found.append(f"Single rows whose time goes backwards: {self.stray_times:,}. Totals use the time before.")
+        if self.restarts:
+            found.append(
+                f"Places where the time goes backwards and carries on from there: {self.restarts:,}. "
+                "If the column is the time within a step, name another with --time-column."
+            )
+        return found

@@ -1,0 +1,40 @@
+"""A log of any kind, as the code that audits, converts and replays it sees it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bms_bridge.sample import Sample
+
+
+class Batch(NamedTuple):
+    """Consecutive rows in our units and sign, with NaN for unknown. The counters are the instrument's own."""
+
+    time_s: np.ndarray
+    voltage_v: np.ndarray
+    current_a: np.ndarray
+    temperature_c: np.ndarray
+    counters_ah: tuple[np.ndarray, ...] = ()
+
+    def samples(self) -> Iterator[Sample]:
+        unknown = np.isnan(self.temperature_c)
+        temperature_c = np.where(unknown, np.array(None), self.temperature_c) if unknown.any() else self.temperature_c
+        rows = zip(*(column.tolist() for column in (*self[:3], temperature_c)), strict=True)
+        return map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
+
+
+@dataclass
+class Log:
+    """`columns` and `units` are the file's own, by quantity. `warnings` and `facts` grow as the batches are read."""
+
+    vendor: str
+    container: str
+    columns: dict[str, str]
+    units: dict[str, str]
+    sign: str
+    batches: Iterator[Batch | None]
+    warnings: list[str]
+    facts: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""CAN frames to signals and back, and logs of frames."""

@@ -1,0 +1,188 @@
+"""Frames to values, through a DBC and a signal map."""
+
+import copy
+import difflib
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+import cantools
+
+from bms_bridge.can.dbc import load_dbc
+from bms_bridge.can.formats import Frame
+from bms_bridge.can.signal_map import Signal, SignalMap
+from bms_bridge.errors import InputError
+from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.units import Dimension, find_unit, own_unit
+
+_TARGETS: dict[str, tuple[str, Dimension]] = {
+    "voltage": (VOLTAGE, "voltage"),
+    "current": (CURRENT, "current"),
+    "temperatures": (TEMPERATURE, "temperature"),
+    "cells": (CELL, "voltage"),
+    "cell_min": (CELL_MIN, "voltage"),
+    "cell_max": (CELL_MAX, "voltage"),
+}
+_NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail|invalid|undefined|\berror|\binit", re.I)
+
+
+class _Field:
+    """One signal in a message of its own, so that neighbours which overlap it or are cut off do not matter."""
+
+    def __init__(self, message: Any, signal: Any, signed: bool | None = None) -> None:
+        self.signal = alone = copy.copy(signal)
+        alone.is_multiplexer, alone.multiplexer_ids, alone.multiplexer_signal = False, None, None
+        alone.is_signed = signal.is_signed if signed is None else signed
+        first_bit = signal.start if signal.byte_order == "little_endian" else signal.start ^ 7
+        self._bytes = (first_bit + signal.length + 7) // 8
+        self._message = cantools.database.Message(0, message.name, self._bytes, [alone], strict=False)
+
+    def raw(self, data: bytes) -> float | None:
+        if len(data) < self._bytes:
+            return None
+        values: Any = self._message.decode_simple(data[: self._bytes], decode_choices=False, scaling=False)
+        return values[self.signal.name]
+
+    def scaled(self, raw: float) -> float:
+        return raw * self.signal.scale + self.signal.offset
+
+
+@dataclass
+class _Mapped:
+    name: str
+    part: int
+    field: _Field
+    scale: float
+    offset: float
+    not_available: list[float]
+    conditions: list[tuple[_Field, float]]
+    index: _Field | None
+
+    def value(self, raw: float, data: bytes) -> float | None:
+        value, half_bit = self.field.scaled(raw), abs(self.field.signal.scale) / 2
+        if any(abs(value - code) <= half_bit for code in self.not_available) or not math.isfinite(value):
+            return None
+        if any((got := field.raw(data)) is None or field.scaled(got) != want for field, want in self.conditions):
+            return None
+        return round(value * self.scale + self.offset, 9)
+
+
+class DbcDecoder:
+    """Several signals for voltage or for current are summed, once each of them has come anew."""
+
+    def __init__(self, signals: SignalMap) -> None:
+        assert signals.dbc
+        self._path, self._database = signals.dbc, load_dbc(signals.dbc)
+        self.warnings: dict[str, str] = {}
+        self.names: dict[str, str] = {}
+        # By identifier, then by the multiplexer values that select them.
+        self._frames: dict[tuple[int, bool], dict[tuple, list[_Mapped]]] = defaultdict(lambda: defaultdict(list))
+        self._selectors: dict[tuple[int, str], _Field] = {}
+        self._parts: dict[str, list[float | None]] = {}
+        for key, (target, dimension) in _TARGETS.items():
+            given: Any = getattr(signals, key) or []
+            entries: list[Any] = given if isinstance(given, list) else [given]
+            specs = [Signal(signal=entry) if isinstance(entry, str) else entry for entry in entries]
+            found = [(spec, *pair) for spec in specs for pair in self._find(key, spec.signal)]
+            flip = -1 if key == "current" and signals.sign == "discharge-positive" else 1
+            for part, (spec, message, signal) in enumerate(found):
+                self._map(key, target, dimension, part, spec, message, signal, flip)
+            if found:
+                self.names[key] = ", ".join(spec.signal for spec in specs)
+            if len(found) > 1 and not target.endswith("."):
+                if key.startswith("cell"):
+                    raise InputError(f"{key} takes one signal, not {len(found)}. List all cells under cells.")
+                self._parts[target] = [None] * len(found)
+
+    def _find(self, key: str, pattern: str) -> list[tuple[Any, Any]]:
+        owner, _, name = pattern.rpartition(".")
+        several = "*" in pattern or "?" in pattern
+        every = [(message, signal) for message in self._database.messages for signal in message.signals]
+        found = [
+            (message, signal)
+            for message, signal in every
+            if fnmatchcase(signal.name, name)
+            and (not owner or fnmatchcase(message.name, owner) or owner.lower() == hex(message.frame_id))
+            and not (several and (signal.length == 1 or signal.is_multiplexer))
+        ]
+        if not found:
+            near = difflib.get_close_matches(name, {signal.name for _, signal in every}, 5, 0.4)
+            hint = f"The nearest are {', '.join(near)}." if near else "Check the name and the file."
+            raise InputError(f"{key}: {self._path} has no signal '{pattern}'. {hint}")
+        if len(found) > 1 and not several:
+            choices = ", ".join(f"{message.name}.{name} ({message.frame_id:#x})" for message, _ in found[:8])
+            raise InputError(f"{key}: {self._path} has '{name}' in {len(found)} messages. Choose from {choices}.")
+        return sorted(found, key=lambda pair: re.sub(r"\d+", lambda m: m[0].zfill(9), f"{pair[1].name} {pair[0].name}"))
+
+    def _map(
+        self, key: str, target: str, dimension: Dimension, part: int, spec: Signal, message: Any, signal: Any, flip: int
+    ) -> None:
+        def sibling(name: str) -> Any:
+            name = name.replace("*", signal.name)
+            if name not in (names := {other.name: other for other in message.signals}):
+                raise InputError(f"{key}: the message {message.name} has no signal '{name}'. Check when and index.")
+            return names[name]
+
+        selection: list[tuple[_Field, frozenset[int]]] = []
+        member = signal
+        while member.multiplexer_ids and member.multiplexer_signal and len(selection) < 8:
+            selector = sibling(member.multiplexer_signal)
+            if (message.frame_id, selector.name) not in self._selectors:
+                self._selectors[message.frame_id, selector.name] = _Field(message, selector)
+            selection.append((self._selectors[message.frame_id, selector.name], frozenset(member.multiplexer_ids)))
+            member = selector
+        field = _Field(message, signal, spec.signed)
+        unit = (spec.scale is None and find_unit(dimension, signal.unit or "")) or own_unit(dimension)
+        labelled = [
+            field.scaled(raw) for raw, text in (signal.choices or {}).items() if _NOT_AVAILABLE.search(str(text))
+        ]
+        if key == "current" and not field.signal.is_signed and signal.offset == 0 and not spec.offset and not part:
+            self.warnings["unsigned"] = (
+                f"The DBC has {signal.name} unsigned, so it cannot change direction. If it should, set signed = true."
+            )
+        mapped = _Mapped(
+            f"{target}{part + 1}" if target.endswith(".") and not spec.index else target,
+            part,
+            field,
+            flip * (unit.scale if spec.scale is None else spec.scale),
+            flip * (unit.offset + spec.offset),
+            [*spec.not_available, *labelled],
+            [(_Field(message, sibling(name)), value) for name, value in (spec.when or {}).items()],
+            _Field(message, sibling(spec.index)) if spec.index and target.endswith(".") else None,
+        )
+        self._frames[message.frame_id, message.is_extended_frame][tuple(selection)].append(mapped)
+
+    @property
+    def identifiers(self) -> list[int]:
+        return sorted(identifier for identifier, _ in self._frames)
+
+    def decode(self, frame: Frame) -> Values:
+        values: Values = {}
+        selected: dict[_Field, float | None] = {}
+        for selection, members in self._frames.get((frame.identifier, frame.extended), {}).items():
+            for selector, wanted in selection:
+                if selector not in selected:
+                    selected[selector] = selector.raw(frame.data)
+                if selected[selector] not in wanted:
+                    break
+            else:
+                for mapped in members:
+                    self._read(mapped, frame.data, values)
+        return values
+
+    def _read(self, mapped: _Mapped, data: bytes, values: Values) -> None:
+        if (raw := mapped.field.raw(data)) is None:
+            return
+        value, parts = mapped.value(raw, data), self._parts.get(mapped.name)
+        if mapped.index:
+            if (number := mapped.index.raw(data)) is not None and 0 <= number <= MAX_CELLS:
+                values[f"{mapped.name}{int(number)}"] = value
+        elif parts is None or value is None:
+            values[mapped.name] = value
+        else:
+            parts[mapped.part] = value
+            if None not in parts:
+                values[mapped.name], parts[:] = sum(filter(None, parts), 0.0), [None] * len(parts)

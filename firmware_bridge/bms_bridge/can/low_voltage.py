@@ -1,0 +1,53 @@
+"""The protocol that 48 V batteries speak to inverters, after Pylontech and SMA."""
+
+from bms_bridge.can.formats import Frame
+from bms_bridge.options import Sign
+from bms_bridge.sampler import CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values
+
+_LIMITS, _CHARGE, _PACK, _CELLS = 0x351, 0x355, 0x356, 0x373
+# Per identifier, its 16-bit words: name, bits per unit, and whether signed.
+_WORDS = {
+    _LIMITS: (
+        ("bms_charge_limit_v", 10, False),
+        ("bms_charge_limit_a", 10, True),
+        ("bms_discharge_limit_a", 10, True),
+        ("bms_discharge_limit_v", 10, False),
+    ),
+    _CHARGE: (("bms_soc", 100, False), ("bms_soh", 100, False)),
+    _PACK: ((VOLTAGE, 100, True), (CURRENT, 10, True), (TEMPERATURE + "1", 10, True)),
+    _CELLS: ((CELL_MIN, 1000, False), (CELL_MAX, 1000, False)),
+}
+
+
+class LowVoltageDecoder:
+    identifiers = sorted(_WORDS)
+
+    def __init__(self, sign: Sign) -> None:
+        self._flip = -1 if sign == "discharge-positive" else 1
+        self._full_v: float | None = None
+        self.warnings: dict[str, str] = {}
+        self.names = dict.fromkeys(("voltage", "current", "temperatures"), f"{_PACK:#x}")
+
+    def decode(self, frame: Frame) -> Values:
+        values: Values = {}
+        words = () if frame.extended else _WORDS.get(frame.identifier, ())
+        for start, (name, per_unit, signed) in zip(range(0, len(frame.data) - 1, 2), words, strict=False):
+            raw = int.from_bytes(frame.data[start : start + 2], "little", signed=signed)
+            values[name] = None if raw == (-0x8000 if signed else 0xFFFF) else raw / per_unit
+        self._full_v = values.get("bms_charge_limit_v") or self._full_v
+        if current_a := values.get(CURRENT):
+            values[CURRENT] = self._flip * current_a
+        if voltage_v := values.get(VOLTAGE):
+            values[VOLTAGE] = self._checked_v(voltage_v)
+        if CELL_MIN in values and not 1 < (values[CELL_MIN] or 0) <= (values.get(CELL_MAX) or 0) < 5:
+            return {}  # Some makers use this identifier for something else.
+        return values
+
+    def _checked_v(self, voltage_v: float) -> float:
+        if self._full_v is None or not 0.5 < 10 * voltage_v / self._full_v < 1.2:
+            return voltage_v
+        self.warnings["scale"] = (
+            "By its own limits this battery sends 0.1 V per bit, not 0.01 V, and is read so. "
+            "Some that do also send discharge as positive: check the sign."
+        )
+        return round(10 * voltage_v, 1)

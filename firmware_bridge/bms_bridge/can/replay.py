@@ -1,0 +1,112 @@
+"""A log of CAN frames as a log of measurements."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from statistics import fmean
+from typing import BinaryIO
+
+import msgspec
+import numpy as np
+
+from bms_bridge.batch import Batch, Log
+from bms_bridge.can.decoders import Decoder, new_decoder, read_map
+from bms_bridge.can.formats import Frame
+from bms_bridge.can.recordings import read_frames
+from bms_bridge.errors import InputError
+from bms_bridge.options import LogOptions
+from bms_bridge.sampler import CURRENT, VOLTAGE, Reading, Sampler
+
+_PERIOD_S, _STALE_S = 1.0, 10.0
+_JITTER_S = 1.0  # Loggers stamp frames a little out of order.
+_MAX_IDENTIFIERS = 4096
+
+
+def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_frame: bool) -> Log:
+    log = Log("can", kind, {}, {}, "unknown", iter(()), [])
+    replay = _Replay(path, read_frames(path, file, kind), log, options.frame_period_s, every_frame)
+    if options.can:
+        signals = read_map(options.can)
+        signals = msgspec.structs.replace(signals, sign=options.sign or signals.sign)
+        decoder = new_decoder(signals)
+        log.columns, log.sign, log.batches = decoder.names, signals.sign, replay.batches(decoder)
+        return log
+    advice = "Say how to decode it: --can pylontech, or --can MAP.toml with a DBC and its signals."
+    if not every_frame:
+        raise InputError(f"{path} is a log of CAN frames. {advice}")
+    log.warnings.append(f"No frame was decoded. {advice}")
+    for _ in replay.frames():
+        pass
+    return log
+
+
+class _Replay:
+    def __init__(self, path: Path, frames: Iterator[Frame], log: Log, period_s: float | None, every_frame: bool):
+        self._path, self._frames, self._log = path, frames, log
+        self._period_s, self._every_frame = period_s, every_frame
+
+    def frames(self) -> Iterator[tuple[float | None, Frame]]:
+        """With the seconds since the first."""
+        counts: Counter[int] = Counter()
+        total, first_s, now_s = 0, None, 0.0
+        for frame in self._frames:
+            total += 1
+            if len(counts) < _MAX_IDENTIFIERS or frame.identifier in counts:
+                counts[frame.identifier] += 1
+            if frame.time_s is not None:
+                first_s = frame.time_s if first_s is None else first_s
+                time_s = round(frame.time_s - first_s, 6)
+                now_s = now_s if now_s - _JITTER_S < time_s < now_s else time_s
+            yield None if first_s is None else now_s, frame
+        self._log.facts |= {"frames": total, "identifiers": {hex(key): counts[key] for key in sorted(counts)}}
+        if first_s is not None:
+            self._log.facts["duration_s"] = now_s
+        elif not self._period_s:
+            self._log.facts |= dict.fromkeys(("duration_s", "charge_ah", "discharge_ah"))
+
+    def batches(self, decoder: Decoder) -> Iterator[Batch | None]:
+        rows = (
+            (*reading[:3], fmean(reading.temperatures_c or [math.nan]))
+            for reading in self._readings(decoder)
+            if reading and reading.voltage_v is not None and reading.current_a is not None
+        )
+        found = False
+        while batch := list(islice(rows, 1024)):
+            found = True
+            time_s, voltage_v, current_a, temperature_c = np.array(batch).T
+            yield Batch(time_s, voltage_v, current_a, temperature_c)
+        self._log.warnings += decoder.warnings.values()
+        if not found:
+            self._log.warnings.append(
+                f"No voltage and current came from the identifiers {', '.join(map(hex, decoder.identifiers[:12]))}. "
+                "Check that the signal map is for this bus."
+            )
+
+    def _readings(self, decoder: Decoder) -> Iterator[Reading | None]:
+        sampler = Sampler(0.0 if self._every_frame else _PERIOD_S, max(_STALE_S, 3 * (self._period_s or 0)))
+        currents, invalid, channel, strangers = 0, 0, None, 0
+        for time_s, frame in self.frames():
+            if not (values := decoder.decode(frame)):
+                continue
+            channel = frame.channel if channel is None and CURRENT in values else channel
+            if channel not in (None, frame.channel):
+                strangers += 1
+                continue
+            if time_s is None or self._period_s:
+                if not (self._period_s or self._every_frame):
+                    raise InputError(
+                        f"{self._path} has no timestamps. Give the seconds between two frames of the current with "
+                        "--frame-period, or record it with candump -L."
+                    )
+                time_s = currents * (self._period_s or 0.0)
+            currents += CURRENT in values
+            invalid += values.get(VOLTAGE, 0) is None or values.get(CURRENT, 0) is None
+            yield sampler.add(time_s, values)
+        yield sampler.flush()
+        self._log.facts |= {"message_frames": currents, "invalid_frames": invalid}
+        if invalid:
+            self._log.warnings.append(f"Frames that say 'not available', and were left out: {invalid:,}.")
+        if strangers:
+            self._log.warnings.append(f"Only the bus '{channel}' was read. Like frames on others: {strangers:,}.")

@@ -1,0 +1,1 @@
+"""What the columns of a cycler's or a logger's table mean."""

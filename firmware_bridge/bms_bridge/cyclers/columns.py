@@ -1,0 +1,85 @@
+"""Choosing a table's column for each quantity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bms_bridge.cyclers.names import Match, Role, dimension_of, match, squash, stated_unit
+from bms_bridge.errors import InputError
+from bms_bridge.options import LogOptions
+from bms_bridge.tables.files import show_header
+from bms_bridge.tables.table import Table
+from bms_bridge.units import Unit, find_unit, symbols
+
+_BY_UNIT_ALONE = 100
+_ONE_ONLY = ("time", "voltage", "current", "power")
+
+
+class Choice(NamedTuple):
+    """`unit` is as written, and may be empty. `guessed` means that only the unit spoke for the column."""
+
+    position: int
+    name: str
+    unit: str
+    guessed: bool = False
+
+
+def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tuple[Match, int]]:
+    """The best first."""
+    dimension = dimension_of(role)
+    if given := getattr(options, f"{role}_column", None):
+        assert dimension
+        positions = [at for at, name in enumerate(names) if name == given.strip()]
+        positions = positions or [at for at, name in enumerate(names) if squash(name) == squash(given) != ""]
+        return [(match(role, names[at]) or Match(0, stated_unit(names[at], dimension)), at) for at in positions]
+    found = [(known, at) for at, name in enumerate(names) if (known := match(role, name))]
+    if not found and dimension and role in _ONE_ONLY:
+        units = (stated_unit(name, dimension) for name in names)
+        found = [(Match(_BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
+    return sorted(found, key=lambda pair: (pair[0].rank, pair[1]))
+
+
+def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
+    found = candidates(table.header, role, options)
+    given = getattr(options, f"{role}_column", None)
+    if given and not found and given.isdecimal() and 0 < int(given) <= len(table.header):
+        name, dimension = table.header[int(given) - 1], dimension_of(role)
+        assert dimension
+        found = [(match(role, name) or Match(0, stated_unit(name, dimension)), int(given) - 1)]
+    if given and not found:
+        raise InputError(f"{table.path} has no column '{given}' for --{role}-column. It has {show_header(table)}.")
+    if role not in _ONE_ONLY:
+        found = [pair for pair in found if table.head_of(pair[1])] or found
+    if not found:
+        return None
+    (best, at), rivals = found[0], found[1:]
+    for rival, other in rivals:
+        alike = rival == best or best.rank == _BY_UNIT_ALONE
+        # BioLogic's <I> and <Ewe> are means of the column beside them.
+        if role in _ONE_ONLY and alike and ("<" in table.header[at]) == ("<" in table.header[other]):
+            raise InputError(
+                f"{table.path} has two columns that may be the {role}: '{table.header[at]}' and "
+                f"'{table.header[other]}'. Remove one, or for a log choose with --{role}-column NAME or NUMBER."
+            )
+    below = table.units[at].strip("[]() ") if at < len(table.units) else ""
+    dimension = dimension_of(role)
+    if dimension and not getattr(options, f"{dimension}_unit", None):
+        named, listed = find_unit(dimension, best.unit), find_unit(dimension, below)
+        if named and listed and named != listed:
+            raise InputError(
+                f"{table.path}: '{table.header[at]}' has the unit '{below}' under it. Mend the one that is wrong."
+            )
+    return Choice(at, table.header[at], best.unit or below.strip("-"), best.rank == _BY_UNIT_ALONE)
+
+
+def unit_of(table: Table, role: Role, choice: Choice, options: LogOptions) -> Unit | None:
+    """None where neither the file nor the user gives one."""
+    dimension = dimension_of(role)
+    assert dimension
+    written = getattr(options, f"{dimension}_unit", None) or choice.unit
+    unit = find_unit(dimension, written)
+    if unit is None and written and (dimension != "temperature" or any(map(str.isalpha, written))):
+        raise InputError(
+            f"{table.path}: the unit '{written}' of '{choice.name}' is not one of {symbols(dimension)}. "
+            f"Convert the column, or for a log name the unit with --{dimension}-unit."
+        )
+    return unit

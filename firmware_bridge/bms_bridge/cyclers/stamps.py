@@ -1,0 +1,105 @@
+"""Durations and timestamps written as text."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from bms_bridge.errors import InputError
+
+DAY_S = 86_400.0
+_CLOCK = r"(\d{1,9}):(\d{1,4})(?::(\d{1,12}))?(?:[.,:](\d{1,12}))?\s*(?:([ap])\.?m\.?)?"
+_DURATION = re.compile(rf"(?:(\d{{1,5}})(?:\s*d(?:ays?)?,?\s*|[-. ]))?{_CLOCK}", re.I)
+_DATE = r"(?:[a-z]{3,9},? )?(\d{1,4}|[a-z]{3,9})[-/. ] ?(\d{1,2}|[a-z]{3,9}),?[-/. ] ?(\d{1,4})"
+_STAMP = re.compile(rf"({_DATE})(?:(?:T|[,_]?\s*){_CLOCK}\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?)?", re.I)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PLAIN_CLOCKS = re.compile(r"(?:\d{1,9}:\d\d:\d\d(?:\.\d+)?\n)+")
+_PLAIN_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?\n)+")
+_UNIX_DAY = date(1970, 1, 1).toordinal()
+
+
+def is_duration(text: str) -> bool:
+    return bool(_DURATION.fullmatch(text))
+
+
+def is_stamp(text: str) -> bool:
+    return bool(_STAMP.fullmatch(text))
+
+
+def durations_s(texts: Sequence[str], two_parts_s: float = 60.0) -> np.ndarray:
+    """`two_parts_s` is the unit of the second number in 12:34."""
+    joined = "\n".join(texts) + "\n"
+    if _PLAIN_CLOCKS.fullmatch(joined):
+        return np.loadtxt(texts, delimiter=":", ndmin=2) @ [3600, 60, 1]
+    found = (_DURATION.fullmatch(text.strip()) for text in texts)
+    return np.array([int(m[1] or 0) * DAY_S + _clock_s(m.groups()[1:], two_parts_s) if m else math.nan for m in found])
+
+
+def _clock_s(parts: Sequence[str | None], two_parts_s: float = 60.0) -> float:
+    first, second, third, fraction, half = parts
+    if first is None or second is None:
+        return 0.0
+    hours = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
+    part = float(f"0.{fraction or 0}")
+    if third is None:
+        return (hours * 60 + int(second) + part) * (1.0 if fraction else two_parts_s)
+    return hours * 3600 + int(second) * 60 + int(third) + part
+
+
+class Stamps:
+    """Seconds since the first timestamp. Whether 01/02 is in January matters only once the date changes."""
+
+    def __init__(self, path: Path, date_order: str | None) -> None:
+        self._path = path
+        self._orders = [date_order] if date_order else ["day-first", "month-first"]
+        self._first: tuple[dict[str, int], float] | None = None
+        self._date, self._day = "", 0
+
+    def __call__(self, texts: Sequence[str]) -> np.ndarray:
+        if self._first and _PLAIN_ISO.fullmatch("\n".join(texts) + "\n"):
+            with suppress(ValueError):
+                start = np.datetime64(self._first[0][self._orders[0]] - _UNIX_DAY, "D")
+                return (np.array(texts, "datetime64[us]") - start) / np.timedelta64(1, "s") - self._first[1]
+        return np.array([self._parse(text.strip()) for text in texts])
+
+    def _parse(self, text: str) -> float:
+        if not (found := _STAMP.fullmatch(text)):
+            return math.nan
+        written, *parts = found.groups()
+        east, hours, minutes = parts[8:]
+        time_s = _clock_s(parts[3:8]) - (int(east + "1") * (int(hours) * 3600 + int(minutes or 0) * 60) if east else 0)
+        if written != self._date:
+            days = {order: day for order in self._orders if (day := _day(*parts[:3], order=order))}
+            if not days:
+                return math.nan
+            self._first = self._first or (days, time_s)
+            steps = {order: day - self._first[0][order] for order, day in days.items()}
+            if len(set(steps.values())) > 1:  # A log that runs past midnight shows which number is the day.
+                steps = {order: day for order, day in steps.items() if day - self._day == 1}
+            if not steps:
+                raise InputError(
+                    f"{self._path}: from '{self._date}' to '{written}' is ambiguous, as the day or the month may "
+                    "come first. Say which with --date-order."
+                )
+            self._orders, self._date, self._day = list(steps), written, next(iter(steps.values()))
+        assert self._first
+        return round(self._day * DAY_S + time_s - self._first[1], 6)
+
+
+def _day(*parts: str, order: str) -> int | None:
+    first, second, third = parts
+    if first.isdigit() and len(first) == 4:
+        year, month, day = first, second, third
+    elif not second.isdigit() or (first.isdigit() and order == "day-first"):
+        day, month, year = first, second, third
+    else:
+        month, day, year = first, second, third
+    try:
+        number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
+        return date(int(year) + 2000 * (len(year) <= 2), number, int(day)).toordinal()
+    except ValueError:
+        return None

@@ -1,0 +1,95 @@
+"""From signals that each arrive at their own pace to readings at a steady one."""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+VOLTAGE, CURRENT = "voltage_v", "current_a"
+CELL, TEMPERATURE = "cell_v.", "temperature_c."  # Followed by a number from 1.
+CELL_MIN, CELL_MAX = "cell_min_v", "cell_max_v"
+MAX_CELLS = 1024
+_JITTER = 0.9  # Or a device that sends once a period would lose every other frame.
+
+# What one frame says, by signal. None is the device's own "not available".
+Values = dict[str, float | None]
+
+
+class Reading(NamedTuple):
+    """What a source knows at `time_s`. A signal that is stale or unknown is None or absent.
+
+    Voltage and current are means since the reading before. `signals` has the latest of every fresh signal, and
+    `ages_s` the age of all. `clock` is empty for the monotonic clock, or else names the source's own.
+    """
+
+    time_s: float
+    voltage_v: float | None
+    current_a: float | None
+    signals: Mapping[str, float] = MappingProxyType({})
+    ages_s: Mapping[str, float] = MappingProxyType({})
+    clock: str = ""
+
+    @property
+    def temperatures_c(self) -> list[float]:
+        return [value for name, value in self.signals.items() if name.startswith(TEMPERATURE)]
+
+    @property
+    def cells_v(self) -> dict[int, float]:
+        """By the cell's number."""
+        return {int(name[len(CELL) :]): value for name, value in self.signals.items() if name.startswith(CELL)}
+
+
+class Sampler:
+    """Each current counts for the time since the one before, so the readings carry the frames' charge."""
+
+    def __init__(self, period_s: float, stale_s: float) -> None:
+        self._period_s, self._stale_s = period_s, stale_s
+        self._latest: dict[str, tuple[float, float | None]] = {}
+        self._sent_s = self._counted_s = -math.inf
+        self._charge_a_s = self._volt_s = self._span_s = 0.0
+
+    def add(self, time_s: float, values: Values) -> Reading | None:
+        if time_s < self._counted_s:  # The source's own clock has started over.
+            self._latest.clear()
+            self._sent_s = self._counted_s = -math.inf
+        for name, value in values.items():
+            self._latest[name] = time_s, value if value is None or math.isfinite(value) else None
+        if CURRENT not in values and (VOLTAGE not in values or self._fresh(CURRENT, time_s) is not None):
+            return None
+        voltage_v, current_a = self._fresh(VOLTAGE, time_s), self._fresh(CURRENT, time_s)
+        if voltage_v is None and current_a is None:
+            return None
+        step_s, self._counted_s = time_s - self._counted_s, time_s
+        if step_s > self._stale_s or current_a is None:
+            self._charge_a_s = self._volt_s = self._span_s = 0.0
+        else:
+            self._charge_a_s += current_a * step_s
+            self._volt_s += (math.nan if voltage_v is None else voltage_v) * step_s
+            self._span_s += step_s
+        return self._reading(time_s) if time_s - self._sent_s >= _JITTER * self._period_s else None
+
+    def flush(self) -> Reading | None:
+        """The part of a period that is left at the end of a log."""
+        return self._reading(self._counted_s) if self._span_s else None
+
+    def _fresh(self, name: str, time_s: float) -> float | None:
+        seen_s, value = self._latest.get(name, (-math.inf, None))
+        return value if time_s - seen_s <= self._stale_s else None
+
+    def _reading(self, time_s: float) -> Reading:
+        signals = {name: value for name in self._latest if (value := self._fresh(name, time_s)) is not None}
+        voltage_v, current_a = signals.get(VOLTAGE), signals.get(CURRENT)
+        if self._span_s:
+            current_a = _mean(self._charge_a_s, self._span_s)
+            voltage_v = voltage_v if math.isnan(self._volt_s) else _mean(self._volt_s, self._span_s)
+        self._sent_s, self._charge_a_s, self._volt_s, self._span_s = time_s, 0.0, 0.0, 0.0
+        ages_s = {name: time_s - seen_s for name, (seen_s, _) in self._latest.items()}
+        return Reading(time_s, voltage_v, current_a, signals, ages_s)
+
+
+def _mean(total: float, span_s: float) -> float:
+    return round(total / span_s, 9)
+
+
+def numbered(prefix: str, values: list[float] | list[float | None], first: int = 1) -> Values:
+    return {f"{prefix}{number}": value for number, value in enumerate(values, first)}

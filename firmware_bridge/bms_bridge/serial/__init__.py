@@ -1,0 +1,1 @@
+"""Serial protocols. Decoders take bytes in any pieces, do no I/O and read no clock."""

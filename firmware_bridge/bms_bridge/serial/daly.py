@@ -1,0 +1,75 @@
+"""Daly, in the 13-byte frames that open with A5."""
+
+import struct
+
+from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
+from bms_bridge.serial.framing import Decoder, FrameFinder
+
+_PACK, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, _COUNTS, _CELLS = range(0x90, 0x96)
+_HOSTS = (0x40, 0x80)
+_DIRECTIONS = {1: 1, 2: -1}
+_SURE_A, _SURE_ROUNDS = 0.5, 3
+
+
+def _size(head: bytes) -> int:
+    return 13 if head[1] < 0x20 and head[3] == 8 else 0  # A host's address is our own echo on RS485.
+
+
+class Daly(Decoder):
+    """Units differ in their sign, so the setting is held against the direction that the BMS itself reports."""
+
+    def __init__(self, flipped: bool = False) -> None:
+        super().__init__()
+        self._finder = FrameFinder(b"\xa5", 4, _size, lambda frame: sum(frame[:12]) & 0xFF == frame[12])
+        self._flip = -1 if flipped else 1
+        self._host, self._silences = 0, 0
+        self._cell_count, self._first_frame = 0, 1
+        self._direction, self._disagreements = 0, 0
+
+    def requests(self) -> list[bytes]:
+        commands = (_COUNTS, _CELLS, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, _PACK)
+        frames = (bytes([0xA5, _HOSTS[self._host], command, 8]) + bytes(8) for command in commands)
+        return [frame + bytes([sum(frame) & 0xFF]) for frame in frames]
+
+    def unanswered(self) -> None:
+        self._silences += 1
+        if self._silences >= len(self.requests()):
+            self._host, self._silences = 1 - self._host, 0
+
+    def feed(self, data: bytes) -> list[Values]:
+        return [self._values(frame[2], frame[4:12]) for frame in self._finder.feed(data)]
+
+    def _values(self, command: int, data: bytes) -> Values:
+        self._silences = 0
+        if command == _PACK:
+            voltage, current, permille = struct.unpack(">H2xHH", data)
+            current_a = (30_000 - current) / 10
+            self._check_sign(self._flip * current_a)
+            return {VOLTAGE: voltage / 10, CURRENT: current_a, "bms_soc": permille / 1000}
+        if command == _CELL_RANGE:
+            highest, lowest = struct.unpack_from(">HxH", data)
+            return {CELL_MAX: highest / 1000, CELL_MIN: lowest / 1000}
+        if command == _TEMPERATURE_RANGE:
+            return numbered(TEMPERATURE, [data[0] - 40.0, data[2] - 40.0])
+        if command == _STATE:
+            self._direction = _DIRECTIONS.get(data[0], 0)
+            return {"bms_remaining_ah": int.from_bytes(data[4:], "big") / 1000}
+        if command == _COUNTS:
+            self._cell_count = data[0]
+        if command == _CELLS and data[0] != 0xFF:
+            self._first_frame = min(self._first_frame, data[0])
+            first = 3 * (data[0] - self._first_frame)
+            cells_v = [raw / 1000 for raw in struct.unpack_from(">3H", data, 1)]
+            return numbered(CELL, cells_v[: max(self._cell_count - first, 0)], first + 1)
+        return {}
+
+    def _check_sign(self, current_a: float) -> None:
+        if self._direction and abs(current_a) >= _SURE_A:
+            self._disagreements = self._disagreements + 1 if current_a * self._direction < 0 else 0
+        if self._disagreements >= _SURE_ROUNDS:
+            fix = "charge-positive" if self._flip < 0 else "discharge-positive"
+            self.warnings["sign"] = (
+                f"The current's sign contradicts the state that the BMS reports. Set sign = '{fix}'."
+            )
+        else:
+            self.warnings.pop("sign", None)

@@ -1,0 +1,53 @@
+"""JBD, also sold as Xiaoxiang and Overkill."""
+
+import struct
+
+from bms_bridge.sampler import CELL, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
+from bms_bridge.serial.framing import Decoder, FrameFinder
+
+_BASICS, _CELLS = 0x03, 0x04
+_BASIC_WORDS = struct.Struct(">HhH13xBBBB")
+_MAX_CELLS = 32
+
+
+def _size(head: bytes) -> int:
+    return head[3] + 7 if head[2] in (0x00, 0x80) else 0
+
+
+def _valid(frame: bytes) -> bool:
+    return frame[-1] == 0x77 and (sum(frame[2:-3]) + int.from_bytes(frame[-3:-1], "big")) & 0xFFFF == 0
+
+
+class Jbd(Decoder):
+    def __init__(self) -> None:
+        super().__init__()
+        self._finder = FrameFinder(b"\xdd", 4, _size, _valid)
+        self._cell_count: int | None = None
+
+    def requests(self) -> list[bytes]:
+        return [bytes([0xDD, 0xA5, register, 0, 0xFF, 0x100 - register, 0x77]) for register in (_CELLS, _BASICS)]
+
+    def feed(self, data: bytes) -> list[Values]:
+        return [{} if frame[2] else self._values(frame[1], frame[4:-3]) for frame in self._finder.feed(data)]
+
+    def _values(self, register: int, data: bytes) -> Values:
+        # The checksum leaves out the register, so the data must have that register's shape.
+        if register == _CELLS and len(data) % 2 == 0 and self._cell_count in (None, len(data) // 2):
+            cells_v = [raw / 1000 for (raw,) in struct.iter_unpack(">H", data)]
+            return numbered(CELL, cells_v) if max(cells_v, default=0) < 6 else {}
+        if register != _BASICS or len(data) < _BASIC_WORDS.size:
+            return {}
+        voltage, current, remaining, percent, switches, cells, probes = _BASIC_WORDS.unpack_from(data)
+        if not 0 < cells <= _MAX_CELLS or probes > 8 or len(data) < _BASIC_WORDS.size + 2 * probes:
+            return {}
+        self._cell_count = cells
+        if switches & ~0b11:
+            self.warnings["units"] = "This BMS sets flags that may change its unit of current. Check against a meter."
+        temperatures_c = [(raw - 2731) / 10 for raw in struct.unpack_from(f">{probes}H", data, _BASIC_WORDS.size)]
+        return {
+            VOLTAGE: voltage / 100,
+            CURRENT: current / 100,
+            "bms_soc": percent / 100,
+            "bms_remaining_ah": remaining / 100,
+            **numbered(TEMPERATURE, temperatures_c),
+        }

@@ -1,0 +1,105 @@
+"""CSV or JSON lines from a home-made board, under the same names and units as a log's columns."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from bms_bridge.cyclers.names import Role, dimension_of, match
+from bms_bridge.sampler import CELL, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.serial.framing import DEVICE_TIME, Decoder
+from bms_bridge.units import Unit, find_unit, own_unit
+
+MAX_LINE_BYTES = 4096
+_SINGLE: dict[Role, str] = {"voltage": VOLTAGE, "current": CURRENT, "time": DEVICE_TIME}
+_CELL_NAME = re.compile(r"(?:cells?|v)[ _]?(\d{0,3})[ _(\[/]*(m?v)?[)\]]?", re.I)
+_TEMPERATURE_NAME = re.compile(r"(?:temperatures?|temps?|t)[ _]?(\d{0,2})[ _(\[/]*(c|degc|f|k)?[)\]]?", re.I)
+
+
+def _meaning(name: str) -> tuple[str, Unit] | None:
+    """The signal, which ends in a point where the name has no number of its own."""
+    role: Role
+    for role in (*_SINGLE, "temperature"):
+        dimension = dimension_of(role)
+        assert dimension
+        if role == "temperature" and (found := _TEMPERATURE_NAME.fullmatch(name)):
+            return TEMPERATURE + found[1], find_unit(dimension, found[2] or "") or own_unit(dimension)
+        if (known := match(role, name)) and (role, name) != ("time", "T"):
+            unit = find_unit(dimension, known.unit) if known.unit else own_unit(dimension)
+            return (_SINGLE.get(role, TEMPERATURE), unit) if unit else None
+    found = _CELL_NAME.fullmatch(name)
+    return (CELL + found[1], find_unit("voltage", found[2] or "V") or own_unit("voltage")) if found else None
+
+
+def names_a_measurement(names: Sequence[str]) -> bool:
+    return any(meaning and meaning[0] in (VOLTAGE, CURRENT) for meaning in map(_meaning, names))
+
+
+class TextLines(Decoder):
+    baud = 115_200
+
+    def __init__(self, columns: Sequence[str] = ()) -> None:
+        super().__init__()
+        self._fixed, self._columns = bool(columns), list(columns)
+        self._buffer, self._whole = b"", False
+
+    def feed(self, data: bytes) -> list[Values]:
+        *lines, self._buffer = re.split(rb"[\r\n]", self._buffer + data)
+        found = []
+        for line in lines:
+            if 0 < len(line) <= MAX_LINE_BYTES and (values := self._read(line.decode("utf-8", "replace"))):
+                found.append(values)
+            self._whole = True
+        if len(self._buffer) > MAX_LINE_BYTES:
+            self._buffer, self._whole = b"", False
+        return found
+
+    def _read(self, line: str) -> Values:
+        if "{" in line:
+            return _values(_json_object(line))
+        fields = [field.strip() for field in re.split("[;\t]" if re.search("[;\t]", line) else ",", line)]
+        fields = fields[:-1] if len(fields) > 1 and not fields[-1] and len(fields) != len(self._columns) else fields
+        if len(fields) > 1 and names_a_measurement(fields):
+            self._columns = self._columns if self._fixed else fields
+            return {}
+        # The port may have opened inside this line, and 12.5 without its 1 is still a number.
+        if not self._whole or not re.match(r"[-+.]?\d", fields[0]):
+            return {}
+        if len(fields) != len(self._columns):
+            if not self._columns or self._fixed:
+                self.warnings["columns"] = (
+                    f"Lines of {len(fields)} values arrive, and {len(self._columns)} are named. "
+                    "Name each, as in columns = ['voltage_v', 'current_a']."
+                )
+            return {}
+        self.warnings.clear()
+        return _values(dict(zip(self._columns, fields, strict=True)))
+
+
+def _json_object(line: str) -> dict[str, Any]:
+    for start in (line.index("{"), line.rindex("{")):
+        try:
+            return msgspec.json.decode(line[start:], type=dict[str, Any])
+        except (msgspec.MsgspecError, RecursionError):
+            continue
+    return {}
+
+
+def _values(record: dict[str, Any]) -> Values:
+    values: Values = {}
+    for name, written in record.items():
+        if meaning := _meaning(name):
+            signal, unit = meaning
+            for number, item in enumerate(written[:MAX_CELLS] if isinstance(written, list) else [written], 1):
+                values.setdefault(f"{signal}{number}" if signal.endswith(".") else signal, _number(item, unit))
+    return values
+
+
+def _number(item: Any, unit: Unit) -> float | None:
+    try:
+        value = float(str(item).replace(",", ".")) * unit.scale + unit.offset
+    except ValueError:
+        return None
+    return round(value, 9) if math.isfinite(value) else None

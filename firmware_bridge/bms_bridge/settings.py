@@ -1,0 +1,77 @@
+"""TOML settings, checked against their types."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+
+from bms_bridge.errors import InputError, reading
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+T = TypeVar("T")
+Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e12)]
+Finite = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
+Text = Annotated[str, msgspec.Meta(min_length=1, pattern="^[^\\x00]*$")]
+_MAX_BYTES = 4 << 20
+
+
+class Settings(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+    """A misspelt key must not pass for an absent one."""
+
+
+def parse_toml(text: str, source: object) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}. Text and paths go in 'single quotes'.") from error
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    with reading(path), path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"{path} is over {_MAX_BYTES >> 20} MiB, so is no settings file. Check the path.")
+    try:
+        return parse_toml(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"), path)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8, which TOML must be. Save it as UTF-8.") from error
+
+
+def convert(table: Any, kind: type[T], where: str, folder: Path = Path()) -> T:
+    """`where` is the table's key, for errors. A relative path is taken from `folder`."""
+
+    def path(_: type, value: Any) -> Path:
+        if not isinstance(value, str) or not value or "\0" in value:
+            raise TypeError("Expected a path in quotes")
+        return folder / Path(value).expanduser()
+
+    try:
+        return msgspec.convert(table, kind, dec_hook=path)
+    except msgspec.ValidationError as error:
+        problem, _, at = str(error).partition(" - at `$")
+        key = (where + at.rstrip("`")).lstrip(".")
+        problem = re.sub(r"^Object (contains|missing)", lambda m: m[1].replace("missing", "lacks"), problem)
+        problem = problem.replace("field", "key").replace("`object`", "a table").replace(" | null", "")
+        if "unknown key" in problem or "enum" in problem:
+            problem += _choices(kind, at.rstrip("`"))
+        raise InputError(f"{key or 'The top level'}: {problem}.") from error
+
+
+def _choices(kind: type, at: str) -> str:
+    """The keys or values that are allowed at a path such as .packs[0].limits."""
+    nodes: list[Any] = [msgspec.inspect.type_info(kind)]
+    for name in [*re.findall(r"\.(\w+)", at), None]:
+        for node in nodes:
+            nodes += [*getattr(node, "types", ()), *filter(None, [getattr(node, "item_type", None)])]
+        fields = [field for node in nodes for field in getattr(node, "fields", ())]
+        if name is None:
+            choices = [field.name for field in fields] or [v for node in nodes for v in getattr(node, "values", ())]
+            return f"; choose from {', '.join(map(str, choices))}" if choices else ""
+        nodes = [field.type for field in fields if field.name == name]
+    return ""

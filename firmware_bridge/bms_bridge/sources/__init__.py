@@ -1,0 +1,1 @@
+"""Live sources: the only code in this package that opens a port or reads a clock."""

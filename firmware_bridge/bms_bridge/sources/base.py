@@ -1,0 +1,72 @@
+"""What every source of live readings is."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from bms_bridge.errors import InputError
+from bms_bridge.sampler import Reading
+from bms_bridge.settings import Settings
+
+_FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
+
+
+class Source(ABC):
+    """A subclass gives `settings_type`, `connect`, `poll` and `disconnect`; this class reopens a failed link.
+
+    The constructor checks its settings and opens nothing. Only one thread uses a source.
+    """
+
+    settings_type: ClassVar[type] = Settings
+    address_key: ClassVar[str] = "port"  # The setting that `bms inspect` fills from its argument.
+    link_errors: ClassVar[tuple[type[Exception], ...]] = (OSError, InputError)
+
+    def __init__(self, settings: Any) -> None:
+        self.settings = settings
+        self.problem: str | None = None  # Why the link is down.
+        self._connected, self._wait_s, self._retry_s = False, _FIRST_WAIT_S, 0.0
+
+    @abstractmethod
+    def connect(self) -> None: ...
+
+    @abstractmethod
+    def poll(self, timeout_s: float) -> list[Reading]:
+        """Return as soon as there is a reading, and at the latest after about `timeout_s`."""
+
+    @abstractmethod
+    def disconnect(self) -> None:
+        """Also called after a `connect` that failed."""
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+    def send(self, estimate: Mapping[str, Any], alarm_bits: int) -> None:  # noqa: B027
+        """Pass an estimate to the device, where the settings ask for that. It must not wait."""
+
+    def read(self, timeout_s: float) -> list[Reading]:
+        """A link that fails gives no readings and sets `problem`. It is reopened, ever less often."""
+        try:
+            if not self._connected:
+                time.sleep(min(max(self._retry_s - time.monotonic(), 0), timeout_s))
+                if time.monotonic() < self._retry_s:
+                    return []
+                self.connect()
+                self._connected, self.problem = True, None
+            readings = self.poll(timeout_s)
+        except self.link_errors as error:
+            self.close()
+            self.problem = str(error) or type(error).__name__
+            self._retry_s, self._wait_s = time.monotonic() + self._wait_s, min(2 * self._wait_s, _LONGEST_WAIT_S)
+            return []
+        if readings:
+            self._wait_s = _FIRST_WAIT_S
+        return readings
+
+    def close(self) -> None:
+        self._connected = False
+        try:
+            self.disconnect()
+        except self.link_errors:  # A device that has vanished cannot be told goodbye.
+            return

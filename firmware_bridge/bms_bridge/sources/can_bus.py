@@ -1,0 +1,132 @@
+"""A pack on any interface that python-can has."""
+
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Annotated, Any
+
+import can
+import msgspec
+
+from bms_bridge.can.decoders import new_decoder
+from bms_bridge.can.estimates import FRAME_COUNT, estimate_frames
+from bms_bridge.can.recordings import from_message
+from bms_bridge.can.signal_map import SignalMap
+from bms_bridge.errors import InputError
+from bms_bridge.sampler import Reading, Sampler
+from bms_bridge.settings import Positive, Text
+from bms_bridge.sources.base import Source
+
+_BURST_FRAMES = 256
+_FOREIGN_FRAMES = 2000
+_SEND_TIMEOUT_S = 0.002
+_SEND_PAUSE_S = 5.0
+
+
+class CanSettings(SignalMap, kw_only=True):
+    channel: Text | int
+    interface: Text = "socketcan"
+    bitrate: Annotated[int, msgspec.Meta(gt=0)] | None = None
+    bus_options: dict[str, Any] | None = None
+    period_s: Positive = 1.0
+    stale_s: Positive = 10.0
+    send_estimates: bool = False
+    estimates_id: Annotated[int, msgspec.Meta(ge=0, le=(1 << 29) - FRAME_COUNT)] = 0x6E0
+
+
+class CanSource(Source):
+    """Sends nothing unless `send_estimates` is set."""
+
+    settings_type = CanSettings
+    address_key = "channel"
+    link_errors = (Exception,)  # Each vendor's driver has errors of its own.
+
+    def __init__(self, settings: CanSettings) -> None:
+        super().__init__(settings)
+        if settings.interface not in can.VALID_INTERFACES:
+            raise InputError(
+                f"interface is one of {', '.join(sorted(can.VALID_INTERFACES))}, not '{settings.interface}'."
+            )
+        self._decoder = new_decoder(settings)
+        ours = range(settings.estimates_id, settings.estimates_id + FRAME_COUNT)
+        if settings.send_estimates and any(identifier in ours for identifier in self._decoder.identifiers):
+            raise InputError(f"estimates_id {ours[0]:#x} to {ours[-1]:#x} overlaps the pack's own frames. Move it.")
+        self._bus: can.BusABC | None = None
+        self._foreign = self._sent = 0
+        self._send_after_s = 0.0
+        logging.getLogger("can.bus").setLevel(logging.ERROR)  # It warns of every bus that failed to open.
+
+    @property
+    def warnings(self) -> list[str]:
+        found = list(self._decoder.warnings.values())
+        if self._foreign > _FOREIGN_FRAMES:
+            wanted = ", ".join(map(hex, self._decoder.identifiers[:12]))
+            found.append(f"Frames arrive, but none of {wanted}. Check that the signals are for this bus.")
+        return found
+
+    def connect(self) -> None:
+        settings = self.settings
+        options = ({"bitrate": settings.bitrate} if settings.bitrate else {}) | (settings.bus_options or {})
+        try:
+            self._bus = can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
+        except Exception as error:
+            raise InputError(
+                f"Cannot open {settings.interface} channel {settings.channel}: {error}. Check the adapter and its name."
+            ) from error
+        self._sampler, self._last_s = Sampler(settings.period_s, settings.stale_s), time.monotonic()
+
+    def disconnect(self) -> None:
+        bus, self._bus = self._bus, None
+        if bus:
+            try:
+                bus.shutdown()
+            finally:
+                # slcan says goodbye first, and where that fails would keep the port and so its name.
+                if port := getattr(bus, "serialPortOrig", None):
+                    port.close()
+
+    def poll(self, timeout_s: float) -> list[Reading]:
+        deadline_s, readings = time.monotonic() + timeout_s, list[Reading]()
+        while True:
+            burst = self._receive(max(deadline_s - time.monotonic(), 0))
+            now_s = time.monotonic()
+            for frame in filter(None, map(from_message, burst)):
+                values = self._decoder.decode(frame)
+                self._foreign = 0 if values else self._foreign + 1
+                # The driver's stamps space out frames that waited in its queue, but may be on any clock.
+                waited_s = max(burst[-1].timestamp - (frame.time_s or 0.0), 0)
+                self._last_s = max(now_s - waited_s, self._last_s)
+                if values and (reading := self._sampler.add(self._last_s, values)):
+                    readings.append(reading)
+            if readings or now_s >= deadline_s:
+                return readings
+
+    def _receive(self, timeout_s: float) -> list[can.Message]:
+        assert self._bus
+        burst: list[can.Message] = []
+        with suppress(ValueError, IndexError):  # slcan on a garbled line, which is no reason to reopen.
+            while len(burst) < _BURST_FRAMES and (message := self._next(0 if burst else timeout_s)):
+                burst.append(message)
+        return burst
+
+    def _next(self, timeout_s: float) -> can.Message | None:
+        assert self._bus
+        try:
+            return self._bus.recv(timeout_s)
+        except can.CanOperationError as error:
+            if isinstance(error.__cause__, UnicodeDecodeError) and hasattr(self._bus, "_buffer"):
+                self._bus._buffer.clear()  # slcan keeps a line that it cannot decode, and fails on it for ever.
+                return None
+            raise
+
+    def send(self, estimate: Mapping[str, Any], alarm_bits: int) -> None:
+        if not (self._bus and self.settings.send_estimates) or time.monotonic() < self._send_after_s:
+            return
+        first, self._sent = self.settings.estimates_id, self._sent + 1
+        try:
+            for identifier, data in enumerate(estimate_frames(estimate, alarm_bits, self._sent), first):
+                message = can.Message(arbitration_id=identifier, is_extended_id=first + FRAME_COUNT > 0x800, data=data)
+                self._bus.send(message, _SEND_TIMEOUT_S)
+        except (can.CanError, OSError):  # Nobody is acknowledging. Old estimates are not worth a queue.
+            self._send_after_s = time.monotonic() + _SEND_PAUSE_S

@@ -1,0 +1,114 @@
+"""A text log that a cycler is still writing."""
+
+import hashlib
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import fields
+from pathlib import Path
+
+from bms_bridge.batch import Batch
+from bms_bridge.cyclers.reader import cycler_log, header_score
+from bms_bridge.errors import InputError
+from bms_bridge.options import DateOrder, Decimal, LogOptions, Sign
+from bms_bridge.sampler import TEMPERATURE, Reading
+from bms_bridge.settings import Positive, Settings
+from bms_bridge.sources.base import Source
+from bms_bridge.tables.delimited import text_table
+from bms_bridge.tables.files import open_file
+from bms_bridge.tables.lines import Lines
+from bms_bridge.tables.numbers import Numbers
+from bms_bridge.tables.table import Table
+
+_LOOK_S = 0.05
+_MARK_BYTES = 256
+
+
+class FileSettings(Settings, kw_only=True):
+    path: Path
+    stale_s: Positive = 300.0
+    time_column: str | None = None
+    voltage_column: str | None = None
+    current_column: str | None = None
+    temperature_column: str | None = None
+    time_unit: str | None = None
+    voltage_unit: str | None = None
+    current_unit: str | None = None
+    temperature_unit: str | None = None
+    sign: Sign | None = None
+    decimal: Decimal | None = None
+    date_order: DateOrder | None = None
+
+
+class FileSource(Source):
+    """Reads from the start, then waits for whole lines. A file that is replaced or cut short is read anew.
+
+    Readings are on the log's own clock, which is named after the file's first row.
+    """
+
+    settings_type = FileSettings
+    address_key = "path"
+
+    def __init__(self, settings: FileSettings) -> None:
+        super().__init__(settings)
+        names = {field.name for field in fields(LogOptions)} & set(settings.__struct_fields__)
+        self._options = LogOptions(**{name: getattr(settings, name) for name in names})
+        self._stack = ExitStack()
+        self._table: Table | None = None
+        self._batches: Iterator[Batch | None] = iter(())
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._table.warnings) if self._table else []
+
+    def connect(self) -> None:
+        path, options = self.settings.path, self._options
+        self._file = self._stack.enter_context(open_file(path))
+        if self._file.read(4).startswith((b"\x1f\x8b", b"PAR1", b"PK\3\4", b"\xd0\xcf")):
+            raise InputError(f"{path} is not plain text, so cannot be followed. Use `bms replay` on it.")
+        self._file.seek(0)
+        lines, numbers = Lines(path, self._file, growing=True), Numbers(path, options._decimal_mark)
+        table = text_table(path, lines, header_score(options), numbers, self._table)
+        self._batches, self._table = cycler_log(table, options).batches, table
+        self._clock = "file " + hashlib.sha256(repr((table.preamble, table.head[0])).encode()).hexdigest()[:16]
+        self._mark = self._last_read()
+
+    def disconnect(self) -> None:
+        self._batches = iter(())
+        self._stack.close()
+
+    def poll(self, timeout_s: float) -> list[Reading]:
+        deadline_s = time.monotonic() + timeout_s
+        while True:
+            rewritten = self._last_read() != self._mark
+            replaced = not rewritten and self._replaced()  # Asked first, so that the old file's last lines are read.
+            batch = None if rewritten else next(self._batches)
+            self._mark = self._last_read()
+            if batch:
+                return list(self._readings(batch))
+            if rewritten or replaced:
+                self.close()
+                return []
+            if time.monotonic() >= deadline_s:
+                return []
+            time.sleep(min(_LOOK_S, timeout_s))
+
+    def _last_read(self) -> bytes:
+        """The bytes just behind the reader. They change when the file is cut short, even if it has regrown."""
+        end = self._file.tell()
+        return os.pread(self._file.fileno(), min(end, _MARK_BYTES), max(end - _MARK_BYTES, 0))
+
+    def _replaced(self) -> bool:
+        try:
+            return not os.path.samestat(self.settings.path.stat(), os.fstat(self._file.fileno()))
+        except FileNotFoundError:
+            return False  # Renamed, and its writer may go on with it until a new one appears.
+
+    def _readings(self, batch: Batch) -> Iterator[Reading]:
+        for time_s, voltage_v, current_a, temperature_c in batch.samples():
+            if math.isfinite(time_s + voltage_v + current_a):
+                signals = {"voltage_v": voltage_v, "current_a": current_a}
+                signals |= {} if temperature_c is None else {TEMPERATURE + "1": temperature_c}
+                yield Reading(time_s, voltage_v, current_a, signals, dict.fromkeys(signals, 0.0), self._clock)

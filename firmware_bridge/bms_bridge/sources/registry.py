@@ -1,0 +1,53 @@
+"""Sources by name: ours, and those of any package with an entry point in `bms_edge.sources`."""
+
+from collections.abc import Mapping
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from bms_bridge.errors import InputError
+from bms_bridge.settings import convert
+from bms_bridge.sources.base import Source
+
+GROUP = "bms_edge.sources"
+_BUILT_IN = {
+    "can": "can_bus:CanSource",
+    "daly": "serial_port:DalySource",
+    "file": "followed_file:FileSource",
+    "jbd": "serial_port:JbdSource",
+    "jk": "serial_port:JkSource",
+    "lines": "serial_port:LinesSource",
+    "link": "serial_port:LinkSource",
+    "vedirect": "serial_port:VeDirectSource",
+}
+
+
+def source_names() -> list[str]:
+    return sorted({*_BUILT_IN, *entry_points(group=GROUP).names})
+
+
+def source_class(name: object, where: str = "source") -> type[Source]:
+    if isinstance(name, str) and name in _BUILT_IN:
+        return EntryPoint(name, f"{__package__}.{_BUILT_IN[name]}", GROUP).load()
+    entry = next((entry for entry in entry_points(group=GROUP) if entry.name == name), None)
+    if entry is None:
+        raise InputError(
+            f"{where}.type: choose from {', '.join(source_names())}" + (f", not '{name}'." if name else ".")
+        )
+    try:
+        loaded = entry.load()
+    except Exception as error:
+        raise InputError(f"The source '{name}' failed to load ({error}). Mend or remove its package.") from error
+    if not (isinstance(loaded, type) and issubclass(loaded, Source)):
+        raise InputError(f"The source '{name}' is no subclass of bms_bridge.Source. Mend or remove its package.")
+    return loaded
+
+
+def new_source(table: Mapping[str, Any], folder: Path = Path(), where: str = "source") -> Source:
+    """From `type` and that source's settings. Nothing is opened until the first `read`."""
+    kind = source_class(table.get("type"), where)
+    settings: Any = convert({key: table[key] for key in table if key != "type"}, kind.settings_type, where, folder)
+    try:
+        return kind(settings)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error

@@ -1,0 +1,163 @@
+"""Delimited text as people save it, in constant memory."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from bms_bridge.errors import InputError
+from bms_bridge.tables.header import Header, find_header
+from bms_bridge.tables.lines import Lines
+from bms_bridge.tables.numbers import Numbers
+from bms_bridge.tables.table import HEAD_ROWS, Cells, Score, Table, has_numbers
+
+_START_CHARS = 1 << 20  # The header and the first rows must lie within this.
+_DELIMITERS = "\t;,| "
+_COMMENT = re.compile(r'"?#(?!N/A|#|[A-Z/0]+[!?])')  # But not a spreadsheet's #DIV/0!, which opens a row of data.
+_SPACED_FIELD = re.compile(r'"[^"]*"|\d+[./-]\d+[./-]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[]\S+[)\]]| / \S+)?')
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: Table | None = None) -> Table:
+    """`known` lends its header to a file that has none, as after a rotation."""
+    blocks, start, size = iter(lines), [], 0
+    while size < _START_CHARS and (block := next(blocks, [])):
+        start += block
+        size += sum(map(len, block)) + len(block)
+    unended = [lines.unended] if size < _START_CHARS and not lines.growing else []
+    header = find_header(({way: split(line, way) for way in _DELIMITERS} for line in start + unended), score)
+    if header is None:
+        raise InputError(f"{path} is empty. Export it again, with a header row and data.")
+    if header.score < 1 and known and start:
+        ways = [
+            way for way in _DELIMITERS if len(row := split(start[0], way)) == len(known.head[0]) and has_numbers(row)
+        ]
+        header = Header(1, known.header, ways[0], 0, known.units) if ways else header
+    preamble = "\n".join(start[: header.start])
+    if header.score < 1 and len(re.findall(r"[\x01-\x08\x0e-\x1f]", "".join(start + unended)[:2000])) > 20:
+        raise InputError(f"{path} is a binary file of a kind that is not known. Export it as CSV.")
+    if header.start > len(start):
+        lines.unended = ""
+    body = _Body(path, lines, header, score, numbers, chain([start[header.start :]], blocks))
+    rows = (
+        row for line in chain(start[header.start :], unended[: header.start <= len(start)]) if (row := body.row(line))
+    )
+    body.head = [row for _, row in zip(range(HEAD_ROWS), rows, strict=False)]
+    return Table(path, "text", header.names, body.head, body.batches, numbers, header.units, preamble, body.warnings)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [field.strip('"') for field in _SPACED_FIELD.findall(line)]
+    if '"' not in line:
+        return line.split(delimiter)
+    fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    if len(fields) == 1:  # A spreadsheet that took the whole line for one cell saves it wrapped in quotes.
+        fields = next(csv.reader(fields, delimiter=delimiter), [])
+    return [field[2:-1] if field.startswith('="') else field for field in fields]
+
+
+class _Body:
+    """The lines under the header. Regular blocks go through NumPy's parser, and any other line by line."""
+
+    def __init__(
+        self, path: Path, lines: Lines, header: Header, score: Score, numbers: Numbers, blocks: Iterator[list[str]]
+    ) -> None:
+        self._path, self._lines, self._header, self._score = path, lines, header, score
+        self._numbers, self._blocks = numbers, blocks
+        # Neware indents records by two fields, between rows that sum up cycles and steps.
+        self._nested = len(header.names) > 2 and not any(header.names[:2])
+        self.head: list[list[str]] = []
+        self.warnings: list[str] = []
+
+    def row(self, line: str) -> list[str] | None:
+        """None for a line that is no record."""
+        fields = split(line, self._header.way)
+        if self._nested and any(map(str.strip, fields[:2])):
+            return None
+        if has_numbers(fields):
+            return None if _COMMENT.match(line) else fields
+        texts = [text.strip().lstrip("~#") for text in fields]
+        if not any(texts) or texts in (self._header.names, self._header.units) or _COMMENT.match(line):
+            return None
+        return fields
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int]) -> Iterator[Cells | None]:
+        self._numbers.learn((row[at] for row in self.head for at in numbers if at < len(row)), self._header.way == ";")
+        number = self._header.start + 1
+        for block in self._blocks:
+            # The first rows settle the decimal mark, which the quick way needs.
+            for lines in (block[:20], block[20:]) if not self._numbers.mark else (block,):
+                cells = self._quickly(lines, numbers, texts) or self._carefully(lines, number, numbers, texts)
+                number += len(lines)
+                if cells:
+                    yield cells
+            if not block:
+                yield None
+        if row := self.row(self._lines.unended):
+            if self._is_cut(row, [*numbers, *texts]):
+                self.warnings.append(f"The last line, {number}, is cut off and was left out.")
+            else:
+                yield self._carefully([self._lines.unended], number, numbers, texts)
+
+    def _quickly(self, lines: list[str], numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
+        way, mark = self._header.way, self._numbers.mark
+        if self._nested:
+            lines = [line for line in lines if line.startswith(way * 2)]
+        if not mark or not self.head or mark == way or not lines or not lines[0].strip():
+            return None
+        width = len(self.head[0])
+        if max([*numbers, *texts]) >= width or (self._header.way == " " and width > len(self._header.names)):
+            return None
+        sparse = [at for at in numbers if not has_numbers([self.head[0][at]])]
+        spare = range(len(self._header.names), width)
+        kinds = ["O" if at in texts or at in sparse else "f8" if at in numbers else "U1" for at in range(width)]
+        if mark == ",":
+            lines = "\n".join(lines).translate(_SWAP_MARKS).split("\n")
+        try:
+            fields = np.dtype([(str(at), kind) for at, kind in enumerate(kinds)])
+            table = np.loadtxt(lines, fields, comments=None, delimiter=way.strip(" ") or None, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        first = table["0"]
+        if any(table[str(at)].any() for at in spare) or (first.dtype != "f8" and (first.astype("U1") == "#").any()):
+            return None
+        if len(table) != len(lines) and '"' in "".join(lines):  # A stray quote has swallowed lines.
+            return None
+        written = {at: table[str(at)].tolist() for at in (*texts, *sparse)}
+        if mark == ",":
+            written = {at: "\n".join(column).translate(_SWAP_MARKS).split("\n") for at, column in written.items()}
+        read = {
+            at: self._numbers.column(written[at], lambda _: "") if at in sparse else table[str(at)] for at in numbers
+        }
+        return Cells(read, written)
+
+    def _carefully(self, lines: list[str], first: int, numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
+        width = len(self._header.names)
+        rows = [(number, row) for number, line in enumerate(lines, first) if line and (row := self.row(line))]
+        for number, row in rows:
+            if any(map(str.strip, row[width:])) and has_numbers(row):
+                raise InputError(
+                    f"{self._path}, line {number}: {len(row)} fields under a header of {width}. "
+                    "Mend that line; with decimal commas, separate the fields with semicolons."
+                )
+            if not has_numbers(row) and self._score([text.strip() for text in row]) == 1:
+                raise InputError(f"{self._path}, line {number}: another header begins. Split the file there.")
+        columns = {at: [row[at] if at < len(row) else "" for _, row in rows] for at in (*numbers, *texts)}
+        read = {at: self._numbers.column(columns[at], lambda row: f", line {rows[row][0]}") for at in numbers}
+        return Cells(read, {at: columns[at] for at in texts}) if rows else None
+
+    def _is_cut(self, row: list[str], wanted: Sequence[int]) -> bool:
+        """A line with no break after it is whole unless it is short of fields or of decimals."""
+        others, last = [other for other in self.head if other != row], len(row) - 1
+        if len(row) < min(map(len, others), default=len(self._header.names)):
+            return True
+        decimals = {_decimals(other[last]) for other in others if last < len(other)}
+        return last in wanted and len(others) > 3 and len(decimals) == 1 and _decimals(row[last]) < min(decimals)
+
+
+def _decimals(text: str) -> int:
+    return len(text.strip().replace(",", ".").partition(".")[2])

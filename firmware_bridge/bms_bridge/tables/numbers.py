@@ -1,0 +1,80 @@
+"""Numbers as spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from bms_bridge.errors import InputError
+
+_GROUP_SPACE = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_FIX = "Save it with one decimal mark and no thousands separators."
+
+
+class Numbers:
+    """Reads either decimal mark. The other one is a thousands separator only where the file proves it."""
+
+    def __init__(self, path: Path, mark: str = "") -> None:
+        self._path, self.mark, self._grouped = path, mark, bool(mark)
+
+    def learn(self, texts: Iterable[str], commas_are_decimal: bool) -> None:
+        """From the first rows, before any of them is read for good."""
+        marked = [text for text in map(_plain, texts) if "," in text or "." in text]
+        for text in marked:
+            if "," in text and "." in text:
+                self.parse(text, "")
+        doubtful = [text for text in marked if _GROUPED["."].fullmatch(text)]
+        if marked and doubtful == marked and not (self.mark or commas_are_decimal):
+            raise InputError(
+                f"{self._path}: '{marked[0]}' is ambiguous, as its comma may mark decimals or thousands. "
+                "For a log, say which with --decimal; or save it with decimal points."
+            )
+
+    def column(self, texts: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
+        joined = "\n".join(texts)
+        if {".": ",", ",": "."}.get(self.mark, "") not in joined or not ("." in joined or "," in joined):
+            with suppress(ValueError):
+                values = np.array([text or "nan" for text in joined.replace(",", ".").split("\n")], dtype=float)
+                if len(values) == len(texts):
+                    return values
+        return np.array([self.parse(text, where(row)) for row, text in enumerate(texts)], dtype=float)
+
+    def parse(self, text: str, where: str) -> float:
+        plain = _plain(text)
+        if "," in plain and "." in plain:
+            mark = "." if plain.rfind(".") > plain.rfind(",") else ","
+            if self.mark in ("", mark) and _GROUPED[mark].fullmatch(plain):
+                self.mark, self._grouped = mark, True
+        if self._grouped and _GROUPED[self.mark].fullmatch(plain):
+            plain = plain.replace("," if self.mark == "." else ".", "")
+        marks = "." * ("." in plain) + "," * ("," in plain)
+        try:
+            value = float(plain.replace(",", "" if len(marks) == 2 else "."))
+        except ValueError:
+            return math.nan
+        if marks and marks != self.mark:
+            if self.mark or len(marks) == 2:
+                raise InputError(
+                    f"{self._path}{where}: '{text.strip()}' is ambiguous, as the file has both points and commas "
+                    f"in numbers. {_FIX}"
+                )
+            self.mark = marks
+        return value
+
+
+def _plain(text: str) -> str:
+    text = text.strip().lstrip("'")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
+    text = _GROUP_SPACE.sub("", text)
+    if text and (text[-1] == "-" or text[0] + text[-1] == "()"):
+        return "-" + text.strip("()-")
+    return text

@@ -1,0 +1,59 @@
+"""What every kind of file is turned into."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_bridge.tables.numbers import Numbers
+from bms_bridge.units import UNITS, find_unit
+
+HEAD_ROWS = 1000
+BATCH_ROWS = 8192
+_STARTS_A_NUMBER = re.compile(r"\s*[-+(\u2212]?[.,]?\d")
+
+# The share of the wanted columns that a row of names has. 1 makes it a header.
+Score = Callable[[Sequence[str]], float]
+
+
+class Cells(NamedTuple):
+    """Some rows of the chosen columns, by position. An absent or unreadable number is NaN."""
+
+    numbers: dict[int, np.ndarray]
+    texts: dict[int, Sequence[str]]
+
+
+@dataclass
+class Table:
+    """`batches` takes the positions to read as numbers and as text. It yields None while a writer is awaited."""
+
+    path: Path
+    container: str
+    header: list[str]
+    head: list[list[str]]
+    batches: Callable[[Sequence[int], Sequence[int]], Iterator[Cells | None]]
+    numbers: Numbers
+    units: list[str] = field(default_factory=list)
+    preamble: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    def head_of(self, position: int) -> list[str]:
+        return [text for row in self.head if position < len(row) and (text := row[position].strip())]
+
+
+def has_numbers(row: Iterable[str]) -> bool:
+    return any(map(_STARTS_A_NUMBER.match, row))
+
+
+def is_unit_row(row: Sequence[str]) -> bool:
+    texts = [text.strip() for text in row if text.strip()]
+    known = sum(text[0] + text[-1] in ("[]", "()") or any(find_unit(kind, text) for kind in UNITS) for text in texts)
+    return 3 * known >= len(texts) > 0 and not has_numbers(text for text in texts if text != "1")
+
+
+def numbered(count: int) -> list[str]:
+    """Stands in for the header of a table that has none."""
+    return [str(position + 1) for position in range(count)]

@@ -1,0 +1,74 @@
+"""`bms convert`."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from bms_bridge import InputError, LogOptions
+from bms_bridge.audit import Audit
+from bms_bridge.batch import Batch
+from bms_bridge.errors import needs_extra
+from bms_bridge.logs import open_log
+from bms_runtime.commands.errors import clear_errors, warn
+from bms_runtime.commands.files import STDOUT, check_outputs, replacing, replacing_path
+from bms_runtime.commands.log_flags import with_log_flags
+
+BDF_COLUMNS = ("Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC")
+
+
+@with_log_flags
+def convert(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A cycler's file, a plain table or a CAN log.")],
+    out: Annotated[Path, typer.Option(help="CSV; or by its name, .gz or .parquet. Default: stdout.")] = STDOUT,
+    *,
+    options: LogOptions,
+) -> None:
+    """Write a log's time, voltage, current and temperature in the Battery Data Format."""
+    with clear_errors():
+        check_outputs([out], [log])
+        audit = Audit()
+        with open_log(log, options) as opened:
+            batches = audit.tidied(opened.batches)
+            if (first := next(batches, None)) is None:
+                raise InputError(f"{log} has no row with a time, a voltage and a current. {' '.join(opened.warnings)}")
+            has_temperature = any(name in opened.columns for name in ("temperature", "temperatures", "ambient"))
+            names = list(BDF_COLUMNS[: 3 + has_temperature])
+            if "ambient" in opened.columns and "temperature" not in opened.columns:
+                names[3] = "Ambient Temperature / degC"
+            (_write_parquet if out.suffix == ".parquet" else _write_text)(out, names, chain([first], batches))
+        for warning in opened.warnings + audit.warnings():
+            warn(f"{log}: {warning}")
+        if out != STDOUT:
+            typer.echo(f"Wrote {audit.rows:,} rows to {out}.", err=True)
+
+
+def _write_text(out: Path, names: list[str], batches: Iterator[Batch]) -> None:
+    row = ",".join(["%.15g"] + ["%.10g"] * (len(names) - 1)) + "\n"
+    packed = out.suffix == ".gz"
+    with (
+        replacing_path(out) if packed else nullcontext(out) as path,
+        gzip.open(path, "wt", encoding="utf-8") if packed else replacing(out) as file,
+    ):
+        file.write(",".join(names) + "\n")
+        for batch in batches:
+            values = np.column_stack(batch[: len(names)])
+            file.write((row * len(values) % tuple(values.ravel().tolist())).replace("nan", ""))
+
+
+def _write_parquet(out: Path, names: list[str], batches: Iterator[Batch]) -> None:
+    with needs_extra("parquet", "Writing Parquet"):
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+    schema = pa.schema([(name, pa.float64()) for name in names])
+    with replacing_path(out) as path, pq.ParquetWriter(path, schema) as writer:
+        for batch in batches:
+            writer.write_table(
+                pa.table([pa.array(part, from_pandas=True) for part in batch[: len(names)]], schema=schema)
+            )
