@@ -1,5 +1,6 @@
 import csv
 import io
+import time
 from itertools import islice
 from pathlib import Path
 
@@ -44,3 +45,20 @@ def assert_refused(result, *words):
     assert result.exit_code == 2, result.output
     for word in words:
         assert word in result.stderr
+
+
+def until(probe, timeout_s=30):
+    """The first true result. The time limit only ends a test that has already failed."""
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := probe()):
+        assert time.monotonic() < deadline_s, "it never happened"
+        time.sleep(0.01)
+    return result
+
+
+def source_table(name, path):
+    """The settings that read a simulated device at `path`."""
+    if name == "file":
+        return {"type": name, "path": str(path)}
+    bus = {"interface": "slcan", "channel": str(path), "protocol": "pylontech", "bus_options": {"sleep_after_open": 0}}
+    return {"type": name, "period_s": 0.05, **(bus if name == "can" else {"port": str(path)})}

@@ -72,8 +72,12 @@ def _clock(table: Table, column: Choice, stamp: Choice | None, vendor: Vendor, o
     if not unit and dated and first % 1 and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
         epoch = UNITS["time"]["d"]
     if epoch and (dated or not unit):
-        scale = epoch.scale
-        return Clock(column.name, "timestamp", lambda cells: (cells.numbers[at] - first) * scale, [at], absolute=True)
+        scale, digits = epoch.scale, 3 if epoch.symbol == "d" else 6
+
+        def since_first_s(cells: Cells) -> np.ndarray:
+            return np.round((cells.numbers[at] - first) * scale, digits)
+
+        return Clock(column.name, "timestamp", since_first_s, [at], absolute=True)
     unit = unit or (stamp and _unit_from_stamps(table, values, stamp, options)) or None
     if unit is None and vendor.name in ("maccor", "basytec", "landt"):  # These let the user choose it.
         raise InputError(f"{table.path}: '{column.name}' has no unit, and no dates show it. Give --time-unit.")

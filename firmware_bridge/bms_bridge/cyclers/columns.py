@@ -7,6 +7,7 @@ from bms_bridge.cyclers.names import Match, Role, dimension_of, match, squash, s
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
 from bms_bridge.tables.files import show_header
+from bms_bridge.tables.numbers import unit_after
 from bms_bridge.tables.table import Table
 from bms_bridge.units import Unit, find_unit, symbols
 
@@ -62,6 +63,9 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
             )
     below = table.units[at].strip("[]() ") if at < len(table.units) else ""
     dimension = dimension_of(role)
+    suffix = unit_after(next(iter(table.head_of(at)), ""))
+    if dimension and find_unit(dimension, suffix):
+        table.numbers.suffixes.add(below := suffix)
     if dimension and not getattr(options, f"{dimension}_unit", None):
         named, listed = find_unit(dimension, best.unit), find_unit(dimension, below)
         if named and listed and named != listed:

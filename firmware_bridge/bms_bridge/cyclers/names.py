@@ -88,7 +88,7 @@ def _matches(name: str) -> dict[Role, Match]:
             rank: float | None = next((at for at, pattern in enumerate(patterns) if re.fullmatch(pattern, stem)), None)
             if rank is None and not stem and role in ("time", "voltage", "current", "counter") and key not in "dhs":
                 rank = len(patterns)  # The name is only a unit, as in "Amps".
-            if rank is None or (len(stem) == 1 and unit and dimension and not find_unit(dimension, unit)):
+            if rank is None or (stem in ("t", "e", "p") and unit and dimension and not find_unit(dimension, unit)):
                 continue
             if role == "time" and name.startswith("T") and stem == "t":
                 rank += 0.5  # Beside a small t, that one is the temperature.

@@ -1,6 +1,7 @@
 """From a table to measurements in our units and sign."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -65,7 +66,7 @@ class _Reader:
             self.columns.pop("charged", None)
             self._add_counter("counter")
         self.state = choose(table, "state", options) if vendor.unsigned and not options.sign else None
-        if self.state and not any(_DISCHARGING.search(text) or not has_numbers([text]) for text in self._states()):
+        if self.state and has_numbers(table.head_of(self.state.position)[:1]):  # Codes, whose meaning is unknown.
             self.state = None
         self._factors: dict[int, float] = {}  # By direction, once its first rows have shown their sign.
         self._last_s = np.nan
@@ -74,9 +75,6 @@ class _Reader:
                 f"The header lacks units, so these were assumed: {', '.join(assumed)}. "
                 "Name them with --time-unit, --voltage-unit and --current-unit."
             )
-
-    def _states(self) -> list[str]:
-        return self._table.head_of(self.state.position) if self.state else []
 
     def _add(self, role: Role) -> bool:
         table, choice = self._table, choose(self._table, role, self._options)
@@ -143,12 +141,12 @@ class _Reader:
             current_a = self._directed(current_a, cells.texts[self.state.position])
         unknown = np.full(len(time_s), np.nan)
         cell_c, ambient_c = values.get("temperature", unknown), values.get("ambient", unknown)
-        temperature_c = np.where(cell_c > -273, cell_c, np.where(ambient_c > -273, ambient_c, np.nan))
+        temperature_c = np.where(_measured(cell_c), cell_c, np.where(_measured(ambient_c), ambient_c, np.nan))
         counters_ah = tuple(values[role] for role in values if role in ("charged", "discharged", "counter"))
         return Batch(time_s, values["voltage"], current_a + 0.0, temperature_c, counters_ah)
 
     def _directed(self, current_a: np.ndarray, states: Sequence[str]) -> np.ndarray:
-        known = {state: _direction(state.strip()) for state in set(states)}
+        known = {state: _direction(unicodedata.normalize("NFKC", state).strip()) for state in set(states)}
         directions = np.fromiter(map(known.__getitem__, states), int, len(states))
         for direction in (-1, 1):
             rows = directions == direction
@@ -156,6 +154,11 @@ class _Reader:
                 self._factors[direction] = float(np.sign(total_a)) * direction
             current_a[rows] *= self._factors.get(direction, 1.0)
         return current_a
+
+
+def _measured(temperature_c: np.ndarray) -> np.ndarray:
+    """Some cyclers write -9999 for a missing probe."""
+    return (temperature_c > -273) & np.isfinite(temperature_c)
 
 
 def _direction(state: str) -> int:

@@ -1,5 +1,6 @@
 """Daly, in the 13-byte frames that open with A5."""
 
+import re
 import struct
 
 from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
@@ -15,12 +16,17 @@ def _size(head: bytes) -> int:
     return 13 if head[1] < 0x20 and head[3] == 8 else 0  # A host's address is our own echo on RS485.
 
 
+def _valid(frame: bytes) -> bool:
+    """One cut-off frame in 256 passes the checksum, with the start of the next for its data."""
+    return sum(frame[:12]) & 0xFF == frame[12] and not re.search(rb"\xa5[\0-\x1f][\x90-\x98]\x08", frame[1:])
+
+
 class Daly(Decoder):
     """Units differ in their sign, so the setting is held against the direction that the BMS itself reports."""
 
     def __init__(self, flipped: bool = False) -> None:
         super().__init__()
-        self._finder = FrameFinder(b"\xa5", 4, _size, lambda frame: sum(frame[:12]) & 0xFF == frame[12])
+        self._finder = FrameFinder(b"\xa5", 4, _size, _valid, overlap_bytes=3)
         self._flip = -1 if flipped else 1
         self._host, self._silences = 0, 0
         self._cell_count, self._first_frame = 0, 1

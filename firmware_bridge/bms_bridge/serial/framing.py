@@ -30,13 +30,21 @@ class Decoder:
 
 
 class FrameFinder:
-    """`size` gives a frame's length from its first `head_bytes`, or 0 where they cannot open one."""
+    """`size` gives a frame's length from its first `head_bytes`, or 0 where they cannot open one.
+
+    `overlap_bytes` at a frame's end are searched again, where a weak checksum may have passed a cut-off frame.
+    """
 
     def __init__(
-        self, start: bytes, head_bytes: int, size: Callable[[bytes], int], valid: Callable[[bytes], bool]
+        self,
+        start: bytes,
+        head_bytes: int,
+        size: Callable[[bytes], int],
+        valid: Callable[[bytes], bool],
+        overlap_bytes: int = 0,
     ) -> None:
         self._start, self._head_bytes, self._size, self._valid = start, head_bytes, size, valid
-        self._buffer = b""
+        self._overlap_bytes, self._buffer = overlap_bytes, b""
 
     def feed(self, data: bytes) -> list[bytes]:
         buffer, frames, at = self._buffer + data, [], 0
@@ -48,8 +56,8 @@ class FrameFinder:
                 keep = min(keep, at)  # But look on, or a false start would hold up the good frames behind it.
             elif size and self._valid(frame := buffer[at : at + size]):
                 frames.append(frame)
-                keep = max(at + size, len(buffer) - len(self._start) + 1)
-                at += size - 1
+                at += size - self._overlap_bytes - 1
+                keep = max(at + 1, len(buffer) - len(self._start) + 1)
             at += 1
         self._buffer = buffer[keep:]
         return frames

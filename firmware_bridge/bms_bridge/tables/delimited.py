@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +23,12 @@ _SWAP_MARKS = str.maketrans(",.", ".,")
 
 def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: Table | None = None) -> Table:
     """`known` lends its header to a file that has none, as after a rotation."""
-    blocks, start, size = iter(lines), [], 0
-    while size < _START_CHARS and (block := next(blocks, [])):
+    blocks, start, size = iter(lines), list[str](), 0
+    for block in blocks:
         start += block
         size += sum(map(len, block)) + len(block)
+        if not block or size >= _START_CHARS:
+            break
     unended = [lines.unended] if size < _START_CHARS and not lines.growing else []
     header = find_header(({way: split(line, way) for way in _DELIMITERS} for line in start + unended), score)
     if header is None:
@@ -42,10 +44,8 @@ def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: 
     if header.start > len(start):
         lines.unended = ""
     body = _Body(path, lines, header, score, numbers, chain([start[header.start :]], blocks))
-    rows = (
-        row for line in chain(start[header.start :], unended[: header.start <= len(start)]) if (row := body.row(line))
-    )
-    body.head = [row for _, row in zip(range(HEAD_ROWS), rows, strict=False)]
+    first_lines = (start + unended)[header.start :]
+    body.head = list(islice(filter(None, map(body.row, first_lines)), HEAD_ROWS))
     return Table(path, "text", header.names, body.head, body.batches, numbers, header.units, preamble, body.warnings)
 
 
@@ -89,14 +89,10 @@ class _Body:
         self._numbers.learn((row[at] for row in self.head for at in numbers if at < len(row)), self._header.way == ";")
         number = self._header.start + 1
         for block in self._blocks:
-            # The first rows settle the decimal mark, which the quick way needs.
-            for lines in (block[:20], block[20:]) if not self._numbers.mark else (block,):
-                cells = self._quickly(lines, numbers, texts) or self._carefully(lines, number, numbers, texts)
-                number += len(lines)
-                if cells:
-                    yield cells
-            if not block:
-                yield None
+            cells = self._quickly(block, numbers, texts) or self._carefully(block, number, numbers, texts)
+            number += len(block)
+            if cells or not block:
+                yield cells
         if row := self.row(self._lines.unended):
             if self._is_cut(row, [*numbers, *texts]):
                 self.warnings.append(f"The last line, {number}, is cut off and was left out.")
@@ -104,10 +100,10 @@ class _Body:
                 yield self._carefully([self._lines.unended], number, numbers, texts)
 
     def _quickly(self, lines: list[str], numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
-        way, mark = self._header.way, self._numbers.mark
+        way, mark = self._header.way, self._numbers.mark or "."
         if self._nested:
             lines = [line for line in lines if line.startswith(way * 2)]
-        if not mark or not self.head or mark == way or not lines or not lines[0].strip():
+        if not self.head or mark == way or not lines or not lines[0].strip():
             return None
         width = len(self.head[0])
         if max([*numbers, *texts]) >= width or (self._header.way == " " and width > len(self._header.names)):
@@ -126,6 +122,8 @@ class _Body:
         if any(table[str(at)].any() for at in spare) or (first.dtype != "f8" and (first.astype("U1") == "#").any()):
             return None
         if len(table) != len(lines) and '"' in "".join(lines):  # A stray quote has swallowed lines.
+            return None
+        if not self._numbers.mark and "." in "".join(lines):  # The first decimal settles the mark.
             return None
         written = {at: table[str(at)].tolist() for at in (*texts, *sparse)}
         if mark == ",":

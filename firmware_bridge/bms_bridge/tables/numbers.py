@@ -24,6 +24,7 @@ class Numbers:
 
     def __init__(self, path: Path, mark: str = "") -> None:
         self._path, self.mark, self._grouped = path, mark, bool(mark)
+        self.suffixes: set[str] = set()  # Units that may follow a number, as they are its column's own.
 
     def learn(self, texts: Iterable[str], commas_are_decimal: bool) -> None:
         """From the first rows, before any of them is read for good."""
@@ -31,8 +32,10 @@ class Numbers:
         for text in marked:
             if "," in text and "." in text:
                 self.parse(text, "")
-        doubtful = [text for text in marked if _GROUPED["."].fullmatch(text)]
-        if marked and doubtful == marked and not (self.mark or commas_are_decimal):
+        sure = next((text for text in marked if not _GROUPED["."].fullmatch(text) and text[-1].isdigit()), "")
+        if sure and not self.mark:
+            self.parse(sure, "")
+        if marked and all(map(_GROUPED["."].fullmatch, marked)) and not (self.mark or commas_are_decimal):
             raise InputError(
                 f"{self._path}: '{marked[0]}' is ambiguous, as its comma may mark decimals or thousands. "
                 "For a log, say which with --decimal; or save it with decimal points."
@@ -49,6 +52,8 @@ class Numbers:
 
     def parse(self, text: str, where: str) -> float:
         plain = _plain(text)
+        if self.suffixes and (suffix := unit_after(text)) in self.suffixes:
+            plain = _plain(text.strip().removesuffix(suffix))
         if "," in plain and "." in plain:
             mark = "." if plain.rfind(".") > plain.rfind(",") else ","
             if self.mark in ("", mark) and _GROUPED[mark].fullmatch(plain):
@@ -68,6 +73,11 @@ class Numbers:
                 )
             self.mark = marks
         return value
+
+
+def unit_after(text: str) -> str:
+    found = re.fullmatch(r"[-+\u2212]?[\d.,]{1,30}\s?([^\d\s.,:-]{1,5})", text.strip())
+    return found[1] if found else ""
 
 
 def _plain(text: str) -> str:

@@ -1,0 +1,117 @@
+"""What each supported BMS puts on the wire for a given state of its pack."""
+
+import json
+import struct
+from typing import NamedTuple
+
+from bms_bridge.serial.link import measurement_frame
+
+
+class PackState(NamedTuple):
+    time_s: float
+    voltage_v: float
+    current_a: float
+    temperature_c: float = 25.0
+    cells_v: tuple[float, ...] = ()
+
+
+class Device:
+    """A device either talks unasked or answers requests."""
+
+    def report(self, state: PackState) -> bytes:
+        return b""
+
+    def answer(self, request: bytes, state: PackState) -> bytes:
+        return b""
+
+
+class VeDirect(Device):
+    def report(self, state: PackState) -> bytes:
+        fields = {"V": 1000 * state.voltage_v, "I": 1000 * state.current_a, "T": state.temperature_c}
+        text = "".join(f"\r\n{label}\t{round(value)}" for label, value in fields.items())
+        block = f"\r\nPID\t0xA389{text}\r\nChecksum\t".encode()
+        return block + bytes([-sum(block) & 0xFF])
+
+
+class Lines(Device):
+    def report(self, state: PackState) -> bytes:
+        return json.dumps(state._asdict()).encode() + b"\n"
+
+
+class Link(Device):
+    sequence = -1
+
+    def report(self, state: PackState) -> bytes:
+        self.sequence += 1
+        return measurement_frame(self.sequence, *state[:3], [state.temperature_c], state.cells_v)
+
+
+class Pylontech(Device):
+    """Behind an slcan adapter."""
+
+    def report(self, state: PackState) -> bytes:
+        words = round(100 * state.voltage_v), round(10 * state.current_a), round(10 * state.temperature_c)
+        cells_mv = [round(1000 * pick(state.cells_v, default=0)) for pick in (min, max)]
+        frames = {0x373: struct.pack("<HH", *cells_mv), 0x356: struct.pack("<hhh", *words)}
+        return "".join(f"t{key:03X}{len(data)}{data.hex().upper()}\r" for key, data in frames.items()).encode()
+
+
+class Jbd(Device):
+    def answer(self, request: bytes, state: PackState) -> bytes:
+        if len(request) < 7 or request[-7:-5] != b"\xdd\xa5":
+            return b""
+        data = b"".join(struct.pack(">H", round(1000 * cell_v)) for cell_v in state.cells_v)
+        if request[-5] == 0x03:
+            words = round(100 * state.voltage_v), round(100 * state.current_a)
+            kelvin = round(10 * state.temperature_c) + 2731
+            data = struct.pack(">Hh15xBBBBH", *words, 50, 3, len(state.cells_v), 1, kelvin)
+        body = bytes([0, len(data)]) + data
+        return bytes([0xDD, request[-5]]) + body + struct.pack(">HB", -sum(body) & 0xFFFF, 0x77)
+
+
+class Daly(Device):
+    def __init__(self, host: int = 0x40, flipped: bool = False) -> None:
+        self._host, self._flip = host, -1 if flipped else 1
+
+    def answer(self, request: bytes, state: PackState) -> bytes:
+        if len(request) < 13 or request[-13:-11] != bytes([0xA5, self._host]):
+            return b""
+        command, cells_mv = request[-11], [round(1000 * cell_v) for cell_v in state.cells_v]
+        current = 30_000 - self._flip * round(10 * state.current_a)
+        padded = cells_mv + [0] * 48
+        replies = {
+            0x90: [struct.pack(">H2xHH", round(10 * state.voltage_v), current, 500)],
+            0x91: [struct.pack(">HxH3x", max(cells_mv), min(cells_mv))],
+            0x92: [bytes([round(state.temperature_c) + 40, 1] * 2) + bytes(4)],
+            0x93: [bytes([(state.current_a > 0) + 2 * (state.current_a < 0)]) + bytes(7)],
+            0x94: [bytes([len(cells_mv), 1]) + bytes(6)],
+            0x95: [struct.pack(">B3Hx", at + 1, *padded[3 * at : 3 * at + 3]) for at in range(16)],
+        }
+        frames = (bytes([0xA5, 1, command, 8]) + data for data in replies.get(command, []))
+        return b"".join(frame + bytes([sum(frame) & 0xFF]) for frame in frames)
+
+
+class Jk(Device):
+    def answer(self, request: bytes, state: PackState) -> bytes:
+        if request[-21:-19] != b"NW":
+            return b""
+        cells = b"".join(struct.pack(">BH", at, round(1000 * cell_v)) for at, cell_v in enumerate(state.cells_v, 1))
+        degrees = round(state.temperature_c if state.temperature_c >= 0 else 100 - state.temperature_c)
+        current = round(100 * abs(state.current_a)) | 0x8000 * (state.current_a > 0)
+        words = (degrees, degrees, degrees, round(100 * state.voltage_v), current)
+        tagged = b"".join(struct.pack(">BH", tag, word) for tag, word in enumerate(words, 0x80))
+        data = bytes([0x79, len(cells)]) + cells + tagged + bytes([0x85, 50, 0xC0, 1])
+        frame = b"NW" + struct.pack(">H4xBBB", len(data) + 18, 6, 0, 1) + data + bytes(4) + b"\x68"
+        return frame + struct.pack(">2xH", sum(frame) & 0xFFFF)
+
+
+# By the name of the source that reads it.
+DEVICES: dict[str, type[Device]] = {
+    "can": Pylontech,
+    "daly": Daly,
+    "jbd": Jbd,
+    "jk": Jk,
+    "lines": Lines,
+    "link": Link,
+    "vedirect": VeDirect,
+}
