@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bms_bridge import read_log
+from bms_bridge import LogOptions, read_log
+from bms_bridge.audit import Audit
 from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.decoders import new_decoder
 from bms_bridge.can.formats import Frame
 from bms_bridge.can.signal_map import SignalMap
+from bms_bridge.logs import open_log
 from bms_bridge.sampler import Sampler
 
 ROWS, FRAMES = 1_000_000, 100_000
@@ -51,12 +53,18 @@ def tables() -> dict[str, tuple[pd.DataFrame, str, str]]:
 
 
 def text_reading(path: Path) -> None:
-    print(f"| {ROWS:,} rows | read_log / s | pandas.read_csv / s | Ratio |\n|---|---|---|---|")
+    print(f"| {ROWS:,} rows | pandas.read_csv / s | To arrays, audited | To a Sample per row |\n|---|---|---|---|")
     for name, (table, delimiter, mark) in tables().items():
         table.to_csv(path, index=False, sep=delimiter, decimal=mark)
         theirs = partial(pd.read_csv, path, sep=delimiter, decimal=mark)
-        ours_s, theirs_s = least_s(lambda: deque(read_log(path), 0), theirs)
-        print(f"| {name} | {ours_s:.2f} | {theirs_s:.2f} | {ours_s / theirs_s:.1f} |")
+        theirs_s, arrays_s, samples_s = least_s(theirs, partial(read_arrays, path), lambda: deque(read_log(path), 0))
+        print(f"| {name} | {theirs_s:.2f} | {arrays_s / theirs_s:.1f}x | {samples_s / theirs_s:.1f}x |")
+
+
+def read_arrays(path: Path) -> None:
+    """All the work of `bms inspect`."""
+    with open_log(path, LogOptions()) as log:
+        assert sum(len(batch.time_s) for batch in Audit().tidied(log.batches)) == ROWS
 
 
 def can_decoding(data: Path) -> None:

@@ -79,11 +79,11 @@ class Audit:
     def _weigh_sign(self, voltage_v: np.ndarray, current_a: np.ndarray) -> None:
         step_v, step_a, peak_a = np.diff(voltage_v), np.diff(current_a), np.abs(current_a).max()
         sharp = (np.abs(step_a) > 0.1 * peak_a) & (np.abs(step_v) > 5e-4 * np.abs(voltage_v[1:]))
-        products = step_v[sharp] * step_a[sharp]
-        self._steps_with += float(products[products > 0].sum())
-        self._steps_against -= float(products[products < 0].sum())
+        products = step_v * step_a * sharp
+        self._steps_with += float(products.clip(0).sum())
+        self._steps_against -= float(products.clip(max=0).sum())
         loaded = np.abs(current_a[1:]) > 0.2 * peak_a
-        self._drift_v += float(step_v[loaded] @ np.sign(current_a[1:][loaded]))
+        self._drift_v += float((step_v * loaded) @ np.sign(current_a[1:]))
 
     def _compare_counters(self, counters_ah: np.ndarray, net_ah: np.ndarray) -> None:
         before_ah, after_ah = counters_ah[:, :-1], counters_ah[:, 1:]

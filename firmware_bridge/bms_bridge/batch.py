@@ -21,8 +21,10 @@ class Batch(NamedTuple):
 
     def samples(self) -> Iterator[Sample]:
         unknown = np.isnan(self.temperature_c)
-        temperature_c = np.where(unknown, np.array(None), self.temperature_c) if unknown.any() else self.temperature_c
-        rows = zip(*(column.tolist() for column in (*self[:3], temperature_c)), strict=True)
+        columns: list[Any] = [column.data for column in self[:4]]
+        if unknown.any():
+            columns[3] = repeat(None) if unknown.all() else np.where(unknown, np.array(None), self.temperature_c)
+        rows = zip(*columns, strict=False)
         return map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
 
 

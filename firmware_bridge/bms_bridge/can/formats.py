@@ -59,7 +59,7 @@ def can_format(path: Path, file: BinaryIO) -> str | None:
 def text_lines(path: Path, file: BinaryIO) -> Iterator[str]:
     lines = Lines(path, file)
     for block in lines:
-        yield from block
+        yield from (block or "").split("\n")
     yield lines.unended
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge.errors import InputError
+from bms_bridge.tables.numbers import json_numbers
 
 DAY_S = 86_400.0
 _CLOCK = r"(\d{1,9}):(\d{1,4})(?::(\d{1,12}))?(?:[.,:](\d{1,12}))?\s*(?:([ap])\.?m\.?)?"
@@ -17,7 +18,6 @@ _DURATION = re.compile(rf"(?:(\d{{1,5}})(?:\s*d(?:ays?)?,?\s*|[-. ]))?{_CLOCK}",
 _DATE = r"(?:[a-z]{3,9},? )?(\d{1,4}|[a-z]{3,9})[-/. ] ?(\d{1,2}|[a-z]{3,9}),?[-/. ] ?(\d{1,4})"
 _STAMP = re.compile(rf"({_DATE})(?:(?:T|[,_]?\s*){_CLOCK}\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?)?)?", re.I)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_PLAIN_CLOCKS = re.compile(r"(?:\d{1,9}:\d\d:\d\d(?:\.\d+)?\n)+")
 _PLAIN_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?\n)+")
 _UNIX_DAY = date(1970, 1, 1).toordinal()
 
@@ -32,9 +32,11 @@ def is_stamp(text: str) -> bool:
 
 def durations_s(texts: Sequence[str], two_parts_s: float = 60.0) -> np.ndarray:
     """`two_parts_s` is the unit of the second number in 12:34."""
-    joined = "\n".join(texts) + "\n"
-    if _PLAIN_CLOCKS.fullmatch(joined):
-        return np.loadtxt(texts, delimiter=":", ndmin=2) @ [3600, 60, 1]
+    joined = "," + ",".join(texts)
+    if joined.encode().translate(None, b"0123456789.") == b",::" * len(texts):
+        unpadded = joined.replace(",0", ",").replace(",:", ",0:").replace(":0", ":").replace(":", ",")
+        if (parts := json_numbers(unpadded[1:])) is not None:
+            return parts.reshape(-1, 3) @ [3600, 60, 1]
     found = (_DURATION.fullmatch(text.strip()) for text in texts)
     return np.array([int(m[1] or 0) * DAY_S + _clock_s(m.groups()[1:], two_parts_s) if m else math.nan for m in found])
 

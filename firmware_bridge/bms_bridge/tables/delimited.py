@@ -11,23 +11,24 @@ import numpy as np
 from bms_bridge.errors import InputError
 from bms_bridge.tables.header import Header, find_header
 from bms_bridge.tables.lines import Lines
-from bms_bridge.tables.numbers import Numbers
+from bms_bridge.tables.numbers import Numbers, json_numbers
 from bms_bridge.tables.table import HEAD_ROWS, Cells, Score, Table, has_numbers
 
 _START_CHARS = 1 << 20  # The header and the first rows must lie within this.
 _DELIMITERS = "\t;,| "
 _COMMENT = re.compile(r'"?#(?!N/A|#|[A-Z/0]+[!?])')  # But not a spreadsheet's #DIV/0!, which opens a row of data.
 _SPACED_FIELD = re.compile(r'"[^"]*"|\d+[./-]\d+[./-]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[]\S+[)\]]| / \S+)?')
-_SWAP_MARKS = str.maketrans(",.", ".,")
+_ALL_BYTES = bytes(range(256))
 
 
 def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: Table | None = None) -> Table:
     """`known` lends its header to a file that has none, as after a rotation."""
     blocks, start, size = iter(lines), list[str](), 0
     for block in blocks:
-        start += block
-        size += sum(map(len, block)) + len(block)
-        if not block or size >= _START_CHARS:
+        if block is None:
+            break
+        start += block.split("\n")
+        if (size := size + len(block) + 1) >= _START_CHARS:
             break
     unended = [lines.unended] if size < _START_CHARS and not lines.growing else []
     header = find_header(({way: split(line, way) for way in _DELIMITERS} for line in start + unended), score)
@@ -43,7 +44,7 @@ def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: 
         raise InputError(f"{path} is a binary file of a kind that is not known. Export it as CSV.")
     if header.start > len(start):
         lines.unended = ""
-    body = _Body(path, lines, header, score, numbers, chain([start[header.start :]], blocks))
+    body = _Body(path, lines, header, score, numbers, chain(["\n".join(start[header.start :])], blocks))
     first_lines = (start + unended)[header.start :]
     body.head = list(islice(filter(None, map(body.row, first_lines)), HEAD_ROWS))
     return Table(path, "text", header.names, body.head, body.batches, numbers, header.units, preamble, body.warnings)
@@ -61,10 +62,10 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 class _Body:
-    """The lines under the header. Regular blocks go through NumPy's parser, and any other line by line."""
+    """The lines under the header. A block whose lines are all alike is split in one go, and any other by line."""
 
     def __init__(
-        self, path: Path, lines: Lines, header: Header, score: Score, numbers: Numbers, blocks: Iterator[list[str]]
+        self, path: Path, lines: Lines, header: Header, score: Score, numbers: Numbers, blocks: Iterator[str | None]
     ) -> None:
         self._path, self._lines, self._header, self._score = path, lines, header, score
         self._numbers, self._blocks = numbers, blocks
@@ -89,9 +90,13 @@ class _Body:
         self._numbers.learn((row[at] for row in self.head for at in numbers if at < len(row)), self._header.way == ";")
         number = self._header.start + 1
         for block in self._blocks:
-            cells = self._quickly(block, numbers, texts) or self._carefully(block, number, numbers, texts)
-            number += len(block)
-            if cells or not block:
+            if block is None:
+                yield None
+                continue
+            quick = self._quickly(block, numbers, texts)
+            cells = quick or self._carefully(block.split("\n"), number, numbers, texts)
+            number += len(quick.numbers[numbers[0]]) if quick and not self._nested else block.count("\n") + 1
+            if cells:
                 yield cells
         if row := self.row(self._lines.unended):
             if self._is_cut(row, [*numbers, *texts]):
@@ -99,39 +104,30 @@ class _Body:
             else:
                 yield self._carefully([self._lines.unended], number, numbers, texts)
 
-    def _quickly(self, lines: list[str], numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
-        way, mark = self._header.way, self._numbers.mark or "."
+    def _quickly(self, block: str, numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
+        way, width = self._header.way, len(self.head[0]) if self.head else 0
         if self._nested:
-            lines = [line for line in lines if line.startswith(way * 2)]
-        if not self.head or mark == way or not lines or not lines[0].strip():
+            block = "\n".join(line for line in block.split("\n") if line.startswith(way * 2))
+        if '"' in block and '="' not in block:
+            block = block.replace('"', "")  # Were a delimiter inside them, the count below would show it.
+        marks = block.encode().translate(None, _ALL_BYTES.translate(None, f'{way}\n"#'.encode())) + b"\n"
+        if not max([*numbers, *texts]) < width or marks != f"{way * (width - 1)}\n".encode() * (len(marks) // width):
             return None
-        width = len(self.head[0])
-        if max([*numbers, *texts]) >= width or (self._header.way == " " and width > len(self._header.names)):
+        mark = self._numbers.mark
+        if len(numbers) == width and mark not in ("", way) and (mark == "." or "." not in block):
+            plain = block if way == "," else block.replace(",", "." if mark == "," else "?").replace(way, ",")
+            if (values := json_numbers(plain.replace("\n", ","))) is not None:
+                return Cells(dict(enumerate(values.reshape(-1, width).T)), {})
+        fields = block.replace("\n", way).split(way)
+        if any("".join(fields[at::width]).strip() for at in range(len(self._header.names), width)):
             return None
-        sparse = [at for at in numbers if not has_numbers([self.head[0][at]])]
-        spare = range(len(self._header.names), width)
-        kinds = ["O" if at in texts or at in sparse else "f8" if at in numbers else "U1" for at in range(width)]
-        if mark == ",":
-            lines = "\n".join(lines).translate(_SWAP_MARKS).split("\n")
         try:
-            fields = np.dtype([(str(at), kind) for at, kind in enumerate(kinds)])
-            table = np.loadtxt(lines, fields, comments=None, delimiter=way.strip(" ") or None, quotechar='"', ndmin=1)
-        except ValueError:
+            read = {at: self._numbers.column(fields[at::width], lambda _: "") for at in numbers}
+        except InputError:  # The slow way knows the line's number.
             return None
-        first = table["0"]
-        if any(table[str(at)].any() for at in spare) or (first.dtype != "f8" and (first.astype("U1") == "#").any()):
+        if np.isnan([*read.values()]).all(axis=0).any():  # A blank row, or a header again.
             return None
-        if len(table) != len(lines) and '"' in "".join(lines):  # A stray quote has swallowed lines.
-            return None
-        if not self._numbers.mark and "." in "".join(lines):  # The first decimal settles the mark.
-            return None
-        written = {at: table[str(at)].tolist() for at in (*texts, *sparse)}
-        if mark == ",":
-            written = {at: "\n".join(column).translate(_SWAP_MARKS).split("\n") for at, column in written.items()}
-        read = {
-            at: self._numbers.column(written[at], lambda _: "") if at in sparse else table[str(at)] for at in numbers
-        }
-        return Cells(read, written)
+        return Cells(read, {at: fields[at::width] for at in texts})
 
     def _carefully(self, lines: list[str], first: int, numbers: Sequence[int], texts: Sequence[int]) -> Cells | None:
         width = len(self._header.names)

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 from bms_bridge.errors import InputError
 from bms_bridge.limits import MAX_LINE_CHARS, check_ratio
 
-_BLOCK_BYTES = 1 << 17
+_BLOCK_BYTES = 1 << 18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,30 +29,34 @@ codecs.register_error("bms_latin", _as_latin)
 
 
 class Lines:
-    """Iterating gives lists of whole lines. An empty list means that a growing file has no more for now."""
+    """Iterating gives blocks of whole lines, without the last break. None means that a growing file has no more for now."""
 
     def __init__(self, path: Path, file: BinaryIO, growing: bool = False) -> None:
         self._path, self._file, self.growing = path, file, growing
         self.unended = ""  # The last line, where no line break follows it.
 
-    def __iter__(self) -> Iterator[list[str]]:
-        decoder, count = None, 0
+    def __iter__(self) -> Iterator[str | None]:
+        decoder = None
         for data in self._blocks():
             if data is None:
-                yield []
+                yield None
                 continue
             decoder = decoder or _decoder(data)
             text = decoder.decode(data, final=not data)
             for junk in "\0\x1a\ufeff":
                 text = text.replace(junk, "") if junk in text else text
-            lines = (self.unended + text).split("\n")
-            if max(map(len, lines)) > MAX_LINE_CHARS:
-                number = count + 1 + next(at for at, line in enumerate(lines) if len(line) > MAX_LINE_CHARS)
-                raise InputError(f"{self._path}, line {number}: over {MAX_LINE_CHARS} characters. Give a text log.")
-            self.unended = lines.pop()
-            count += len(lines)
-            if lines:
-                yield lines
+            text = self.unended + text
+            self._check_lengths(text)
+            block, ended, self.unended = text.rpartition("\n")
+            if ended:
+                yield block
+
+    def _check_lengths(self, text: str) -> None:
+        start = 0
+        while len(text) - start > MAX_LINE_CHARS:
+            if (end := text.rfind("\n", start, start + MAX_LINE_CHARS + 1)) < 0:
+                raise InputError(f"{self._path} has a line of over {MAX_LINE_CHARS} characters. Give a text log.")
+            start = end + 1
 
     def _blocks(self) -> Iterator[bytes | None]:
         zipped = self._file.read(2) == b"\x1f\x8b"
