@@ -62,3 +62,14 @@ def source_table(name, path):
         return {"type": name, "path": str(path)}
     bus = {"interface": "slcan", "channel": str(path), "protocol": "pylontech", "bus_options": {"sleep_after_open": 0}}
     return {"type": name, "period_s": 0.05, **(bus if name == "can" else {"port": str(path)})}
+
+
+def pack_toml(name, kind, more=""):
+    """A four-cell pack that reads the simulated device of that kind, beside the configuration file."""
+    source = f"type = '{kind}', port = '{kind}'"
+    if kind.endswith("can"):
+        source = f"type = 'can', interface = 'slcan', channel = '{kind}', protocol = 'pylontech', "
+        source += "bus_options = { sleep_after_open = 0 }, send_estimates = true"
+    cell = "" if "bundle" in more else "cell = 'samsung-30t'"
+    source += ", period_s = 0.1, stale_s = 2"
+    return f"[[packs]]\nname = '{name}'\n{cell}\nseries = 4\nsource = {{ {source} }}\n{more}\n"

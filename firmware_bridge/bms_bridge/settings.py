@@ -25,6 +25,11 @@ class Settings(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     """A misspelt key must not pass for an absent one."""
 
 
+def check_pace(period_s: float, stale_s: float) -> None:
+    if stale_s <= period_s:
+        raise ValueError("stale_s must be longer than period_s")
+
+
 def parse_toml(text: str, source: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
@@ -60,7 +65,7 @@ def convert(table: Any, kind: type[T], where: str, folder: Path = Path()) -> T:
         problem = problem.replace("field", "key").replace("`object`", "a table").replace(" | null", "")
         if "unknown key" in problem or "enum" in problem:
             problem += _choices(kind, at.rstrip("`"))
-        raise InputError(f"{key or 'The top level'}: {problem}.") from error
+        raise InputError(f"{key or 'The top level'}: {problem.rstrip('.')}.") from error
 
 
 def _choices(kind: type, at: str) -> str:

@@ -22,6 +22,6 @@ def demo(
     life_cycles: Annotated[int, typer.Option(min=10, max=500, help="Cycles in which a fifth of capacity goes.")] = 60,
     seed: Annotated[int, typer.Option(min=0, help="Picks the cell, the route and the noise.")] = 0,
 ) -> None:
-    """Stream a simulated ageing pack through the estimator, and show the estimates beside the truth."""
+    """Stream a simulated ageing pack through `bms run`, and show the estimates beside the truth."""
     with clear_errors():
         run_demo(seconds, life_cycles, seed, Console())

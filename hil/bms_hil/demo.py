@@ -1,20 +1,38 @@
-"""A simulated ageing pack through the real estimator, shown beside the truth."""
+"""A simulated ageing pack through the real daemon, shown beside the truth."""
 
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+import msgspec
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
+from bms_hil.devices import PackState
 from bms_hil.lifetime import Moment, simulate_life
-from bms_runtime import Estimate, Estimator, load_cell
+from bms_hil.process import DaemonProcess, LockStep
+from bms_runtime import Estimate, Sample, load_cell
 from bms_runtime.wording import banded, duration, percent, whole
 
 _CELL, _SERIES, _PARALLEL = "samsung-30t", 13, 4
+_CONFIG = f"""
+[[packs]]
+name = "E-bike"
+cell = "{_CELL}"
+series = {_SERIES}
+parallel = {_PARALLEL}
+source = SOURCE
+limits = {{ max_discharge_a = 100, max_charge_a = 48 }}
+[http]
+port = 0
+[jsonl]
+"""
 _SLOW_TRIPS = 3  # Shown slowly enough to read; the trips between them fly past.
 _SLOW_SHARE = 0.55
 _FRAME_S, _LINE_S = 0.1, 2.0
@@ -32,14 +50,14 @@ class Reading(NamedTuple):
 def run_demo(seconds: float, life_cycles: float, seed: int, console: Console) -> None:
     cell = load_cell(_CELL, series=_SERIES, parallel=_PARALLEL)
     console.print(f"Simulating the life of a {_SERIES}s{_PARALLEL}p pack of {_CELL} cells that wear unusually fast.")
-    console.print("The estimator gets time, voltage, current and temperature from an imperfect sensor, and no more.")
+    console.print("The daemon gets time, voltage, current and temperature from an imperfect sensor, and no more.")
     trips = list(simulate_life(cell, life_cycles, seed))
     end_cycles = next(moment.cycles for moment in trips[-1] if moment.eod_s == 0)
-    estimator, scored = Estimator(cell), defaultdict(list)
-    started, shown = time.monotonic(), -_LINE_S
-    with Live(console=console, auto_refresh=False, transient=True) as live:
+    scored, shown = defaultdict(list), -_LINE_S
+    with _daemon(console) as step, Live(console=console, auto_refresh=False, transient=True) as live:
+        started = time.monotonic()
         for moment, due_s in _paced(trips, seconds):
-            estimate = estimator.step(moment.sample)
+            estimate = step(moment.sample)
             readings = _readings(moment, estimate, end_cycles)
             for reading in readings:
                 if reading.truth is not None and reading.value is not None:
@@ -53,6 +71,24 @@ def run_demo(seconds: float, life_cycles: float, seed: int, console: Console) ->
                 else:
                     console.print(_line(moment, readings), soft_wrap=True, highlight=False)
     console.print(_scores(scored, len(trips)))
+
+
+@contextmanager
+def _daemon(console: Console) -> Iterator[Callable[[Sample], Estimate]]:
+    """`bms run` in a process of its own, fed through a pseudo-terminal."""
+    with tempfile.TemporaryDirectory() as folder, closing(LockStep(Path(folder, "port"))) as link:
+        config = Path(folder, "bms.toml")
+        config.write_text(_CONFIG.replace("SOURCE", link.source_toml))
+        with DaemonProcess(config, keep_stdout=True) as daemon:
+            console.print(f"The daemon is running. Its dashboard is at {daemon.address}", soft_wrap=True)
+
+            def step(sample: Sample) -> Estimate:
+                link.step(PackState(*sample[:3], sample.temperature_c or 25.0))
+                states = map(msgspec.json.decode, daemon.stdout)
+                state = next(state for state in states if abs((state["time_s"] or 0) - sample.time_s) < 0.01)
+                return msgspec.convert(state, Estimate)
+
+            yield step
 
 
 def _paced(trips: list[list[Moment]], seconds: float) -> Iterator[tuple[Moment, float]]:

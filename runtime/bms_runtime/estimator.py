@@ -13,10 +13,14 @@ from bms_runtime.live.life import LiveLife, soh_band
 from bms_runtime.live.soc import LiveSoc
 from bms_runtime.load import LoadPlan
 from bms_runtime.storage import decode, encode
+from bms_runtime.tracking.discharge import Discharge
+from bms_runtime.tracking.filter import CAPACITY, RESISTANCE, SOC
 from bms_runtime.tracking.tracker import Tracker
 
 STATE_VERSION = 1
 _HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
+_BRIDGED_S = 120.0  # A shorter silence is counted at the current that ends it.
+_SILENT_C = 0.2
 _TEMPERATURE_RANGE_C = (-50.0, 100.0)
 
 
@@ -28,6 +32,25 @@ class _State:
     eod: LiveEod = field(default_factory=LiveEod)
     rejected: int = 0
     format_version: int = STATE_VERSION
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The pack that a state is of, and the profile's values that what it has learned is relative to."""
+
+    pack: str
+    slow_capacity_ah: float
+    pulse_v_per_c: float
+
+    @staticmethod
+    def of(cell: Cell) -> "Basis":
+        profile = cell.profile
+        pack = f"{cell.series}s{cell.parallel}p {profile.chemistry} cells of {profile.nominal_capacity_ah:g} Ah"
+        return Basis(pack, profile.slow_capacity_ah, profile.circuit.pulse_v_per_c)
+
+    def check(self, new: "Basis", fix: str) -> None:
+        if new.pack != self.pack:
+            raise InputError(f"The state is of {self.pack}, not {new.pack}. {fix}")
 
 
 class Estimator:
@@ -101,6 +124,31 @@ class Estimator:
         if (state.eod.unplanned_c is None) != (self._plan is not None):
             state.eod.expire()
         self._state = state
+
+    def _adopt_state(self, data: bytes, basis: Basis) -> None:
+        """Go on from the same pack's state under another profile, with its capacity and resistance unchanged."""
+        own = Basis.of(self._cell)
+        basis.check(own, "Another pack needs a state of its own.")
+        state = decode(data, _State, STATE_VERSION, "The state", "")
+        state.tracker.charge.mean[CAPACITY] += math.log(basis.slow_capacity_ah / own.slow_capacity_ah)
+        state.tracker.charge.mean[RESISTANCE] += math.log(basis.pulse_v_per_c / own.pulse_v_per_c)
+        if basis != own:
+            state.soc = LiveSoc()
+        state.eod.expire()
+        state.pack, self._state = self._state.pack, state
+
+    def _note_silence(self, silence_s: float) -> None:
+        """Nothing was measured for this long before the next sample, so the charge that moved is in doubt."""
+        tracker = self._state.tracker
+        rate_c = max(abs(tracker.gate.rate_c), tracker.usage.mean_c, _SILENT_C)
+        doubt = math.hypot(rate_c * min(silence_s, _BRIDGED_S) / 7200, 0.01 * math.sqrt(min(silence_s / 86_400, 100)))
+        tracker.charge.covariance[SOC, SOC] += doubt**2
+        tracker.gate.interrupted = silence_s > _BRIDGED_S
+        if tracker.gate.interrupted and tracker.usage.mode == "discharge" and tracker.discharge.cutoff is None:
+            tracker.discharge = Discharge()  # Short of its unseen part, it would pass for a loss of capacity.
+
+    def _idle_estimate(self, why: str) -> Estimate:
+        return self._estimate(None, None, None, why, live=False)
 
     def _left_out(self, time_s: float | None, voltage_v: float | None, current_a: float | None, why: str) -> Estimate:
         self._state.rejected += why != status.TIME_REPEATED

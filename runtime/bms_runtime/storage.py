@@ -12,6 +12,15 @@ from bms_bridge import InputError
 T = TypeVar("T")
 
 
+class NewerFormatError(InputError):
+    """Not damage, so the file must be left as it is."""
+
+    def __init__(self, source: object, found: int, known: int) -> None:
+        super().__init__(
+            f"{source} has format version {found}, and this bms-edge reads up to {known}. Upgrade bms-edge."
+        )
+
+
 class _Versioned(msgspec.Struct):
     format_version: int
 
@@ -35,7 +44,7 @@ def decode(data: bytes, kind: type[T], version: int, source: object, fix: str) -
             return msgspec.json.decode(data, type=kind, dec_hook=_to_array)
     except (msgspec.MsgspecError, UnicodeDecodeError) as error:
         raise InputError(f"{source} is damaged ({error}). {fix}") from error
-    raise InputError(f"{source} has format version {found}, and this bms-edge reads up to {version}. Upgrade bms-edge.")
+    raise NewerFormatError(source, found, version)
 
 
 def read_bytes(path: Path, fix: str) -> bytes:

@@ -44,6 +44,6 @@ def test_random_loads_and_wear_keep_their_promise(seed):
 
 def test_the_demo_ends_by_itself_and_scores_all_four_quantities():
     result = invoke(app, "demo", "--seconds", 3, "--life-cycles", 12)
-    assert result.exit_code == 0 and "truth" in result.stdout
+    assert result.exit_code == 0 and "truth" in result.stdout and "http://127.0.0.1:" in result.stdout
     scores = result.stdout.split("Life ended after")[1]
     assert all(name in scores for name in ("SoC", "EoD", "SoH", "RUL"))

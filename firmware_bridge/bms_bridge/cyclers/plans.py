@@ -12,17 +12,23 @@ from bms_bridge.cyclers.reader import header_score
 from bms_bridge.cyclers.vendors import PLAIN
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
+from bms_bridge.tables.delimited import text_table
 from bms_bridge.tables.files import check_has_rows, open_file, read_table, show_header
+from bms_bridge.tables.lines import Lines
+from bms_bridge.tables.numbers import Numbers
 
 _log = logging.getLogger(__name__)
 _LOADS: tuple[Role, ...] = ("current", "power")
 
 
-def read_plan(path: Path) -> tuple[np.ndarray, Role, np.ndarray]:
+def read_plan(path: Path, text_only: bool = False) -> tuple[np.ndarray, Role, np.ndarray]:
     """Seconds, whether the load is a current or a power, and that in amperes or watts."""
     options = LogOptions()
     with open_file(path) as file:
-        table = read_table(path, file, header_score(options, [("time", "stamp"), _LOADS]))
+        score = header_score(options, [("time", "stamp"), _LOADS])
+        table = (
+            text_table(path, Lines(path, file), score, Numbers(path)) if text_only else read_table(path, file, score)
+        )
         clock = find_clock(table, PLAIN, options)
         if clock is None or clock.absolute:
             raise InputError(

@@ -15,7 +15,7 @@ from bms_bridge.can.recordings import from_message
 from bms_bridge.can.signal_map import SignalMap
 from bms_bridge.errors import InputError
 from bms_bridge.sampler import Reading, Sampler
-from bms_bridge.settings import Positive, Text
+from bms_bridge.settings import Positive, Text, check_pace
 from bms_bridge.sources.base import Source
 
 _BURST_FRAMES = 256
@@ -33,6 +33,10 @@ class CanSettings(SignalMap, kw_only=True):
     stale_s: Positive = 10.0
     send_estimates: bool = False
     estimates_id: Annotated[int, msgspec.Meta(ge=0, le=(1 << 29) - FRAME_COUNT)] = 0x6E0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_pace(self.period_s, self.stale_s)
 
 
 class CanSource(Source):

@@ -45,7 +45,7 @@ class FileSettings(Settings, kw_only=True):
 class FileSource(Source):
     """Reads from the start, then waits for whole lines. A file that is replaced or cut short is read anew.
 
-    Readings are on the log's own clock, which is named after the file's first row.
+    Readings are on the log's own clock, which is named after the file's first row. The signal `row` counts them.
     """
 
     settings_type = FileSettings
@@ -73,7 +73,7 @@ class FileSource(Source):
         table = text_table(path, lines, header_score(options), numbers, self._table)
         self._batches, self._table = cycler_log(table, options).batches, table
         self._clock = "file " + hashlib.sha256(repr((table.preamble, table.head[0])).encode()).hexdigest()[:16]
-        self._mark = self._last_read()
+        self._mark, self._row, self._backlog = self._last_read(), 0, True
 
     def disconnect(self) -> None:
         self._batches = iter(())
@@ -91,6 +91,7 @@ class FileSource(Source):
             if rewritten or replaced:
                 self.close()
                 return []
+            self._backlog = False  # Rows that come while we watch are new, whatever a file server's clock says.
             if time.monotonic() >= deadline_s:
                 return []
             time.sleep(min(_LOOK_S, timeout_s))
@@ -107,8 +108,10 @@ class FileSource(Source):
             return False  # Renamed, and its writer may go on with it until a new one appears.
 
     def _readings(self, batch: Batch) -> Iterator[Reading]:
+        age_s = max(time.time() - os.fstat(self._file.fileno()).st_mtime, 0) if self._backlog else 0.0
         for time_s, voltage_v, current_a, temperature_c in batch.samples():
+            self._row += 1
             if math.isfinite(time_s + voltage_v + current_a):
-                signals = {"voltage_v": voltage_v, "current_a": current_a}
+                signals = {"voltage_v": voltage_v, "current_a": current_a, "row": float(self._row)}
                 signals |= {} if temperature_c is None else {TEMPERATURE + "1": temperature_c}
-                yield Reading(time_s, voltage_v, current_a, signals, dict.fromkeys(signals, 0.0), self._clock)
+                yield Reading(time_s, voltage_v, current_a, signals, dict.fromkeys(signals, age_s), self._clock)

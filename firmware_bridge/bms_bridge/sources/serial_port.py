@@ -22,7 +22,7 @@ from bms_bridge.serial.jk import Jk
 from bms_bridge.serial.lines import TextLines, names_a_measurement
 from bms_bridge.serial.link import Link
 from bms_bridge.serial.vedirect import VeDirect
-from bms_bridge.settings import Positive, Settings, Text
+from bms_bridge.settings import Positive, Settings, Text, check_pace
 from bms_bridge.sources.base import Source
 
 _UNDECODED_BYTES = 1000
@@ -35,6 +35,9 @@ class SerialSettings(Settings, kw_only=True):
     period_s: Positive = 1.0
     stale_s: Positive = 10.0
 
+    def __post_init__(self) -> None:
+        check_pace(self.period_s, self.stale_s)
+
 
 class BoardSettings(SerialSettings, kw_only=True):
     clock: Literal["host", "device"] = "host"
@@ -44,6 +47,7 @@ class LinesSettings(BoardSettings, kw_only=True):
     columns: tuple[Text, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.columns and not names_a_measurement(self.columns):
             raise ValueError("columns names no voltage or current, such as 'voltage_v' or 'current_ma'")
 

@@ -16,7 +16,7 @@ from bms_bridge.tables.table import HEAD_ROWS, Cells, Score, Table, has_numbers
 
 _START_CHARS = 1 << 20  # The header and the first rows must lie within this.
 _DELIMITERS = "\t;,| "
-_COMMENT = re.compile(r'"?#(?!N/A|#|[A-Z/0]+[!?])')  # But not a spreadsheet's #DIV/0!, which opens a row of data.
+_COMMENT = re.compile(r'```|"?#(?!N/A|#|[A-Z/0]+[!?])')  # Not a spreadsheet's #DIV/0!, which is data.
 _SPACED_FIELD = re.compile(r'"[^"]*"|\d+[./-]\d+[./-]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[]\S+[)\]]| / \S+)?')
 _ALL_BYTES = bytes(range(256))
 

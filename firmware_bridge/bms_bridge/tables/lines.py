@@ -29,7 +29,7 @@ codecs.register_error("bms_latin", _as_latin)
 
 
 class Lines:
-    """Iterating gives blocks of whole lines, without the last break. None means that a growing file has no more for now."""
+    """Yields blocks of whole lines, without the last break; and None while a growing file has no more."""
 
     def __init__(self, path: Path, file: BinaryIO, growing: bool = False) -> None:
         self._path, self._file, self.growing = path, file, growing

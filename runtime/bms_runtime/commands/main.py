@@ -3,11 +3,15 @@
 from bms_runtime.commands.convert import convert
 from bms_runtime.commands.errors import new_app
 from bms_runtime.commands.forecast import forecast
+from bms_runtime.commands.history import history
 from bms_runtime.commands.inspect import inspect
 from bms_runtime.commands.replay import replay
+from bms_runtime.commands.run import run
 
 app = new_app("State of charge, end of discharge and remaining life of a battery, each with a 10-90 % band.")
 app.command(epilog="Example: bms replay drive.bdf.csv --cell lg-hg2 --out est.csv --plot est.png")(replay)
 app.command(epilog="Examples: bms inspect channel_7.xlsx; bms inspect /dev/ttyUSB0 --source jbd")(inspect)
 app.command(epilog="Example: bms convert channel_7.xlsx --out cell.bdf.csv")(convert)
 app.command(epilog="Example: bms forecast cycles.csv --chemistry lfp --capacity 1.1 --plot life.png")(forecast)
+app.command(epilog="Example: bms run bms.toml --check")(run)
+app.command(epilog="Example: bms history bms.toml --out log.csv --cycles cycles.csv")(history)

@@ -27,6 +27,7 @@ class Gate:
     behind: int = 0
     behind_s: float = 0.0
     new_log: bool = False  # The next sample may be on a clock of its own.
+    interrupted: bool = False  # The next sample is known to follow a gap.
     # From 1, when the voltage always steps the way the current does, to -1, when it never does.
     sign_agreement: float = 0.0
 
@@ -63,8 +64,9 @@ class Gate:
         if dt_s <= _SURE_STEP_S and abs(step_c) > 0.2 and abs(step_v) > 0.004:
             self.sign_agreement += 0.15 * (math.copysign(1, step_v * step_c) - self.sign_agreement)
         self.time_s, self.voltage_v, self.rate_c = time_s, voltage_v, rate_c
-        self.behind, self.new_log = 0, False
-        return dt_s, dt_s > _LONGEST_STEP_S or (dt_s > _SURE_STEP_S and doubtful)
+        gap = self.interrupted or dt_s > _LONGEST_STEP_S or (dt_s > _SURE_STEP_S and doubtful)
+        self.behind, self.new_log, self.interrupted = 0, False, False
+        return dt_s, gap
 
     def _jumps(self, profile: CellProfile, dt_s: float, voltage_v: float, rate_c: float) -> bool:
         jump_v, jump_c = abs(voltage_v - self.voltage_v), abs(rate_c - self.rate_c)

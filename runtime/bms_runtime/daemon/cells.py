@@ -1,0 +1,82 @@
+"""Loading a pack's cell, and keeping a copy of the last bundle that worked."""
+
+import logging
+import math
+import os
+import shutil
+from pathlib import Path
+
+from bms_bridge import InputError, Sample
+from bms_runtime.cell import Cell, load_cell
+from bms_runtime.daemon.config import PackConfig
+from bms_runtime.estimator import Estimator
+from bms_runtime.manifest import MANIFEST_FILE
+
+_KEPT = "last-good-bundle"
+_log = logging.getLogger(__name__)
+
+
+def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
+    cell = load_cell(
+        config.cell,
+        bundle=bundle or config.bundle,
+        chemistry=config.chemistry,
+        capacity_ah=config.capacity_ah,
+        ocv_log=config.ocv_log,
+        series=config.series,
+        parallel=config.parallel,
+        cutoff_v=config.cutoff_v,
+    )
+    if config.bundle:
+        _try_out(cell)
+    return cell
+
+
+def _try_out(cell: Cell) -> None:
+    """Hashes show that a bundle is as it was written, not that it gives numbers."""
+    profile, estimator = cell.profile, Estimator(cell)
+    voltage_v = cell.series * float(profile.circuit.ocv_v[len(profile.circuit.ocv_v) // 2] - 0.02)
+    try:
+        for second in range(0, 130, 5):
+            estimate = estimator.step(Sample(second, voltage_v, -0.2 * profile.nominal_capacity_ah * cell.parallel, 25))
+    except Exception as error:
+        raise InputError(f"The bundle fails on a trial discharge ({error}). Export it again.") from error
+    if not all(value is not None and math.isfinite(value) for value in (estimate.soc, estimate.eod_s)):
+        raise InputError(f"The bundle gives no estimate on a trial discharge ({estimate.status}). Export it again.")
+
+
+def load_or_fall_back(config: PackConfig, folder: Path) -> tuple[Cell, str | None]:
+    """With the reason, if the copy had to stand in."""
+    try:
+        return load_pack_cell(config), None
+    except InputError as error:
+        if not (config.bundle and (folder / _KEPT / MANIFEST_FILE).is_file()):
+            raise
+        return load_pack_cell(config, folder / _KEPT), refusal(error)
+
+
+def refusal(error: Exception) -> str:
+    return f"The new bundle or settings were refused, and the last good ones stay in use: {error}"
+
+
+def keep_copy(bundle: Path | None, folder: Path) -> None:
+    kept, partial = folder / _KEPT, folder / f"{_KEPT}.partial"
+    try:
+        if bundle is None or bundle.resolve() == kept.resolve():
+            return
+        if (kept / MANIFEST_FILE).is_file() and (kept / MANIFEST_FILE).read_bytes() == (
+            bundle / MANIFEST_FILE
+        ).read_bytes():
+            return
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        for path in bundle.iterdir():
+            if path.suffix in (".json", ".onnx"):
+                with (partial / path.name).open("wb") as file:
+                    file.write(path.read_bytes())
+                    file.flush()
+                    os.fsync(file.fileno())
+        shutil.rmtree(kept, ignore_errors=True)
+        partial.rename(kept)
+    except OSError as error:
+        _log.warning("Cannot keep a copy of the bundle in %s: %s.", folder, error.strerror)

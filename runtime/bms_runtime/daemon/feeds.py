@@ -1,0 +1,108 @@
+"""The threads that read a pack's sources."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from bms_bridge import InputError, Reading, Source, new_source
+from bms_bridge.sampler import CURRENT, VOLTAGE
+from bms_runtime.daemon.alarms import alarm_bits
+from bms_runtime.daemon.config import PackConfig
+from bms_runtime.daemon.pack import Pack
+
+_POLL_S = 0.25
+_DEFAULT_STALE_S = 10.0
+_log = logging.getLogger(__name__)
+
+
+def new_sources(config: PackConfig, folder: Path, where: str) -> dict[str, Source]:
+    tables = {role: table for role, table in (("source", config.source), ("shunt", config.shunt)) if table is not None}
+    if config.shunt and any(table.get("type") == "file" or table.get("clock") == "device" for table in tables.values()):
+        raise InputError(f"{where}.shunt: a shunt and its source must both be live, on the host's clock.")
+    return {role: new_source(table, folder, f"{where}.{role}") for role, table in tables.items()}
+
+
+def stale_after_s(source: Source) -> float:
+    return getattr(source.settings, "stale_s", _DEFAULT_STALE_S)
+
+
+class Feeds:
+    """With a shunt, each of its readings is joined by the BMS's latest, so that the shunt's charge is conserved."""
+
+    def __init__(self, pack: Pack, sources: dict[str, Source], stop: threading.Event) -> None:
+        self._pack, self._sources, self._stop = pack, sources, stop
+        self._latest: Reading | None = None
+        self._lacking: list[str] = []
+        self.turned_s = time.monotonic()  # When the loop that runs the estimator last came round.
+        takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
+        self._threads = [
+            threading.Thread(target=self._run, args=(role, take), name=f"{role} {pack.id}", daemon=True)
+            for role, take in takers.items()
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def join(self, deadline_s: float) -> None:
+        for thread in self._threads:
+            thread.join(max(deadline_s - time.monotonic(), 0))
+
+    def _run(self, role: str, take: Callable[[Reading], None]) -> None:
+        source, sent_s, failure = self._sources[role], 0.0, None
+        while not self._stop.is_set():
+            try:
+                readings = source.read(_POLL_S)
+                self._pack.notes[role] = [text for text in (source.problem, *source.warnings, *self._lacking) if text]
+                for reading in readings:
+                    if not self._stop.is_set():
+                        take(reading)
+                        self._turn(take)
+                if readings or time.monotonic() - sent_s >= 1:
+                    state, sent_s = self._pack.state(), time.monotonic()
+                    source.send(state, alarm_bits(state["alarms"]))
+            except Exception as error:  # A fault in one source, perhaps another package's, stays with its pack.
+                if type(error) is not failure:
+                    _log.exception("%s: the %s failed, and will be reopened.", self._pack.config.name, role)
+                failure, self._pack.notes[role] = type(error), [f"The {role} failed: {type(error).__name__}."]
+                self._close(source)
+                self._stop.wait(1.0)
+            self._turn(take)
+        try:
+            source.send({}, alarm_bits(self._pack.state()["alarms"]))  # All unknown, as nothing more will come.
+        finally:
+            self._close(source)
+
+    def _turn(self, take: Callable[[Reading], None]) -> None:
+        if take != self._hold:
+            self.turned_s = time.monotonic()
+
+    def _close(self, source: Source) -> None:
+        try:
+            source.close()
+        except Exception as error:
+            _log.debug("Closing a source failed: %s", error)
+
+    def _hold(self, reading: Reading) -> None:
+        self._latest = reading
+
+    def _join(self, shunt: Reading) -> None:
+        bms = self._latest
+        if bms is None or time.monotonic() - bms.time_s > stale_after_s(self._sources["source"]):
+            bms = Reading(shunt.time_s, None, None)
+        signals = dict(bms.signals) if bms.temperatures_c else {**shunt.signals, **bms.signals}
+        age_s = max(time.monotonic() - bms.time_s, 0) + bms.ages_s.get(VOLTAGE, 0.0)
+        self._pass(Reading(shunt.time_s, bms.voltage_v, shunt.current_a, signals, {VOLTAGE: age_s}))
+
+    def _pass(self, reading: Reading) -> None:
+        values = {"voltage": reading.voltage_v, "current": reading.current_a}
+        lacking = [name for name, value in values.items() if value is None or not math.isfinite(value)]
+        self._lacking = [f"Readings arrive, but with no {' or '.join(lacking)}."] if lacking else []
+        if not lacking:
+            ages_s = (
+                0.0 if reading.clock == "device" else reading.ages_s.get(name, 0.0) for name in (VOLTAGE, CURRENT)
+            )
+            self._pack.take(reading, max(ages_s))

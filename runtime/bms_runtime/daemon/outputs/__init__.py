@@ -1,0 +1,1 @@
+"""Where states go. None of these may make a pack wait."""

@@ -1,0 +1,105 @@
+"""The HTTP server, and who may talk to it."""
+
+import base64
+import hmac
+import logging
+import threading
+from collections.abc import Callable, Iterable
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import urlsplit
+
+import msgspec
+from waitress.server import create_server
+
+from bms_bridge import InputError
+from bms_runtime.daemon.config import HttpConfig, is_loopback
+from bms_runtime.daemon.outputs.routes import Refusal, Response, route
+from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.state import State
+
+MAX_BODY_BYTES = 1 << 20
+_HEADERS = [
+    ("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cross-Origin-Resource-Policy", "same-origin"),
+    ("Cache-Control", "no-store"),
+]
+_log = logging.getLogger(__name__)
+
+
+class Http:
+    def __init__(self, config: HttpConfig, packs: list[Pack]) -> None:
+        self._config, self._packs = config, {pack.id: pack for pack in packs}
+
+    def start(self) -> None:
+        host = "127.0.0.1" if self._config.host.lower() == "localhost" else self._config.host
+        logging.getLogger("waitress").setLevel(logging.ERROR)
+        try:
+            server: Any = create_server(
+                self._serve,
+                listen=f"[{host}]:{self._config.port}" if ":" in host else f"{host}:{self._config.port}",
+                ident="bms-edge",
+                max_request_body_size=MAX_BODY_BYTES,
+                max_request_header_size=16_384,
+                inbuf_overflow=MAX_BODY_BYTES + 1,  # So that a full disk does not stop a request,
+                outbuf_overflow=16 << 20,  # or an answer.
+                channel_timeout=20,
+                cleanup_interval=5,
+                asyncore_use_poll=True,
+                log_socket_errors=False,
+            )
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", error)
+            raise InputError(
+                f"http.port: cannot listen on {host}:{self._config.port}: {cause}. Choose another."
+            ) from error
+        threading.Thread(target=server.run, name="http", daemon=True).start()
+        port = server.effective_listen[0][1] if hasattr(server, "effective_listen") else server.effective_port
+        _log.info("The dashboard is at http://%s:%s/", f"[{host}]" if ":" in host else host, port)
+
+    def publish(self, state: State) -> None:
+        """Clients ask for the state when they want it."""
+
+    def close(self) -> None:
+        """The socket goes with the process."""
+
+    def _serve(self, request: dict[str, Any], start: Callable[..., Any]) -> Iterable[bytes]:
+        try:
+            self._admit(request)
+            response = route(request, self._packs)
+        except (Refusal, InputError) as error:
+            code = error.code if isinstance(error, Refusal) else HTTPStatus.BAD_REQUEST
+            response = Response(msgspec.json.encode({"error": str(error)}), code=code)
+        headers = [("Content-Type", response.kind), ("Content-Length", str(len(response.body))), *_HEADERS]
+        if response.code == HTTPStatus.UNAUTHORIZED:
+            headers.append(("WWW-Authenticate", 'Basic realm="bms-edge: any name, with the token as password"'))
+        start(f"{response.code.value} {response.code.phrase}", headers)
+        return [b"" if request["REQUEST_METHOD"] == "HEAD" else response.body]
+
+    def _admit(self, request: dict[str, Any]) -> None:
+        host, token = request.get("HTTP_HOST", "localhost"), self._config.token
+        if token and not hmac.compare_digest(_offered_token(request.get("HTTP_AUTHORIZATION", "")), token.encode()):
+            raise Refusal(HTTPStatus.UNAUTHORIZED, "Send the header 'Authorization: Bearer TOKEN'.")
+        # Without this, any web page could reach us by pointing its own name at the loopback address.
+        if not token and not is_loopback(_hostname(host)):
+            raise Refusal(HTTPStatus.FORBIDDEN, "Without http.token, only localhost is served.")
+        if request["REQUEST_METHOD"] == "POST":
+            own = request.get("HTTP_ORIGIN") in (None, f"http://{host}", f"https://{host}")
+            if not own or request.get("HTTP_SEC_FETCH_SITE") in ("cross-site", "same-site"):
+                raise Refusal(HTTPStatus.FORBIDDEN, "Pages of other origins may not post.")
+
+
+def _hostname(host: str) -> str:
+    try:
+        return urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _offered_token(header: str) -> bytes:
+    scheme, _, text = header.partition(" ")
+    try:
+        return base64.b64decode(text).partition(b":")[2] if scheme.lower() == "basic" else text.strip().encode()
+    except ValueError:
+        return b""

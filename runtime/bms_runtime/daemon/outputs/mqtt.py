@@ -1,0 +1,112 @@
+"""States to an MQTT broker."""
+
+import logging
+import ssl
+import threading
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from paho.mqtt.client import Client, MQTTMessageInfo
+from paho.mqtt.enums import CallbackAPIVersion
+
+from bms_bridge import InputError
+from bms_runtime.daemon.config import MqttConfig, PackConfig, safe_id
+from bms_runtime.daemon.outputs.discovery import discovery_messages
+from bms_runtime.daemon.outputs.pacing import Pacer
+from bms_runtime.daemon.state import State
+
+_KEEPALIVE_S = 20
+_CONNECTED = "is connected"
+_UNSENT = 50  # The library would queue without end for a broker that has stopped reading.
+_log = logging.getLogger(__name__)
+
+
+class Mqtt:
+    """States are neither retained nor queued, as an old one would pass for live."""
+
+    def __init__(self, config: MqttConfig, packs: list[PackConfig]) -> None:
+        self._config, self._packs, self._pacer = config, packs, Pacer(config.every_s)
+        self._root = f"{config.prefix}/{safe_id(config.device)}"
+        self._status_topic, self._port = f"{self._root}/status", config.port or (8883 if config.tls else 1883)
+        self._sending: dict[str, list[MQTTMessageInfo]] = {}
+        self._told = ""
+        # The broker picks the client's identifier, so that two daemons of one name do not throw each other off.
+        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        client.suppress_exceptions = True
+        client.will_set(self._status_topic, "offline", qos=1, retain=True)
+        client.reconnect_delay_set(1, 10)
+        if config.username:
+            client.username_pw_set(config.username, config.password)
+        if config.tls:
+            client.tls_set_context(_tls_context(config))
+        client.on_connect, client.on_message = self._connected, self._heard
+        client.on_connect_fail = lambda *_: self._tell("cannot be reached, or its certificate is not trusted")
+        client.on_disconnect = self._lost
+
+    def start(self) -> None:
+        self._client.connect_async(self._config.host, self._port, _KEEPALIVE_S)
+        self._client.loop_start()
+
+    def publish(self, state: State) -> None:
+        unsent = [info for info in self._sending.get(state["id"], []) if not info.rc and not info.is_published()]
+        if self._client.is_connected() and len(unsent) < _UNSENT and self._pacer.due(state):
+            unsent.append(self._client.publish(f"{self._root}/{state['id']}/state", msgspec.json.encode(state)))
+        self._sending[state["id"]] = unsent
+
+    def close(self) -> None:
+        self._told = "closing"
+        closer = threading.Thread(target=self._say_goodbye, daemon=True)  # The library may be stuck connecting.
+        closer.start()
+        closer.join(2.0)
+
+    def _say_goodbye(self) -> None:
+        with suppress(RuntimeError, ValueError):
+            self._client.publish(self._status_topic, "offline", qos=1, retain=True).wait_for_publish(1.0)
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+        if reason.is_failure:
+            return self._tell(f"refused us: {reason}")
+        self._tell(_CONNECTED)
+        self._sending = {}
+        client.publish(self._status_topic, "online", qos=1, retain=True)
+        if self._config.discovery:
+            client.subscribe(f"{self._config.discovery_prefix}/status")
+            self._announce()
+
+    def _lost(self, *_: Any) -> None:
+        if self._told == _CONNECTED:
+            self._tell("was lost")
+
+    def _heard(self, _client: Client, _data: Any, message: Any) -> None:
+        if message.payload == b"online":  # Home Assistant has restarted.
+            self._announce()
+
+    def _announce(self) -> None:
+        for pack in self._packs:
+            for topic, entity in discovery_messages(
+                self._config, pack, f"{self._root}/{pack.id}/state", self._status_topic
+            ):
+                self._client.publish(topic, msgspec.json.encode(entity), retain=True)
+
+    def _tell(self, news: str) -> None:
+        if news != self._told:
+            level = logging.INFO if news == _CONNECTED else logging.WARNING
+            _log.log(level, "The MQTT broker at %s:%d %s.", self._config.host, self._port, news)
+        self._told = news
+
+
+def _tls_context(config: MqttConfig) -> ssl.SSLContext:
+    key = "ca_file"
+    try:
+        context = ssl.create_default_context(cafile=config.ca_file)
+        key = "cert_file"
+        if config.cert_file:
+            context.load_cert_chain(config.cert_file, config.key_file, password="")
+    except OSError as error:
+        raise InputError(
+            f"mqtt.{key}: cannot load it ({error.strerror}). Give PEM files, with no passphrase."
+        ) from error
+    return context

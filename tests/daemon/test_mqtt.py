@@ -1,0 +1,119 @@
+"""Against a real Mosquitto on loopback."""
+
+import getpass
+import json
+import signal
+import socket
+import subprocess
+from contextlib import closing
+
+import pytest
+from jinja2 import Template
+from paho.mqtt.client import CallbackAPIVersion, Client
+
+from bms_hil.devices import PackState
+from bms_hil.process import LockStep
+from bms_runtime.daemon.config import safe_id
+from helpers import pack_toml, until
+
+NAME, PASSWORD = "van/#{{ 1 }}", "a secret phrase"
+
+
+class Broker:
+    def __init__(self, program, folder, lines):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.port = free.getsockname()[1]
+        (folder / "mosquitto.conf").write_text(f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\n{lines}\n")
+        self.command = [program, "-c", folder / "mosquitto.conf"]
+        self.start()
+
+    def start(self):
+        self.process = subprocess.Popen(self.command, stderr=subprocess.DEVNULL)
+
+    def close(self):
+        self.process.kill()
+        self.process.wait()
+
+
+@pytest.fixture
+def broker(tool, stack, tmp_path):
+    return lambda lines="allow_anonymous true": stack.enter_context(closing(Broker(tool("mosquitto"), tmp_path, lines)))
+
+
+@pytest.fixture
+def listen(stack):
+    def subscribe(broker, ca_file=None):
+        client, heard = Client(CallbackAPIVersion.VERSION2), {}
+        client.on_connect = lambda *_: client.subscribe("#")
+        client.on_message = lambda _, __, message: heard.update({message.topic: message.payload.decode()})
+        if ca_file:
+            client.tls_set(ca_file)
+            client.username_pw_set("bms", PASSWORD)
+        client.reconnect_delay_set(1, 1)
+        client.connect_async("127.0.0.1", broker.port)
+        client.loop_start()
+        stack.callback(lambda: (client.disconnect(), client.loop_stop()))
+        return heard
+
+    return subscribe
+
+
+def mqtt_toml(broker):
+    return f"[mqtt]\nhost = '127.0.0.1'\nport = {broker.port}\ndevice = 'box'\nevery_s = 0\n"
+
+
+def test_discovery_a_restarted_broker_and_the_last_will(start, device, broker, listen):
+    pack, mosquitto, topic = device("jbd"), broker(), f"bms-edge/box/{safe_id(NAME)}/state"
+    daemon, heard = start(pack_toml(NAME, "jbd") + mqtt_toml(mosquitto)), listen(mosquitto)
+
+    def shown(key):
+        entity = next((json.loads(text) for name, text in list(heard.items()) if name.endswith(f"/{key}/config")), None)
+        if entity and entity["state_topic"] in heard:
+            assert entity["device"]["name"] == NAME and entity["availability_topic"] == "bms-edge/box/status"
+            return Template(entity["value_template"]).render(value_json=json.loads(heard[topic]))
+
+    until(lambda: shown("voltage_v") == "14.8" and shown("link_lost") == "OFF")
+    assert 20 < float(shown("soc")) < 70 and heard["bms-edge/box/status"] == "online"
+
+    mosquitto.close()
+    pack.state = None
+    until(lambda: "was lost" in daemon.log)
+    heard.clear()
+    mosquitto.start()
+    until(lambda: shown("link_lost") == "ON")
+    assert shown("soc") == "None" and heard["bms-edge/box/status"] == "online"
+
+    daemon.kill()
+    until(lambda: heard["bms-edge/box/status"] == "offline")
+
+
+def test_tls_with_a_password(start, device, broker, listen, tool, tmp_path):
+    for name in ("broker", "stranger"):
+        files = ["-keyout", tmp_path / f"{name}.key", "-out", tmp_path / f"{name}.pem"]
+        subject = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"]
+        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
+        subprocess.run([tool("openssl"), "req", "-x509", *key, *files, *subject], check=True, capture_output=True)
+    subprocess.run([tool("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "bms", PASSWORD], check=True)
+    mosquitto = broker(f"certfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.key\npassword_file {tmp_path}/users")
+    device("jk")
+    heard = listen(mosquitto, tmp_path / "broker.pem")
+    text = pack_toml("a", "jk") + mqtt_toml(mosquitto) + f"tls = true\nusername = 'bms'\npassword = '{PASSWORD}'\n"
+
+    daemon = start(text + "ca_file = 'stranger.pem'")
+    until(lambda: "not trusted" in daemon.log)
+    assert daemon.stop() == 0 and not heard
+
+    daemon = start(text + "ca_file = 'broker.pem'")
+    until(lambda: "bms-edge/box/a/state" in heard)
+    assert daemon.stop() == 0 and PASSWORD not in daemon.log
+    until(lambda: heard["bms-edge/box/status"] == "offline")
+
+
+def test_a_frozen_broker_holds_up_neither_estimation_nor_the_stop(start, stack, broker, tmp_path):
+    mosquitto, link = broker(), stack.enter_context(closing(LockStep(tmp_path / "port")))
+    daemon = start(f"[[packs]]\nname = 'a'\ncell = 'lg-hg2'\nsource = {link.source_toml}\n{mqtt_toml(mosquitto)}")
+    until(lambda: "is connected" in daemon.log)
+    mosquitto.process.send_signal(signal.SIGSTOP)
+    for second in range(5000):  # More than the sockets hold.
+        link.step(PackState(second, 3.7, 0))
+    assert daemon.stop() == 0
