@@ -56,7 +56,7 @@ UNITS: dict[Dimension, dict[str, Unit]] = {
 def find_unit(dimension: Dimension, text: str) -> Unit | None:
     plain = unicodedata.normalize("NFKC", text).lower().replace("\u03bc", "u")
     # A degree sign rarely survives a code page, but a lost micro sign would cost a factor of a million.
-    noise = r"[^a-z]" if dimension == "temperature" else r"[\s.·*_\-()\[\]]"
+    noise = r"[^a-z]" if dimension == "temperature" else r"[\s.·*_\-()<>\[\]]"
     return UNITS[dimension].get(re.sub(noise, "", plain))
 
 

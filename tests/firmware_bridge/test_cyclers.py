@@ -64,10 +64,12 @@ LAYOUTS = {
     "neware with dates": "Record ID,Time(h:min:s.ms),Voltage(mV),Current(mA),Realtime\n"
     "1,0:10:00.000,4100,0,2020-01-01 10:00:00\n2,0:00:00.000,4000,-1500,2020-01-01 10:01:00\n",
     "neware by steps": "Record ID,Status,Time,Voltage(V),Current(A)\n1,Rest,0:10:00,4.1,0\n2,CC_DChg,0:01:00,4,1.5\n",
-    "biologic without a current": "time/s\tEwe/V\tdq/mA.h\n0\t4.1\t0\n60\t4.0\t-25\n",
+    "biologic without a current": "time/s\t<Ewe/V>\tcontrol/mA\tdq/mA.h\n0\t4.1\t9\t0\n60\t4.0\t9\t-25\n",
     "biologic with dates": "time/s\tEcell/V\tI/mA\t\n11/20/2024 11:38:41.7\t4.1\t0\n11/20/2024 11:39:41.7\t4\t-1500\n",
     "digatron": "Zeitstempel;Progr. Zeit;Spannung;Strom\n;;[V];[A]\nx;01:00:00;4,1;0\nx;01:01:00;4,0;-1,5\n",
     "arbin": "Data Point,Date Time,Test Time (s),Cycle Index,Current (A),Voltage (V)\n1,x,5,1,0,4.1\n2,x,65,1,-1.5,4\n",
+    "arbin with no test time": "Data_Point,Test_Time,DateTime,Cycle_Index,Current,Voltage\n"
+    "1,,1499006353,1,0,4.1\n2,,1499006413,1,-1.5,4\n",
     "landt": "Record,TestTime,Current/mA,Voltage/V,State\n1,0-23:59:00,0,4.1,Rest\n2,1-00:00:00,1500,4,D_CC\n",
     "generic, past midnight": "Time,Voltage_measured,Current_measured\n23:59:30,4.1,0\n00:00:30,4,-1.5\n",
 }

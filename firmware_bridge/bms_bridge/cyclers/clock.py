@@ -36,7 +36,7 @@ class Clock:
 def find_clock(table: Table, vendor: Vendor, options: LogOptions) -> Clock | None:
     elapsed = choose(table, "time", options)
     stamp = None if options.time_column else choose(table, "stamp", options)
-    if stamp and elapsed and (elapsed.guessed or elapsed.position == stamp.position):
+    if stamp and elapsed and (elapsed.guessed or elapsed == stamp or not table.head_of(elapsed.position)):
         elapsed = None
     if elapsed is None:
         return _clock(table, stamp, None, vendor, options) if stamp else None

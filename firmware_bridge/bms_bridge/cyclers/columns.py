@@ -11,7 +11,7 @@ from bms_bridge.tables.numbers import unit_after
 from bms_bridge.tables.table import Table
 from bms_bridge.units import Unit, find_unit, symbols
 
-_BY_UNIT_ALONE = 100
+BY_UNIT_ALONE = 100
 _ONE_ONLY = ("time", "voltage", "current", "power")
 
 
@@ -35,7 +35,7 @@ def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tu
     found = [(known, at) for at, name in enumerate(names) if (known := match(role, name))]
     if not found and dimension and role in _ONE_ONLY:
         units = (stated_unit(name, dimension) for name in names)
-        found = [(Match(_BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
+        found = [(Match(BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
     return sorted(found, key=lambda pair: (pair[0].rank, pair[1]))
 
 
@@ -54,7 +54,7 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
         return None
     (best, at), rivals = found[0], found[1:]
     for rival, other in rivals:
-        alike = rival == best or best.rank == _BY_UNIT_ALONE
+        alike = rival == best or best.rank == BY_UNIT_ALONE
         # BioLogic's <I> and <Ewe> are means of the column beside them.
         if role in _ONE_ONLY and alike and ("<" in table.header[at]) == ("<" in table.header[other]):
             raise InputError(
@@ -72,7 +72,7 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
             raise InputError(
                 f"{table.path}: '{table.header[at]}' has the unit '{below}' under it. Mend the one that is wrong."
             )
-    return Choice(at, table.header[at], best.unit or below.strip("-"), best.rank == _BY_UNIT_ALONE)
+    return Choice(at, table.header[at], best.unit or below.strip("-"), best.rank == BY_UNIT_ALONE)
 
 
 def unit_of(table: Table, role: Role, choice: Choice, options: LogOptions) -> Unit | None:

@@ -18,20 +18,23 @@ _TEMP = "(temperature|temperatur|temp)"
 _ROLES: dict[Role, tuple[Dimension | None, str]] = {
     "time": (
         "time",
-        "testtime (total|cumulative|cum)time prog(r|ram)?(time|duration|zeit) runtime test"
+        "testtime (total|cumulative|cum)time|总时间 prog(r|ram)?(time|duration|zeit) runtime test"
         " elapsed(time)?|timeelapsed time|zeit|temps|tiempo uptime|duration t",
     ),
     "stamp": (
         "time",
-        "unix(time)?(stamp)?|epoch(time)? date(and)?time(iso)?(string|utc)?|dpttime|realtime|absolutetime|systime"
+        "unix(time)?(stamp)?|epoch(time)? date(and)?time(iso)?(string|utc)?|dpttime|realtime|absolutetime|systime|绝对时间"
         " timestamp(utc)?|zeitstempel|ts|utc date|datum",
     ),
     "voltage": (
         "voltage",
-        f"voltage|volt|spannung|tension|potential {_PACK}(voltage|volt|v)|(voltage|v|u){_PACK}"
+        f"voltage|volt|spannung|tension|potential|电压 {_PACK}(voltage|volt|v)|(voltage|v|u){_PACK}"
         " ecell eweece ewe cellvoltage|[uv]cell vol|u|e",
     ),
-    "current": ("current", f"current|strom|courant {_PACK}(current|i)|(current|i){_PACK} cellcurrent|icell curr?|i"),
+    "current": (
+        "current",
+        f"current|strom|courant|电流 {_PACK}(current|i)|(current|i){_PACK} cellcurrent|icell curr?|i",
+    ),
     "temperature": (
         "temperature",
         f"(surface|cell|{_PACK}){_TEMP}(t?1)?|{_TEMP}(surface|cell|{_PACK})|t(cell|batt?|surf)"

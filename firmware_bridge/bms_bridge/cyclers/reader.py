@@ -8,7 +8,7 @@ import numpy as np
 
 from bms_bridge.batch import Batch, Log
 from bms_bridge.cyclers.clock import Clock, find_clock
-from bms_bridge.cyclers.columns import Choice, candidates, choose, unit_of
+from bms_bridge.cyclers.columns import BY_UNIT_ALONE, Choice, candidates, choose, unit_of
 from bms_bridge.cyclers.names import Role, dimension_of
 from bms_bridge.cyclers.vendors import BDF, PLAIN, Vendor, identify
 from bms_bridge.errors import InputError
@@ -55,8 +55,9 @@ class _Reader:
         self._assumed: list[str] = []
         clock = find_clock(table, vendor, options)
         self._add("voltage")
-        if not self._add("current"):
-            self._add_counter("increment")
+        named = any(known.rank < BY_UNIT_ALONE for known, _ in candidates(table.header, "current", options))
+        if named or options.current_column or not self._add_counter("increment"):
+            self._add("current")
         self._check(clock)
         assert clock
         self.clock = clock
