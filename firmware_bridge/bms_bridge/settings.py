@@ -63,7 +63,7 @@ def convert(table: Any, kind: type[T], where: str, folder: Path = Path()) -> T:
         key = (where + at.rstrip("`")).lstrip(".")
         problem = re.sub(r"^Object (contains|missing)", lambda m: m[1].replace("missing", "lacks"), problem)
         problem = problem.replace("field", "key").replace("`object`", "a table").replace(" | null", "")
-        if "unknown key" in problem or "enum" in problem:
+        if "unknown key" in problem or "enum" in problem or problem.startswith("Invalid value"):
             problem += _choices(kind, at.rstrip("`"))
         raise InputError(f"{key or 'The top level'}: {problem.rstrip('.')}.") from error
 
@@ -75,8 +75,10 @@ def _choices(kind: type, at: str) -> str:
         for node in nodes:
             nodes += [*getattr(node, "types", ()), *filter(None, [getattr(node, "item_type", None)])]
         fields = [field for node in nodes for field in getattr(node, "fields", ())]
+        if name == "type" and (tags := [node.tag for node in nodes if getattr(node, "tag", None)]):
+            return f"; choose from {', '.join(tags)}"
         if name is None:
             choices = [field.name for field in fields] or [v for node in nodes for v in getattr(node, "values", ())]
-            return f"; choose from {', '.join(map(str, choices))}" if choices else ""
+            return f"; choose from {', '.join(map(str, dict.fromkeys(choices)))}" if choices else ""
         nodes = [field.type for field in fields if field.name == name]
     return ""

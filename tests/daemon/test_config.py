@@ -41,7 +41,7 @@ def test_the_examples_pass_the_check_which_writes_nothing(config, tmp_path, name
         (PACK + "[mqtt]\nhost = 'localhost'\nprefix = 'a/#'", "mqtt.prefix"),
         (PACK + "[mqtt]\nhost = 'localhost'\ntls = true\nca_file = 'absent'", "mqtt.ca_file"),
         (PACK + "[mqtt]\nhost = 'localhost'\npassword = 'hunter2'", "mqtt.username"),
-        (PACK + "[storage]\nsave_every_s = 600", "storage.save_every_s"),
+        (PACK + "[storage]\nsave_every_s = 0", "storage.save_every_s"),
     ],
     ids=lambda value: value[:24] if "\n" not in value else "",
 )

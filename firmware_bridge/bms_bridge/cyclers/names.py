@@ -23,7 +23,8 @@ _ROLES: dict[Role, tuple[Dimension | None, str]] = {
     ),
     "stamp": (
         "time",
-        "unix(time)?(stamp)?|epoch(time)? date(and)?time(iso)?(string|utc)?|dpttime|realtime|absolutetime|systime|绝对时间"
+        "unix(time)?(stamp)?|epoch(time)? date(and)?time(iso)?(string|utc)?|dpttime|realtime"
+        "|absolutetime|systime|绝对时间"
         " timestamp(utc)?|zeitstempel|ts|utc date|datum",
     ),
     "voltage": (

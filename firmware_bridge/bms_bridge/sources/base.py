@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from bms_bridge import clock
 from bms_bridge.errors import InputError
 from bms_bridge.sampler import Reading
 from bms_bridge.settings import Settings
@@ -49,8 +50,8 @@ class Source(ABC):
         """A link that fails gives no readings and sets `problem`. It is reopened, ever less often."""
         try:
             if not self._connected:
-                time.sleep(min(max(self._retry_s - time.monotonic(), 0), timeout_s))
-                if time.monotonic() < self._retry_s:
+                time.sleep(min(max(self._retry_s - clock.monotonic_s(), 0), timeout_s))
+                if clock.monotonic_s() < self._retry_s:
                     return []
                 self.connect()
                 self._connected, self.problem = True, None
@@ -58,7 +59,7 @@ class Source(ABC):
         except self.link_errors as error:
             self.close()
             self.problem = str(error) or type(error).__name__
-            self._retry_s, self._wait_s = time.monotonic() + self._wait_s, min(2 * self._wait_s, _LONGEST_WAIT_S)
+            self._retry_s, self._wait_s = clock.monotonic_s() + self._wait_s, min(2 * self._wait_s, _LONGEST_WAIT_S)
             return []
         if readings:
             self._wait_s = _FIRST_WAIT_S

@@ -1,7 +1,6 @@
 """A pack on any interface that python-can has."""
 
 import logging
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ from typing import Annotated, Any
 import can
 import msgspec
 
+from bms_bridge import clock
 from bms_bridge.can.decoders import new_decoder
 from bms_bridge.can.estimates import FRAME_COUNT, estimate_frames
 from bms_bridge.can.recordings import from_message
@@ -78,7 +78,7 @@ class CanSource(Source):
             raise InputError(
                 f"Cannot open {settings.interface} channel {settings.channel}: {error}. Check the adapter and its name."
             ) from error
-        self._sampler, self._last_s = Sampler(settings.period_s, settings.stale_s), time.monotonic()
+        self._sampler, self._last_s = Sampler(settings.period_s, settings.stale_s), clock.monotonic_s()
 
     def disconnect(self) -> None:
         bus, self._bus = self._bus, None
@@ -91,15 +91,15 @@ class CanSource(Source):
                     port.close()
 
     def poll(self, timeout_s: float) -> list[Reading]:
-        deadline_s, readings = time.monotonic() + timeout_s, list[Reading]()
+        deadline_s, readings = clock.monotonic_s() + timeout_s, list[Reading]()
         while True:
-            burst = self._receive(max(deadline_s - time.monotonic(), 0))
-            now_s = time.monotonic()
+            burst = self._receive(max(deadline_s - clock.monotonic_s(), 0))
+            now_s = clock.monotonic_s()
             for frame in filter(None, map(from_message, burst)):
                 values = self._decoder.decode(frame)
                 self._foreign = 0 if values else self._foreign + 1
                 # The driver's stamps space out frames that waited in its queue, but may be on any clock.
-                waited_s = max(burst[-1].timestamp - (frame.time_s or 0.0), 0)
+                waited_s = 0.0 if clock.simulated else max(burst[-1].timestamp - (frame.time_s or 0.0), 0)
                 self._last_s = max(now_s - waited_s, self._last_s)
                 if values and (reading := self._sampler.add(self._last_s, values)):
                     readings.append(reading)
@@ -125,7 +125,7 @@ class CanSource(Source):
             raise
 
     def send(self, estimate: Mapping[str, Any], alarm_bits: int) -> None:
-        if not (self._bus and self.settings.send_estimates) or time.monotonic() < self._send_after_s:
+        if not (self._bus and self.settings.send_estimates) or clock.monotonic_s() < self._send_after_s:
             return
         first, self._sent = self.settings.estimates_id, self._sent + 1
         try:
@@ -133,4 +133,4 @@ class CanSource(Source):
                 message = can.Message(arbitration_id=identifier, is_extended_id=first + FRAME_COUNT > 0x800, data=data)
                 self._bus.send(message, _SEND_TIMEOUT_S)
         except (can.CanError, OSError):  # Nobody is acknowledging. Old estimates are not worth a queue.
-            self._send_after_s = time.monotonic() + _SEND_PAUSE_S
+            self._send_after_s = clock.monotonic_s() + _SEND_PAUSE_S

@@ -1,7 +1,6 @@
 """A BMS, a shunt or a board on a serial port."""
 
 import os
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import msgspec
 from serial import Serial
 
+from bms_bridge import clock
 from bms_bridge.errors import InputError
 from bms_bridge.options import Sign
 from bms_bridge.sampler import CURRENT, Reading, Sampler, Values
@@ -102,17 +102,17 @@ class SerialSource(Source):
 
     def poll(self, timeout_s: float) -> list[Reading]:
         assert self._port
-        deadline_s, readings = time.monotonic() + timeout_s, list[Reading]()
+        deadline_s, readings = clock.monotonic_s() + timeout_s, list[Reading]()
         while True:
-            wake_s = min(self._ask(time.monotonic()), deadline_s)
-            if select([self._port], [], [], max(wake_s - time.monotonic(), 0))[0]:
-                data, now_s = self._port.read(4096), time.monotonic()
+            wake_s = min(self._ask(clock.monotonic_s()), deadline_s)
+            if select([self._port], [], [], max(wake_s - clock.monotonic_s(), 0))[0]:
+                data, now_s = self._port.read(4096), clock.monotonic_s()
                 frames = self._decoder.feed(data)
                 self._undecoded = 0 if frames else self._undecoded + len(data)
                 if frames:
                     self._awaiting, self._next_s = False, now_s + self._decoder.quiet_s
                 readings += filter(None, (self._sample(now_s, values) for values in frames))
-            if readings or time.monotonic() >= deadline_s:
+            if readings or clock.monotonic_s() >= deadline_s:
                 return readings
 
     def _ask(self, now_s: float) -> float:
@@ -162,12 +162,15 @@ class JkSource(SerialSource):
 
 
 class DalySource(SerialSource):
+    decoder_type = Daly
+
     def new_decoder(self) -> Decoder:
         return Daly(flipped=self.settings.sign == "discharge-positive")
 
 
 class LinesSource(SerialSource):
     settings_type = LinesSettings
+    decoder_type = TextLines
 
     def new_decoder(self) -> Decoder:
         return TextLines(self.settings.columns)

@@ -12,6 +12,7 @@ from bms_runtime.wording import printable
 def run(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="Packs, sources and outputs.")],
     check: Annotated[bool, typer.Option("--check", help="Check the file, the cells and the state, and stop.")] = False,
+    lock_step: Annotated[bool, typer.Option("--lock-step", hidden=True)] = False,
 ) -> None:
     """Estimate live until stopped. It advises, and never switches a contactor."""
     from bms_runtime.daemon import service
@@ -21,4 +22,4 @@ def run(
             packs = ", ".join(printable(pack.name) for pack in service.check(config).packs)
             typer.echo(f"{config} is good, with the packs: {packs}. No port was opened.")
         else:
-            service.run(config)
+            service.run(config, lock_step)

@@ -61,7 +61,7 @@ class PackConfig(Settings, kw_only=True):
 
 class StorageConfig(Settings):
     folder: Path | None = None
-    save_every_s: Annotated[float, Meta(gt=0, le=55)] = 45.0
+    save_every_s: Annotated[float, Meta(gt=0, le=86_400)] = 45.0
     history_every_s: Annotated[float, Meta(gt=0, le=60)] = 10.0
     history_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 100.0
 

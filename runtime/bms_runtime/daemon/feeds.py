@@ -3,11 +3,9 @@
 import logging
 import math
 import threading
-import time
-from collections.abc import Callable
 from pathlib import Path
 
-from bms_bridge import InputError, Reading, Source, new_source
+from bms_bridge import InputError, Reading, Source, clock, new_source
 from bms_bridge.sampler import CURRENT, VOLTAGE
 from bms_runtime.daemon.alarms import alarm_bits
 from bms_runtime.daemon.config import PackConfig
@@ -36,49 +34,57 @@ class Feeds:
         self._pack, self._sources, self._stop = pack, sources, stop
         self._latest: Reading | None = None
         self._lacking: list[str] = []
-        self.turned_s = time.monotonic()  # When the loop that runs the estimator last came round.
-        takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
-        self._threads = [
-            threading.Thread(target=self._run, args=(role, take), name=f"{role} {pack.id}", daemon=True)
-            for role, take in takers.items()
-        ]
+        self.turned_s = clock.monotonic_s()  # When the loop that runs the estimator last came round.
+        self._takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
+        self._sent_s = dict.fromkeys(sources, 0.0)
+        self._threads: list[threading.Thread] = []
 
     def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        for role in self._sources:
+            self._threads.append(threading.Thread(target=self._run, args=(role,), daemon=True))
+            self._threads[-1].start()
 
-    def join(self, deadline_s: float) -> None:
+    def join(self, wait_s: float) -> None:
         for thread in self._threads:
-            thread.join(max(deadline_s - time.monotonic(), 0))
+            thread.join(max(wait_s, 0))
 
-    def _run(self, role: str, take: Callable[[Reading], None]) -> None:
-        source, sent_s, failure = self._sources[role], 0.0, None
+    def step(self) -> None:
+        """In place of the threads: take what has arrived, without waiting."""
+        for role in self._sources:
+            self._serve(role, 0.0)
+
+    def _run(self, role: str) -> None:
+        source, failure = self._sources[role], None
         while not self._stop.is_set():
             try:
-                readings = source.read(_POLL_S)
-                self._pack.notes[role] = [text for text in (source.problem, *source.warnings, *self._lacking) if text]
-                for reading in readings:
-                    if not self._stop.is_set():
-                        take(reading)
-                        self._turn(take)
-                if readings or time.monotonic() - sent_s >= 1:
-                    state, sent_s = self._pack.state(), time.monotonic()
-                    source.send(state, alarm_bits(state["alarms"]))
+                self._serve(role, _POLL_S)
             except Exception as error:  # A fault in one source, perhaps another package's, stays with its pack.
                 if type(error) is not failure:
                     _log.exception("%s: the %s failed, and will be reopened.", self._pack.config.name, role)
                 failure, self._pack.notes[role] = type(error), [f"The {role} failed: {type(error).__name__}."]
                 self._close(source)
                 self._stop.wait(1.0)
-            self._turn(take)
+            self._turn(role)
         try:
             source.send({}, alarm_bits(self._pack.state()["alarms"]))  # All unknown, as nothing more will come.
         finally:
             self._close(source)
 
-    def _turn(self, take: Callable[[Reading], None]) -> None:
-        if take != self._hold:
-            self.turned_s = time.monotonic()
+    def _serve(self, role: str, timeout_s: float) -> None:
+        source = self._sources[role]
+        readings = source.read(timeout_s)
+        self._pack.notes[role] = [text for text in (source.problem, *source.warnings, *self._lacking) if text]
+        for reading in readings:
+            if not self._stop.is_set():
+                self._takers[role](reading)
+                self._turn(role)
+        if readings or clock.monotonic_s() - self._sent_s[role] >= 1:
+            state, self._sent_s[role] = self._pack.state(), clock.monotonic_s()
+            source.send(state, alarm_bits(state["alarms"]))
+
+    def _turn(self, role: str) -> None:
+        if self._takers[role] != self._hold:
+            self.turned_s = clock.monotonic_s()
 
     def _close(self, source: Source) -> None:
         try:
@@ -91,10 +97,10 @@ class Feeds:
 
     def _join(self, shunt: Reading) -> None:
         bms = self._latest
-        if bms is None or time.monotonic() - bms.time_s > stale_after_s(self._sources["source"]):
+        if bms is None or clock.monotonic_s() - bms.time_s > stale_after_s(self._sources["source"]):
             bms = Reading(shunt.time_s, None, None)
         signals = dict(bms.signals) if bms.temperatures_c else {**shunt.signals, **bms.signals}
-        age_s = max(time.monotonic() - bms.time_s, 0) + bms.ages_s.get(VOLTAGE, 0.0)
+        age_s = max(clock.monotonic_s() - bms.time_s, 0) + bms.ages_s.get(VOLTAGE, 0.0)
         self._pass(Reading(shunt.time_s, bms.voltage_v, shunt.current_a, signals, {VOLTAGE: age_s}))
 
     def _pass(self, reading: Reading) -> None:

@@ -2,13 +2,12 @@
 
 import logging
 import sqlite3
-import time
 from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
-from bms_bridge import InputError
+from bms_bridge import InputError, clock
 from bms_runtime.cell import Cell
 from bms_runtime.daemon import history
 from bms_runtime.daemon.checkpoints import Checkpoint, read_checkpoints, set_aside
@@ -55,7 +54,7 @@ class Memory:
         cycle = Cycle(
             self.finished_cycles + 1,
             self.timeline.time_s,
-            round(time.time()),
+            round(clock.unix_s()),
             record.cycles,
             record.soh * nominal_ah,
             now.soh_lo * nominal_ah,
@@ -93,5 +92,5 @@ def recall(config: PackConfig, cell: Cell, folder: Path, repair: bool) -> Memory
         if stored and stored[-1].cycle > memory.finished_cycles:
             memory.cycles = stored
         if fresh and (last_s := database.execute("SELECT max(time_s) FROM history").fetchone()[0]) is not None:
-            memory.timeline = Timeline(last_s, "lost", unix_s=time.time())
+            memory.timeline = Timeline(last_s, "lost", unix_s=clock.unix_s())
     return memory

@@ -3,12 +3,11 @@
 import copy
 import logging
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from bms_bridge import Reading, Sample
+from bms_bridge import Reading, clock
 from bms_runtime import status
 from bms_runtime.cell import Cell
 from bms_runtime.daemon.alarms import ALARMS, IMPLAUSIBLE, LINK_LOST, Alarms, conditions
@@ -19,6 +18,7 @@ from bms_runtime.daemon.measurement import Measurement, measure
 from bms_runtime.daemon.memory import Memory
 from bms_runtime.daemon.outlook import outlook
 from bms_runtime.daemon.ratings import Ratings
+from bms_runtime.daemon.screening import Screen
 from bms_runtime.daemon.state import FAILED, WAITING, State, new_state, without_live_values
 from bms_runtime.daemon.store import Store
 from bms_runtime.estimate import Estimate
@@ -28,6 +28,7 @@ from bms_runtime.tracking.tracker import Tracker
 
 _IDLE_PUBLISH_S = 1.0
 _CYCLE_SAVE_WAIT_S = 1.0
+_WAKING_S = 15.0  # A BMS that wakes sends its codes for "not available" first.
 _log = logging.getLogger(__name__)
 
 
@@ -44,7 +45,9 @@ class Pack:
         self._alarms, self._averager = Alarms(), Averager(storage.history_every_s)
         self._lock, self._save_every_s = threading.Lock(), storage.save_every_s
         self._heard_s: float | None = None
-        self._started_s = self._saved_s = self._published_s = time.monotonic()
+        self._wakes_s: float | None = None
+        self._screen = Screen()
+        self._started_s = self._saved_s = self._published_s = clock.monotonic_s()
         self._saved, self._unsaved, self._failures = memory.dump(), False, 0
         self._told: set[str] = set()
         self._state = self._compose(memory.estimator._idle_estimate(WAITING), None, {})
@@ -55,7 +58,7 @@ class Pack:
 
     def state(self) -> State:
         """Its age is judged now, so that nothing stale passes for live even if the pack's thread is stuck."""
-        state, heard_s, now_s = self._state, self._heard_s, time.monotonic()
+        state, heard_s, now_s = self._state, self._heard_s, clock.monotonic_s()
         lost = now_s - (self._started_s if heard_s is None else heard_s) > self.stale_s
         return self._dressed(without_live_values(state, LINK_LOST) if lost else state, lost)
 
@@ -63,7 +66,7 @@ class Pack:
         raised = self._alarms.raised | ({LINK_LOST} if lost else set())
         warnings = [text for texts in list(self.notes.values()) for text in texts]
         return state | {
-            "link_age_s": None if self._heard_s is None else time.monotonic() - self._heard_s,
+            "link_age_s": None if self._heard_s is None else clock.monotonic_s() - self._heard_s,
             "alarms": [name for name in ALARMS if name in raised],
             "warnings": warnings + ([self.store.problem] if self.store.problem else []),
         }
@@ -77,26 +80,26 @@ class Pack:
                 self._recover()
 
     def _take(self, reading: Reading, age_s: float) -> None:
-        memory, now_s = self._memory, time.monotonic()
+        memory, now_s = self._memory, clock.monotonic_s()
         tick = memory.timeline.place(reading, self.stale_s, self._heard_s and now_s - self._heard_s)
         if tick is None:
             return
         if tick.silence_s:
             memory.estimator._note_silence(tick.silence_s)
             self._alarms.interrupt()
-        measured = measure(reading, memory.cell.series, memory.spread)
-        if measured.fault:
-            estimate = memory.estimator._left_out(tick.time_s, None, None, measured.fault)
-        else:
-            weakest_v = measured.low_cell_v * memory.cell.series
-            estimate = memory.estimator.step(Sample(tick.time_s, weakest_v, measured.current_a, measured.temperature_c))
-        good = not measured.fault and not estimate.status.startswith(status.REJECTIONS)
-        found = conditions(measured, estimate, self._ratings) if good else {IMPLAUSIBLE: True}
+        estimate, measured = self._screen.step(memory, tick.time_s, measure(reading, memory.cell.series, memory.spread))
+        if tick.silence_s or self._wakes_s is None:
+            self._wakes_s = tick.time_s + _WAKING_S
+        if measured:
+            self._wakes_s = min(self._wakes_s, tick.time_s)
+        found = (
+            conditions(measured, estimate, self._ratings) if measured else {IMPLAUSIBLE: tick.time_s > self._wakes_s}
+        )
         self._alarms.update(tick.time_s, found, self._ratings)
-        ahead = outlook(memory.cell, memory.tracker, estimate, measured, self._ratings) if good else {}
+        ahead = outlook(memory.cell, memory.tracker, estimate, measured, self._ratings) if measured else {}
         cycle, self._unsaved = memory.new_cycle(estimate), True
-        state = self._compose(estimate, measured if good else None, ahead)
-        if good:
+        state = self._compose(estimate, measured, ahead)
+        if measured:
             self.store.add(self._averager.add(state, bool(tick.silence_s) or status.AFTER_GAP in estimate.status))
         if cycle or self.store.crowded:  # A cycle is on the disk before anyone hears of it.
             self._saved, self._saved_s = memory.dump(), now_s
@@ -126,7 +129,7 @@ class Pack:
 
     def tick(self) -> None:
         """Publishes a silent pack as unknown, and saves."""
-        now_s, locked = time.monotonic(), self._lock.acquire(timeout=0.02)
+        now_s, locked = clock.monotonic_s(), self._lock.acquire(timeout=0.02)
         try:
             state = self.state()
             lost = LINK_LOST in state["alarms"]
@@ -140,11 +143,11 @@ class Pack:
                 self._lock.release()
 
     def _save(self) -> None:
-        self._saved, self._saved_s, self._unsaved = self._memory.dump(), time.monotonic(), False
+        self._saved, self._saved_s, self._unsaved = self._memory.dump(), clock.monotonic_s(), False
         self.store.save(self._saved)
 
     def _announce(self, state: State) -> None:
-        self._published_s, news = time.monotonic(), {*state["alarms"], *state["warnings"]} - {self.store.problem}
+        self._published_s, news = clock.monotonic_s(), {*state["alarms"], *state["warnings"]} - {self.store.problem}
         for text in sorted(news - self._told):
             _log.warning("%s: %s", self.config.name, f"alarm {text}" if text in ALARMS else text)
         for text in sorted((self._told - news) & set(ALARMS)):

@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Protocol
 
-from bms_bridge import InputError, Source
+from bms_bridge import InputError, Source, clock
 from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell, refusal
 from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.feeds import Feeds, new_sources, stale_after_s
@@ -19,6 +19,7 @@ from bms_runtime.daemon.memory import recall
 from bms_runtime.daemon.outputs.json_lines import JsonLines
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.state import State
+from bms_runtime.daemon.stepper import Stepper
 from bms_runtime.daemon.system import locked, logging_to_stderr, notify
 
 _TICK_S = 0.2
@@ -82,18 +83,22 @@ def check(path: Path) -> Config:
     return config
 
 
-def run(path: Path) -> None:
+def run(path: Path, lock_step: bool = False) -> None:
     stop, reload = threading.Event(), threading.Event()
     signals: list[int] = []  # A handler may interrupt a thread that holds an event's lock, so it only takes a note.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda caught, _: signals.append(caught))
-    config = read_config(path)
+    config, stepper = read_config(path), Stepper() if lock_step else None
+    if stepper:
+        stepper.set_clock()
+        config.jsonl = None  # Standard output carries the answers.
     secrets = [config.http and config.http.token, config.mqtt and config.mqtt.password]
     with logging_to_stderr([text for text in secrets if isinstance(text, str) and text]), ExitStack() as stack:
         assert config.storage.folder
         stack.enter_context(locked(config.storage.folder))
         _check_writable(config.storage.folder)
         packs, outputs = _build(path, config, running=True)
+        outputs += [stepper] if stepper else []
         for output in outputs:
             output.start()
             stack.enter_context(closing(output))
@@ -103,11 +108,20 @@ def run(path: Path) -> None:
                 keep_copy(pack.config.bundle, pack.store.folder)
             pack.publish = lambda state: _publish(outputs, state)
             pack.store.start()
-            feed.start()
+            if not stepper:
+                feed.start()
         threading.Thread(target=_reload_when_asked, args=(path, list(packs), reload), daemon=True).start()
         stack.callback(_finish, list(packs), feeds, stop)
         _log.info("Running %s, with state in %s.", ", ".join(p.config.name for p in packs), config.storage.folder)
         notify("READY=1")
+        while stepper and not signals:
+            for feed in feeds:
+                feed.step()
+            _tick(list(packs), feeds)
+            for pack in packs:
+                pack.store.settle()
+            if not stepper.answer():
+                return
         while not set(signals) - {signal.SIGHUP}:
             if signal.SIGHUP in signals:
                 signals.remove(signal.SIGHUP)
@@ -128,7 +142,7 @@ def _tick(packs: list[Pack], feeds: list[Feeds]) -> None:
         except Exception as error:
             pack.notes["tick"] = [f"Saving or publishing failed: {error!r}"]
     # A restart would interrupt the healthy packs too, so one that is stuck is only reported.
-    if any(time.monotonic() - feed.turned_s < _STUCK_S for feed in feeds):
+    if any(clock.monotonic_s() - feed.turned_s < _STUCK_S for feed in feeds):
         notify("WATCHDOG=1")
 
 
@@ -162,7 +176,7 @@ def _finish(packs: list[Pack], feeds: list[Feeds], stop: threading.Event) -> Non
     stop.set()
     deadline_s = time.monotonic() + _STOP_S
     for feed in feeds:
-        feed.join(deadline_s)
+        feed.join(deadline_s - time.monotonic())
     for pack in packs:
         pack.finish()
     for pack in packs:

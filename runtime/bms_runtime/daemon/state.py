@@ -1,10 +1,10 @@
 """What the daemon publishes of a pack, in every output alike."""
 
-import time
 from typing import Any
 
 import msgspec
 
+from bms_bridge import clock
 from bms_runtime.daemon import outlook
 from bms_runtime.daemon.measurement import Measurement
 from bms_runtime.estimate import Estimate
@@ -17,7 +17,7 @@ _LASTING_NOTES = ("soh_", "resistance_", "rul_")
 
 
 def new_state(name: str, pack_id: str, estimate: Estimate, measured: Measurement | None, more: State) -> State:
-    state: State = {"pack": name, "id": pack_id, "unix_s": time.time(), **msgspec.structs.asdict(estimate)}
+    state: State = {"pack": name, "id": pack_id, "unix_s": clock.unix_s(), **msgspec.structs.asdict(estimate)}
     state |= dict.fromkeys((*_MEASURED, *outlook.FIELDS)) | more
     if measured:
         state |= {name: getattr(measured, name) for name in ("voltage_v", "current_a", "temperature_c", "weakest_cell")}
@@ -32,4 +32,4 @@ def new_state(name: str, pack_id: str, estimate: Estimate, measured: Measurement
 def without_live_values(state: State, why: str) -> State:
     """What was learned of the pack's health still holds."""
     notes = [note for note in state["status"].split("; ") if note == FAILED != why or note.startswith(_LASTING_NOTES)]
-    return state | dict.fromkeys(_LIVE) | {"unix_s": time.time(), "status": "; ".join([why, *notes])}
+    return state | dict.fromkeys(_LIVE) | {"unix_s": clock.unix_s(), "status": "; ".join([why, *notes])}

@@ -49,6 +49,11 @@ class Store:
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._done == self._asked, wait_s)
 
+    def settle(self) -> None:
+        """Wait for the writes that were asked for."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._done == self._asked)
+
     def add_cycles(self, cycles: list[Cycle]) -> None:
         with self._changed:
             self._cycles += cycles

@@ -1,13 +1,9 @@
 """One clock for a pack's whole life, made from source clocks that restart, jump and get replaced."""
 
-import time
-import uuid
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
-from bms_bridge import Reading
+from bms_bridge import Reading, clock
 from bms_runtime.tracking.gate import UNKNOWN_GAP_S
 
 _LONGEST_GAP_S = 100 * 86_400.0
@@ -19,19 +15,6 @@ class Tick(NamedTuple):
 
     time_s: float
     silence_s: float
-
-
-@cache
-def _boot() -> str:
-    try:
-        return "boot " + Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return f"run {uuid.uuid4()}"
-
-
-def _asleep_s() -> float:
-    """The monotonic clock stops while the machine is suspended, and the pack does not."""
-    return round(time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()) if hasattr(time, "CLOCK_BOOTTIME") else 0
 
 
 @dataclass
@@ -47,9 +30,9 @@ class Timeline:
 
     def place(self, reading: Reading, stale_s: float, waited_s: float | None) -> Tick | None:
         """None for a reading that is no news. `waited_s` is the time since the last one, if this run saw it."""
-        clock, row = reading.clock or _boot(), reading.signals.get("row", 0.0)
-        source_s = reading.time_s if reading.clock else reading.time_s + _asleep_s()
-        step_s, same = source_s - self.source_s, clock == self.clock
+        name, row = reading.clock or clock.boot(), reading.signals.get("row", 0.0)
+        source_s = reading.time_s if reading.clock else reading.time_s + clock.asleep_s()
+        step_s, same = source_s - self.source_s, name == self.clock
         if same and 0 < row <= self.row:  # A file is read from its start after every restart.
             return None
         if same and step_s <= 0 and (step_s == 0 or self.behind < _STRAY_READINGS):
@@ -65,7 +48,7 @@ class Timeline:
             step_s = silence_s = max(waited_s, 1.0)
         else:
             # A board with no clock chip wakes at the date when it went down, so the date can only lengthen a gap.
-            step_s = silence_s = min(max(time.time() - self.unix_s, UNKNOWN_GAP_S), _LONGEST_GAP_S)
+            step_s = silence_s = min(max(clock.unix_s() - self.unix_s, UNKNOWN_GAP_S), _LONGEST_GAP_S)
         self.time_s += step_s
-        self.clock, self.source_s, self.row, self.unix_s, self.behind = clock, source_s, row, time.time(), 0
+        self.clock, self.source_s, self.row, self.unix_s, self.behind = name, source_s, row, clock.unix_s(), 0
         return Tick(self.time_s, silence_s)

@@ -1,8 +1,8 @@
 """Thinning a stream of states."""
 
 import math
-import time
 
+from bms_bridge import clock
 from bms_runtime.daemon.state import State
 
 
@@ -14,7 +14,7 @@ class Pacer:
         self._last: dict[str, tuple[float, object]] = {}
 
     def due(self, state: State) -> bool:
-        now_s, news = time.monotonic(), (state["alarms"], state["soc"] is None)
+        now_s, news = clock.monotonic_s(), (state["alarms"], state["soc"] is None)
         sent_s, sent = self._last.get(state["id"], (-math.inf, None))
         if news == sent and now_s - sent_s < 0.9 * self._every_s:
             return False
