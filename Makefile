@@ -4,6 +4,7 @@ CORPUS ?= ../shared/data
 DEV := .venv/bin
 DEMO := .venv-demo/bin
 BUNDLES := runtime/bms_runtime/bundles
+PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 PROFILE_CELLS := nasa-18650 calce-cs2
 
@@ -22,13 +23,24 @@ lint: .venv/.installed
 	$(DEV)/lint-imports
 
 benchmarks: .venv/.installed
-	$(DEV)/python benchmarks/soc.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
+	$(DEV)/python benchmarks/soc_month.py
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/simulated
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
 	$(DEV)/python benchmarks/drives.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
-bundles: $(addprefix bundle-,$(SOC_CELLS) $(PROFILE_CELLS) general)
+bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted general)
+
+bundle-simulated: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --out runs/simulated
+	cp runs/simulated/config.json runs/simulated/best.safetensors $(PRETRAINED)/simulated
+
+bundle-unfitted: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
+	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
+	$(DEV)/bms-export runs/any --out $(BUNDLES)/unfitted
 
 bundle-general: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod

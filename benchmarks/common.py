@@ -11,11 +11,15 @@ from bms_runtime.arrays import Array
 from bms_training.data.corpus import Run
 
 
+def parser(description: str | None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("data", type=Path, help="the folder that holds soc/, discharge/ and life/")
+    options.add_argument("--role", choices=["test", "validation"], default="test", help="tune on validation only")
+    return options
+
+
 def arguments(description: str | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the folder that holds soc/, discharge/ and life/")
-    parser.add_argument("--role", choices=["test", "validation"], default="test", help="tune on validation only")
-    return parser.parse_args()
+    return parser(description).parse_args()
 
 
 def replay(cell: Cell, run: Run, *fields: str, plan: LoadPlan | None = None) -> Array:

@@ -1,53 +1,83 @@
-"""State-of-charge error on held-out drives, start unknown, as recorded and in the field condition."""
+"""State-of-charge error on held-out drives, start unknown: built-in cells, then each as a cell never seen."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bms_runtime import Cell, load_cell
-from bms_training.data.cells import CELLS
+from bms_training.data.cells import SOC_CELLS
 from bms_training.data.corpus import Run, soc_runs
 from bms_training.data.splits import Role
-from common import arguments, inside, print_table, replay
+from bms_training.soc_scoring import Score, in_the_field, score
+from common import parser, print_table
+from soc_methods import METHODS
+from soc_unseen import fitted, stranger
+
+# By method, the scores clean and in the field.
+Scores = list[tuple[Score, Score]]
+BUILT_IN = {
+    "built-in LG and Samsung": (("lg-hg2", "samsung-30t"), "0.4 / 0.5"),
+    "built-in Panasonic": (("panasonic-18650pf",), "1.0 / 1.5"),
+    "built-in LFP": (("a123-26650", "a123-18650"), "0.8 / 2.0"),
+}
+CASES = ("built-in", "chemistry", "curve", "fit")
 
 
-def in_the_field(run: Run, nominal_capacity_ah: float) -> Run:
-    """Joined a quarter of the way in, with the current 1 % high and offset by 0.02 C."""
-    late = run.take(slice(len(run.time_s) // 4, None))
-    return replace(late, current_a=1.01 * late.current_a + 0.02 * nominal_capacity_ah)
+def drives(data: Path, dataset: str, role: Role, coldest_c: float) -> list[Run]:
+    return [run for row, run in soc_runs(data, dataset, role) if row.kind == "drive" and row.ambient_c >= coldest_c]
 
 
-def score(cell: Cell, runs: list[Run]) -> list[str]:
-    """Each run counts alike, however long it is. An unknown estimate counts as 100 points off."""
-    bands = [replay(cell, run, "soc", "soc_lo", "soc_hi") for run in runs]
-    errors = [np.abs(band[:, 0] - run.soc) for band, run in zip(bands, runs, strict=True)]
-    error = np.mean([np.nan_to_num(run_errors, nan=1.0).mean() for run_errors in errors])
-    _, low, high = np.concatenate(bands).T
-    return [f"{100 * error:.2f}", inside(np.concatenate([run.soc for run in runs]), low, high)]
-
-
-def row(label: str, cell: Cell, runs: list[Run]) -> list[object]:
+def scores(cell: Cell, runs: list[Run]) -> Scores:
     field = [in_the_field(run, cell.profile.nominal_capacity_ah) for run in runs]
-    alone = replace(cell, networks={name: net for name, net in cell.networks.items() if name != "soc"})
-    without = f"{score(alone, runs)[0]} / {score(alone, field)[0]}" if "soc" in cell.networks else "same"
-    return [label, len(runs), *score(cell, runs), *score(cell, field), without]
+    return [
+        (score(runs, [method(cell, run) for run in runs]), score(field, [method(cell, run) for run in field]))
+        for method in METHODS
+    ]
 
 
-def rows(data: Path, role: Role) -> Iterator[list[object]]:
-    for name, source in CELLS.items():
-        drives = {entry.file: run for entry, run in soc_runs(data, source.dataset, role) if entry.kind == "drive"}
-        if drives:
-            yield row(f"`{name}`", load_cell(name), list(drives.values()))
-        if us06 := drives.get("lg_18650hg2/25C_US06.parquet"):
-            yield row(f"`{name}`, US06 at 25 °C alone", load_cell(name), [us06])
-    unseen = [run for entry, run in soc_runs(data, "turnigy_graphene", role) if entry.kind == "drive"]
-    if unseen:
-        yield row("unseen Turnigy cell, as `lco` of 5 Ah", load_cell(chemistry="lco", capacity_ah=5.0), unseen)
+def row(label: str, target: str, count: int, table: Scores) -> list[object]:
+    errors = [f"{100 * clean.error:.2f} / {100 * field.error:.2f}" for clean, field in table]
+    in_band = " / ".join(f"{100 * one.in_band:.0f}" for one in table[0]) + " %"
+    return [label, count, target, errors[0], in_band, *errors[1:]]
+
+
+def group(
+    label: str, target: str, cells: dict[str, Callable[[], Cell]], runs: dict[str, list[Run]]
+) -> Iterator[list[object]]:
+    """The mean over the cells, each counting alike, and then each by itself."""
+    tables = {name: scores(cell(), runs[name]) for name, cell in cells.items()}
+    mean = [(Score(*clean), Score(*field)) for clean, field in np.mean(list(tables.values()), axis=0)]
+    yield row(f"**{label}**", target, sum(len(runs[name]) for name in cells), mean)
+    if len(tables) > 1:
+        yield from (row(f"`{name}`", "", len(runs[name]), table) for name, table in tables.items())
+
+
+def rows(data: Path, role: Role, store: Path, cases: list[str]) -> Iterator[list[object]]:
+    if "built-in" in cases:
+        runs = {name: drives(data, source.dataset, role, -np.inf) for name, source in SOC_CELLS.items()}
+        for label, (names, target) in BUILT_IN.items():
+            yield from group(label, target, {name: partial(load_cell, name) for name in names}, runs)
+    runs = {name: drives(data, source.dataset, role, 0) for name, source in SOC_CELLS.items()}
+    if "chemistry" in cases:
+        cells = {name: partial(stranger, data, store, name, False) for name in SOC_CELLS}
+        if role == "test":  # It has no slow discharge, and is in no training at all.
+            runs["turnigy, as lco"] = drives(data, "turnigy_graphene", role, 0)
+            cells["turnigy, as lco"] = partial(load_cell, chemistry="lco", capacity_ah=5.0)
+        yield from group("unseen, given chemistry and capacity", "4 / 5", dict(cells), runs)
+    if "curve" in cases:
+        cells = {name: partial(stranger, data, store, name, True) for name in SOC_CELLS}
+        yield from group("... and its OCV curve", "1.5 / 2.5", dict(cells), runs)
+    if "fit" in cases:
+        cells = {name: partial(fitted, data, store, name) for name in SOC_CELLS}
+        yield from group("... after `fit`", "0.8 / 1.2", dict(cells), runs)
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__)
-    header = ["Cell", "Drives", "Clean MAE", "In band", "Field MAE", "In band", "Filter alone, clean / field"]
-    print_table(header, rows(given.data, given.role))
+    options = parser(__doc__)
+    options.add_argument("--runs", type=Path, default=Path("runs"), help="keeps what is trained without each cell")
+    options.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    given = options.parse_args()
+    header = ["Case", "Drives", "Target", "Estimator", "In band", "Counting", "Filter alone", "Network alone"]
+    print_table(header, rows(given.data, given.role, given.runs, given.cases))

@@ -13,7 +13,7 @@ from bms_runtime.storage import decode, read_bytes
 
 SHIPPED = Path(__file__).parent / "bundles"
 GENERAL = SHIPPED / "general"  # The networks that serve any cell.
-_INPUT_SHAPES = {"soc": soc.INPUT_SHAPES, "eod": eod.INPUT_SHAPES, "life": life.INPUT_SHAPES}
+UNFITTED = SHIPPED / "unfitted"  # The SoC network for a cell that is known only by its chemistry.
 _FIX = "Copy the whole bundle folder again, or make it again with bms-export."
 
 
@@ -41,9 +41,15 @@ def load_bundle(folder: Path) -> Bundle:
             networks[quantity] = OnnxNetwork(graph, entry.card)
         except Exception as error:  # onnxruntime's errors have no other base in common.
             raise InputError(f"Cannot run {folder / model_file(quantity)}: {error}. {_FIX}") from error
-        if networks[quantity].input_shapes() != _INPUT_SHAPES[quantity]:
+        if not _takes(quantity, networks[quantity].input_shapes):
             raise InputError(f"Cannot run {folder / model_file(quantity)}: it takes other inputs. {_FIX}")
     profile = None
     if PROFILE_FILE in manifest.sha256:
         profile = decode(verified(PROFILE_FILE), CellProfile, PROFILE_VERSION, folder / PROFILE_FILE, _FIX)
     return Bundle(profile, networks)
+
+
+def _takes(quantity: Quantity, shapes: dict[str, tuple[int, ...]]) -> bool:
+    if quantity == "soc":
+        return soc.can_feed(shapes)
+    return shapes == (eod if quantity == "eod" else life).INPUT_SHAPES

@@ -2,11 +2,12 @@
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bms_bridge import InputError
-from bms_runtime.bundle import GENERAL, SHIPPED, Bundle, load_bundle
+from bms_runtime.bundle import GENERAL, SHIPPED, UNFITTED, Bundle, load_bundle
 from bms_runtime.generic import DONORS, generic_profile, with_slow_discharge
 from bms_runtime.manifest import PROFILE_FILE, Quantity
 from bms_runtime.networks import OnnxNetwork
@@ -67,9 +68,10 @@ def load_cell(
     if name is not None:
         chosen = _built_in(name)
     elif chemistry is not None:
-        chosen = _generic(*check_ratings(chemistry, capacity_ah), ocv_log)
+        known, capacity_ah = check_ratings(chemistry, capacity_ah)
+        chosen = unfitted(known, capacity_ah, ocv_log, DONORS[known])
     assert chosen.profile is not None
-    profile = chosen.profile if cutoff_v is None else _with_cutoff(chosen.profile, cutoff_v)
+    profile = chosen.profile if cutoff_v is None else with_cutoff(chosen.profile, cutoff_v)
     return Cell(profile, load_bundle(GENERAL).networks | chosen.networks | own.networks, series, parallel)
 
 
@@ -81,15 +83,17 @@ def _built_in(name: str) -> Bundle:
     return load_bundle(SHIPPED / name)
 
 
-def _generic(chemistry: Chemistry, capacity_ah: float, ocv_log: str | os.PathLike[str] | None) -> Bundle:
-    """Without the donor's SoC network, which would be confidently wrong on another cell."""
-    donor = _built_in(DONORS[chemistry]).profile
-    assert donor is not None
-    profile = generic_profile(donor, capacity_ah)
-    return Bundle(profile if ocv_log is None else with_slow_discharge(profile, Path(ocv_log)), {})
+def unfitted(
+    chemistry: Chemistry, capacity_ah: float, ocv_log: str | os.PathLike[str] | None, donors: Iterable[str]
+) -> Bundle:
+    """With the SoC network for any cell, as a donor's own would be confidently wrong."""
+    profiles = [profile for name in donors if (profile := _built_in(name).profile)]
+    profile = generic_profile(chemistry, profiles, capacity_ah)
+    profile = profile if ocv_log is None else with_slow_discharge(profile, Path(ocv_log))
+    return Bundle(profile, load_bundle(UNFITTED).networks)
 
 
-def _with_cutoff(profile: CellProfile, cutoff_v: float) -> CellProfile:
+def with_cutoff(profile: CellProfile, cutoff_v: float) -> CellProfile:
     if not LOWEST_V < cutoff_v < profile.full_v - 0.3:
         raise InputError(
             f"A cut-off of {cutoff_v:g} V does not fit a cell that is full at {profile.full_v:g} V. "

@@ -15,7 +15,7 @@ from bms_runtime.arrays import Array, Number
 FAST_TAU_S = 10.0
 SLOW_TAU_S = 80.0
 DIFFUSION_TAU_S = 400.0
-HYSTERESIS_PER_CYCLE = 30.0
+HYSTERESIS_PER_CYCLE = 25.0
 ROOM_C = 25.0
 _KELVIN = 273.15
 
@@ -31,13 +31,14 @@ class Lags(NamedTuple):
 
     def after(self, rate_c: Number, dt_s: float) -> "Lags":
         """Exact for a current that is constant over the step, however long the step is."""
-        swing = HYSTERESIS_PER_CYCLE * rate_c * dt_s / 3600
+        # Hysteresis follows the net charge between two stops, so a burst of braking is undone by the next load.
+        free = self.hysteresis + HYSTERESIS_PER_CYCLE * rate_c * dt_s / 3600
         return Lags(
             rate_c,
             rate_c + (self.fast_c - rate_c) * math.exp(-dt_s / FAST_TAU_S),
             rate_c + (self.slow_c - rate_c) * math.exp(-dt_s / SLOW_TAU_S),
             rate_c + (self.diffusion_c - rate_c) * math.exp(-dt_s / DIFFUSION_TAU_S),
-            (self.hysteresis + swing) / (1 + abs(swing)),
+            (abs(free + 1) - abs(free - 1)) / 2,
         )
 
     @staticmethod
@@ -46,7 +47,8 @@ class Lags(NamedTuple):
         return Lags(-peak_c, -(mean_c + peak_c) / 2, -mean_c, -mean_c, -1.0)
 
 
-def _cold(temperature_c: Number) -> Number:
+def coldness(temperature_c: Number) -> Number:
+    """In 1/K. Times an activation temperature, it is the logarithm of an Arrhenius factor."""
     return 1 / (temperature_c + _KELVIN) - 1 / (ROOM_C + _KELVIN)
 
 
@@ -79,12 +81,12 @@ class Circuit:
 
     def surface_lag(self, lags: Lags, temperature_c: Number) -> Number:
         """How far diffusion leaves the particles' surface ahead of their mean SoC."""
-        slowing = math.e ** (self.diffusion_activation_k * _cold(temperature_c))
+        slowing = math.e ** (self.diffusion_activation_k * coldness(temperature_c))
         return self.diffusion_soc_per_c * slowing * lags.diffusion_c
 
     def parts_v(self, soc: Number, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:
         """The open-circuit voltage at the particles' surface, and the resistive overpotential."""
-        cold = _cold(temperature_c)
+        cold = coldness(temperature_c)
         ohmic_v = self.ohmic_v_per_c * math.e ** (self.ohmic_activation_k * cold) * lags.rate_c
         fast_v = self.fast_v_per_c * math.e ** (self.fast_activation_k * cold) * lags.fast_c
         slow_v = self.slow_v_per_c * math.e ** (self.slow_activation_k * cold) * lags.slow_c
@@ -97,9 +99,6 @@ class Circuit:
     def voltage_v(self, soc: Number, lags: Lags, temperature_c: Number) -> Number:
         open_v, over_v = self.parts_v(soc, lags, temperature_c)
         return open_v + over_v
-
-    def soc_at(self, ocv_v: float) -> float:
-        return float(np.interp(ocv_v, self.ocv_v, self.soc))
 
     @cached_property
     def pulse_v_per_c(self) -> float:

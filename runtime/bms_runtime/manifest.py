@@ -1,6 +1,6 @@
 """The table of contents of a bundle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 BUNDLE_VERSION = 1
@@ -19,6 +19,10 @@ class ModelCard:
     training_ranges: dict[str, tuple[float, float]]
     test_errors: dict[str, float]
     credit: str
+    # For SoC. Rows of a temperature, and the usual range there of the measured resistance over the profile's;
+    usual_resistance: list[tuple[float, float, float]] = field(default_factory=list)
+    # and what the estimator's band is multiplied by while this network leads.
+    estimator_band_scale: float = 1.0
 
     def outside(self, **values: float | None) -> list[str]:
         """The names of the known values that lie outside the training ranges."""

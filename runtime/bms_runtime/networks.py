@@ -16,9 +16,9 @@ class OnnxNetwork:
         options.log_severity_level = 3
         self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
         self.card = card
-
-    def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {node.name: tuple(node.shape[1:]) for node in self._session.get_inputs()}
+        self.input_shapes: dict[str, tuple[int, ...]] = {
+            node.name: tuple(node.shape[1:]) for node in self._session.get_inputs()
+        }
 
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
         """For one example, without a batch axis."""

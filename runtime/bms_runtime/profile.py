@@ -25,4 +25,6 @@ class CellProfile:
     credit: str
     # False where the circuit is borrowed from another cell, so the filter trusts it less.
     fitted: bool = True
+    # True where a borrowed circuit has been given this cell's own open-circuit curve and capacity.
+    ocv_measured: bool = False
     format_version: int = PROFILE_VERSION

@@ -11,6 +11,7 @@ AFTER_GAP = "after_gap"
 MISMATCH = "model_mismatch"
 REVERSED = "current_sign_reversed"
 SOC_NETWORK_RANGE = "soc_network_out_of_range"
+SOC_NETWORK_UNSURE = "soc_network_unsure"
 AT_REST = "eod_at_rest"
 CHARGING = "eod_charging"
 LOAD_TOO_NEW = "eod_load_too_new"
@@ -39,6 +40,7 @@ MEANINGS = {
     MISMATCH: "the voltage does not fit this cell (check type and capacity); SoC has a wider band or is unknown",
     REVERSED: "the voltage falls as the current rises; positive current must charge, so flip its sign",
     SOC_NETWORK_RANGE: "outside the SoC network's training range; the filter works alone",
+    SOC_NETWORK_UNSURE: "the cell is unlike what the SoC network learned; the filter leads, with a wider band",
     AT_REST: "no end of discharge at rest",
     CHARGING: "no end of discharge on charge",
     LOAD_TOO_NEW: "the discharge is too young to tell its load",

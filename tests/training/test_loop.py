@@ -14,7 +14,7 @@ CONFIG = RunConfig("soc_decoder", {"width": 16, "heads": 2, "layers": 1}, [Stage
 def toy(seed, sign=1):
     rng = np.random.default_rng(seed)
     tokens = rng.normal(size=(256, WINDOW_TOKENS, TOKEN_FEATURES)).astype(np.float32)
-    target = (0.5 + sign * 0.2 * tokens[..., 0] + rng.normal(0, 0.02, tokens.shape[:2])).astype(np.float32)
+    target = (sign * 0.2 * tokens[..., 0] + rng.normal(0, 0.02, tokens.shape[:2])).astype(np.float32)
     return {"tokens": tokens, "target": target, "weight": np.ones_like(target)}
 
 

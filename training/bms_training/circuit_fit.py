@@ -21,8 +21,30 @@ _TYPICAL_SHAPE = np.array([1.5, 0.1, 0.1])
 
 def fit_circuit(runs: list[Run], slow_discharge: Run, nominal_capacity_ah: float) -> Circuit:
     """`slow_discharge` gives the open-circuit curve its fine shape; all runs then correct it."""
-    rng = np.random.default_rng(0)
-    table = np.concatenate([_points(run, nominal_capacity_ah, _POINTS // len(runs), rng) for run in runs])
+    return _fit(runs, [], slow_discharge, nominal_capacity_ah)[0]
+
+
+def place_runs(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_capacity_ah: float) -> list[Run]:
+    """The `loose` runs, each moved along the SoC axis to where one circuit fits all the runs best."""
+    shifts = _fit(fixed, loose, slow_discharge, nominal_capacity_ah)[1]
+    return [replace(run, soc=run.soc + shift) for run, shift in zip(loose, shifts, strict=True)]
+
+
+def best_start_soc(run: Run, circuit: Circuit, nominal_capacity_ah: float) -> float:
+    """For a run whose `soc` counts from 0 at its start. The circuit's resistance may be off by any factor."""
+    lifted = replace(run, soc=run.soc - run.soc.min())
+    soc, temperature_c, voltage_v, *lags = _points(lifted, nominal_capacity_ah, 2000, np.random.default_rng(0)).T
+    shifts = np.arange(-0.02, 1.03 - min(lifted.soc.max(), 1), 0.005)
+    open_v, over_v = circuit.parts_v(soc + shifts[:, None], Lags(*lags), temperature_c)
+    ratio = ((voltage_v - open_v) * over_v).sum(axis=1) / (over_v**2).sum(axis=1)
+    error_v = np.abs(open_v + ratio.clip(0.1, 10)[:, None] * over_v - voltage_v).mean(axis=1)
+    return float(shifts[error_v.argmin()] + lifted.soc[0])
+
+
+def _fit(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_capacity_ah: float) -> tuple[Circuit, Array]:
+    rng, runs = np.random.default_rng(0), loose + fixed
+    tables = [_points(run, nominal_capacity_ah, _POINTS // len(runs), rng) for run in runs]
+    table, sources = np.concatenate(tables), np.repeat(np.arange(len(runs)), [len(table) for table in tables])
     soc, temperature_c, voltage_v, *lag_columns = table.T
     lags = Lags(*lag_columns)
     loaded = slow_discharge.take(slow_discharge.current_a < 0.5 * np.median(slow_discharge.current_a))
@@ -46,21 +68,23 @@ def fit_circuit(runs: list[Run], slow_discharge: Run, nominal_capacity_ah: float
             *(_TYPICAL * np.exp(logs)).tolist(),
         )
 
-    def residuals(x: Array) -> Array:
-        error_v = build(x).voltage_v(soc, lags, temperature_c) - voltage_v
-        robust_v = error_v / (1 + (error_v / 0.02) ** 2) ** 0.25  # The knee would otherwise rule the fit.
-        return np.concatenate([robust_v, 0.25 * x, 0.25 * np.diff(x[-len(_OCV_KNOTS) :])])
+    def shifted(shifts: Array) -> Array:
+        return soc + np.r_[shifts, np.zeros(len(fixed))][sources]
 
-    start = np.zeros(len(_TYPICAL) + len(_TYPICAL_SHAPE) + 1 + len(_OCV_KNOTS))
-    circuit = build(least_squares(residuals, start, x_scale="jac", max_nfev=40, ftol=1e-5).x)
-    open_v, over_v = circuit.parts_v(soc, lags, temperature_c)
+    def residuals(unknowns: Array) -> Array:
+        shifts, x = np.split(unknowns, [len(loose)])
+        error_v = build(x).voltage_v(shifted(shifts), lags, temperature_c) - voltage_v
+        robust_v = error_v / (1 + (error_v / 0.02) ** 2) ** 0.25  # The knee would otherwise rule the fit.
+        return np.concatenate([robust_v, 0.25 * unknowns, 0.25 * np.diff(x[-len(_OCV_KNOTS) :])])
+
+    start = np.zeros(len(loose) + len(_TYPICAL) + len(_TYPICAL_SHAPE) + 1 + len(_OCV_KNOTS))
+    shifts, x = np.split(least_squares(residuals, start, x_scale="jac", max_nfev=40, ftol=1e-5).x, [len(loose)])
+    circuit = build(x)
+    open_v, over_v = circuit.parts_v(shifted(shifts), lags, temperature_c)
     error_v = np.abs(open_v + over_v - voltage_v)
     light = np.abs(over_v) <= np.median(np.abs(over_v))
-    return replace(
-        circuit,
-        error_v=float(np.quantile(error_v[light], 0.68)),
-        error_share=float(np.quantile(error_v[~light] / np.abs(over_v[~light]), 0.68)),
-    )
+    rest_v, share = np.quantile(error_v[light], 0.68), np.quantile(error_v[~light] / np.abs(over_v[~light]), 0.68)
+    return replace(circuit, error_v=float(rest_v), error_share=float(share)), shifts
 
 
 def _points(run: Run, nominal_capacity_ah: float, count: int, rng: np.random.Generator) -> Array:

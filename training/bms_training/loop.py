@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,9 +18,13 @@ from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 from bms_training.tensors import read_tensors
 
-_VALIDATIONS = 20
+VALIDATIONS = 20
 _WARM_UP_SHARE = 0.03
 _EVALUATION_BATCH = 512
+
+
+class DivergedError(InputError):
+    """A search drops such a trial and goes on."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +41,24 @@ def batches(examples: Examples, device: torch.device) -> Iterator[dict[str, Tens
         yield _tensors(take(examples, slice(start, start + _EVALUATION_BATCH)), device)
 
 
-def train(model: Network, stage: Stage, examples: Examples, validation: Examples, seed: int, out: Path) -> None:
-    """Leave `model` on the CPU with the weights that did best on `validation`.
+def train(
+    model: Network,
+    stage: Stage,
+    examples: Examples,
+    validation: Examples,
+    seed: int,
+    out: Path,
+    watch: Callable[[float, float], None] | None = None,
+) -> float:
+    """Leave `model` on the CPU with the weights that did best on `validation`, and return their loss.
 
     Each step's batch and dropout follow from the seed and the step, so a resumed run equals an unbroken one.
+    `watch` gets the share that is done and the loss after each validation, and may raise to stop.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     mixed = device.type == "cuda"
     model.to(device)
-    optimiser = torch.optim.AdamW(model.parameters(), stage.learning_rate, weight_decay=stage.weight_decay)
+    optimiser = torch.optim.AdamW(model.parameters(), stage.learning_rate, weight_decay=stage.weight_decay, fused=True)
     scaler = torch.amp.GradScaler(device.type, enabled=mixed)
     progress = _Progress(out / f"resume-{stage.name}.safetensors", model, optimiser, scaler)
     bar = tqdm(range(progress.step, stage.steps), stage.name, stage.steps, initial=progress.step, mininterval=2)
@@ -55,19 +68,23 @@ def train(model: Network, stage: Stage, examples: Examples, validation: Examples
         batch = _tensors(take(examples, rng.integers(size(examples), size=stage.batch_size)), device)
         optimiser.param_groups[0]["lr"] = stage.learning_rate * _schedule((step + 1) / (stage.steps + 1))
         optimiser.zero_grad()
+        model.progress = step / stage.steps
         with torch.autocast(device.type, enabled=mixed):
             loss = model.train().loss(batch)
         scaler.scale(loss).backward()
         scaler.unscale_(optimiser)
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
         scaler.step(optimiser)
         scaler.update()
-        if (step + 1) % math.ceil(stage.steps / _VALIDATIONS) == 0 or step + 1 == stage.steps:
+        if (step + 1) % math.ceil(stage.steps / VALIDATIONS) == 0 or step + 1 == stage.steps:
             held_out = _validation_loss(model, validation, device)
             progress.save(step + 1, held_out)
             bar.set_postfix(train=loss.item(), validation=held_out, best=progress.best_loss, refresh=False)
+            if watch:
+                watch((step + 1) / stage.steps, held_out)
     model.load_state_dict(progress.best)
     model.cpu().eval()
+    return progress.best_loss
 
 
 def _schedule(share: float) -> float:
@@ -83,7 +100,7 @@ def _validation_loss(model: Network, examples: Examples, device: torch.device) -
     model.eval()
     total = sum(model.loss(batch).item() * len(batch["target"]) for batch in batches(examples, device))
     if not math.isfinite(total):
-        raise InputError("Training diverged: the validation loss is not finite. Check the data for wild values.")
+        raise DivergedError("Training diverged: the validation loss is not finite. Check the data for wild values.")
     return total / size(examples)
 
 

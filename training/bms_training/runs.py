@@ -1,5 +1,6 @@
 """A run folder: its config, best weights, cell profile and the inputs that an export is checked on."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,23 @@ _FIX = "Give the --out folder of a finished bms-train command."
 
 
 @dataclass(frozen=True)
+class Tuned:
+    """What `bms-train tune` found, for a recipe's first stage."""
+
+    architecture: str
+    sizes: dict[str, int]
+    learning_rate: float
+    batch_size: int
+    weight_decay: float
+    format_version: int = RUN_VERSION
+
+    @staticmethod
+    def read(path: Path) -> "Tuned":
+        fix = "Give the tuned.json that bms-train tune wrote."
+        return decode(read_bytes(path, fix), Tuned, RUN_VERSION, path, fix)
+
+
+@dataclass(frozen=True)
 class RunConfig:
     architecture: str
     sizes: dict[str, int]
@@ -28,12 +46,25 @@ class RunConfig:
     examples: int
     seed: int
     cell: str | None = None
+    source: str | None = None  # A digest of the weights and logs that it starts from, where it does.
     card: ModelCard | None = None  # Set when training has finished.
     format_version: int = RUN_VERSION
 
     def scaled(self, effort: float) -> "RunConfig":
         stages = [replace(stage, steps=max(round(stage.steps * effort), 1)) for stage in self.stages]
         return replace(self, stages=stages, examples=max(round(self.examples * effort), 64))
+
+    def using(self, tuned: Tuned | None) -> "RunConfig":
+        if tuned is None:
+            return self
+        if tuned.architecture != self.architecture or set(tuned.sizes) != set(self.sizes):
+            raise InputError(
+                f"These settings were tuned for {tuned.architecture}, and this recipe trains {self.architecture}. "
+                "Tune the same model and recipe."
+            )
+        name, steps = self.stages[0].name, self.stages[0].steps
+        first = Stage(name, steps, tuned.learning_rate, tuned.batch_size, tuned.weight_decay)
+        return replace(self, sizes=tuned.sizes, stages=[first, *self.stages[1:]])
 
     def build(self) -> Network:
         torch.manual_seed(self.seed)
@@ -67,7 +98,7 @@ class RunFolder:
     def finish(self, model: Network, card: ModelCard, held_out: Examples) -> None:
         weights = {name: value.numpy() for name, value in model.state_dict().items()}
         write_tensors(self.path / "best.safetensors", weights)
-        write_tensors(self.path / "check.safetensors", {name: held_out[name] for name in model.input_names})
+        write_tensors(self.path / "check.safetensors", model.inputs(held_out))
         write_atomically(self._config, encode(replace(self.config(), card=card)))
 
     def has_network(self) -> bool:
@@ -78,6 +109,12 @@ class RunFolder:
 
     def load(self) -> tuple[Network, ModelCard, Examples]:
         """The finished network, its card and its check inputs."""
+        return *self.network(), read_tensors(self.path / "check.safetensors", _FIX)[0]
+
+    def digest(self) -> str:
+        return hashlib.sha256(read_bytes(self.path / "best.safetensors", _FIX)).hexdigest()[:16]
+
+    def network(self) -> tuple[Network, ModelCard]:
         config = self.config()
         if config.card is None:
             raise InputError(f"{self.path} has not finished training. Repeat its bms-train command to resume.")
@@ -87,7 +124,7 @@ class RunFolder:
             model.load_state_dict({name: torch.from_numpy(value) for name, value in weights.items()})
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"The weights in {self.path} do not fit its config.json. {_FIX}") from error
-        return model.eval(), config.card, read_tensors(self.path / "check.safetensors", _FIX)[0]
+        return model.eval(), config.card
 
     def save_profile(self, profile: CellProfile) -> None:
         self.path.mkdir(parents=True, exist_ok=True)

@@ -1,79 +1,180 @@
-"""Inputs of the state-of-charge network: one token per 20 s or so, whatever the sampling interval."""
+"""Inputs of the state-of-charge network, and the meaning of its outputs.
+
+Each span's voltage is read through the profile's circuit as a SoC, and these readings are averaged while the
+charge is counted along. The network says how far the truth lies from that average. It so learns what circuits
+get wrong, which carries over from cell to cell, and not one cell's voltages, which do not.
+"""
 
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bms_runtime.arrays import Array, average_gain
-from bms_runtime.circuit import DIFFUSION_TAU_S, ROOM_C, Circuit, Lags
+from bms_runtime.arrays import Array, Number, average_gain
+from bms_runtime.circuit import ROOM_C, Circuit
+from bms_runtime.features.spans import SPAN_S, Span
+from bms_runtime.profile import CellProfile
 
-TOKEN_S = 20.0
-WINDOW_TOKENS = 32
-TOKEN_FEATURES = 17
-INPUT_SHAPES = {"tokens": (WINDOW_TOKENS, TOKEN_FEATURES)}
-_AVERAGE_TAUS_S = (80.0, DIFFUSION_TAU_S, 2000.0)
+WINDOW_TOKENS = 16
+TOKEN_FEATURES = 45
+_TAUS_S = (100.0, 400.0, 1500.0)
+_QUICK_TAU_S, _SLOW_TAU_S = 300.0, 1200.0
+_QUICK_PRIOR, _SLOW_PRIOR = 0.1, 3e-4  # As much evidence as this, in C² s and in V², says that the profile is right.
+_NOISE_C = 0.02
+_WAVES = (1.5, 3.0, 6.0)  # Periods over the SoC axis, with which a network can mend the open-circuit curve.
+
+
+@dataclass
+class _Slope:
+    """A fading regression through the origin, pulled towards 0."""
+
+    product: Number = 0.0
+    square: Number = 0.0
+
+    def add(self, product: Number, square: Number, age: float, prior: float) -> tuple[Number, Number]:
+        """Return the slope, and from 0 to 1 how much of it is evidence. `age` is in time constants."""
+        # The last of the evidence fades slowly, as a steady load brings no more.
+        keep = math.e ** (-age * (0.03 + (self.square > 30 * prior)))
+        self.product, self.square = keep * self.product + product, keep * self.square + square
+        return self.product / (self.square + prior), self.square / (self.square + prior)
 
 
 @dataclass
 class SocTokens:
-    """The latest window of tokens. Running averages in each token carry what is older than the window."""
+    """Turns spans into tokens. The running averages in a token carry what is older than the network's window."""
 
-    window: list[list[float]] = field(default_factory=list)
     age_s: float = 0.0
-    # Time integrals over the open token: of 1, V, C-rate, its square, and V times C-rate.
-    sums: list[float] = field(default_factory=lambda: [0.0] * 5)
-    averages: list[tuple[float, float]] = field(default_factory=lambda: [(0.0, 0.0)] * len(_AVERAGE_TAUS_S))
+    # The average reading, which the network's outputs are added to.
+    base_soc: Number = 0.5
+    # The resistance to a step of current, over the profile's.
+    resistance_ratio: Number = 1.0
+    # Per time constant: the weight so far, three readings, the unloaded voltage, the C-rate and the heat.
+    averages: list[list[Number]] = field(default_factory=lambda: [[0.0] * 7 for _ in _TAUS_S])
+    quick: _Slope = field(default_factory=_Slope)
+    slow: _Slope = field(default_factory=_Slope)
+    # Of the last span: its voltage and C-rate, the circuit's drop, and the SoC that it moved.
+    last: tuple[Number, Number, Number, Number] | None = None
 
-    def add(self, circuit: Circuit, dt_s: float, voltage_v: float, rate_c: float, temperature_c: float | None) -> bool:
-        """Return whether this sample closed a token. The first always does, for a prompt estimate."""
-        dt_s = dt_s if self.window else 1.0
-        sums = self.sums
-        sums[0] += dt_s
-        sums[1] += dt_s * voltage_v
-        sums[2] += dt_s * rate_c
-        sums[3] += dt_s * rate_c * rate_c
-        sums[4] += dt_s * voltage_v * rate_c
-        if self.window and sums[0] < TOKEN_S - 1e-3:
-            return False
-        self.window.append(self._close(circuit, temperature_c))
-        del self.window[:-WINDOW_TOKENS]
-        self.sums = [0.0] * 5
-        return True
+    @property
+    def shows_resistance(self) -> bool:
+        """Whether `resistance_ratio` is measured, and away from the ends, where no circuit gets it right."""
+        return bool(self.quick.square > 10 * _QUICK_PRIOR and 0.25 < self.base_soc < 0.95)
 
-    def _close(self, circuit: Circuit, temperature_c: float | None) -> list[float]:
-        span_s = self.sums[0]
-        voltage_v, rate_c, square, product = (total / span_s for total in self.sums[1:])
-        variance = max(square - rate_c * rate_c, 0.0)
-        self.age_s += span_s
-        for at, tau_s in enumerate(_AVERAGE_TAUS_S):
-            gain = average_gain(span_s, self.age_s, tau_s)
-            old_v, old_c = self.averages[at]
-            self.averages[at] = (old_v + gain * (voltage_v - old_v), old_c + gain * (rate_c - old_c))
-        cell_c = ROOM_C if temperature_c is None else temperature_c
-        lags = Lags(rate_c, rate_c, self.averages[0][1], self.averages[1][1])
-        unloaded_v = voltage_v - float(circuit.parts_v(0.5, lags, cell_c)[1])
-        low_v, middle_v, high_v = np.interp((0.1, 0.5, 0.9), circuit.soc, circuit.ocv_v).tolist()
-        unit_v = (high_v - low_v) / 3 + 0.05
-        token = [
-            (voltage_v - middle_v) / unit_v,
-            (unloaded_v - middle_v) / unit_v,
-            4 * circuit.soc_at(unloaded_v) - 2,
-            math.asinh(rate_c),
-            math.asinh(math.sqrt(variance)),
-            10 * (product - voltage_v * rate_c) / (variance + 0.05),
-            (cell_c - 15) / 20,
-            float(temperature_c is None),
-            math.log(span_s / TOKEN_S) / 2,
-            math.exp(-self.age_s / 100),
-            math.exp(-self.age_s / 1500),
+    def token(self, profile: CellProfile, span: Span, temperature_c: Number) -> Array:
+        """The features lie along the last axis. An unknown temperature is NaN."""
+        circuit, lags, unknown = profile.circuit, span.lags, np.isnan(temperature_c)
+        cell_c = np.where(unknown, ROOM_C, temperature_c)[()]
+        moved = span.rate_c * span.length_s / 3600 * profile.nominal_capacity_ah / profile.slow_capacity_ah
+        soc, lag = self.base_soc + moved / 2, circuit.surface_lag(lags, cell_c)
+        spread_c = np.sqrt(np.maximum(span.rate_c2 - span.rate_c**2, 0.0))
+        over_v, v_per_c = _overpotential(circuit, soc, span, spread_c, cell_c)
+        slope_v = (_ocv_v(circuit, soc + lag + 0.04) - _ocv_v(circuit, soc + lag - 0.04)) / 0.08
+
+        # What quick steps of current show of a resistance that the circuit lacks. Smaller steps are sensor noise.
+        stepped_s = span.length_s * (span.swing_c2 > _NOISE_C**2)
+        product, square = (span.swing_v_c - v_per_c * span.swing_c2) * stepped_s, span.swing_c2 * stepped_s
+        extra, quick_known = self.quick.add(product, square, span.length_s / _QUICK_TAU_S, _QUICK_PRIOR)
+        extra = _within(extra, -0.95 * v_per_c, 1.0)
+        quick, series_v = 1 + extra / v_per_c, span.voltage_v - extra * span.rate_c
+        # And what slower changes show of the rest, as a share of the circuit's drop.
+        drop_v = over_v + slope_v * lag
+        last_v, last_c, last_drop_v, last_moved = self.last or (span.voltage_v, span.rate_c, drop_v, -moved)
+        change_v = drop_v - last_drop_v
+        missed_v = series_v - (last_v - extra * last_c) - change_v - slope_v * (moved + last_moved) / 2
+        slow, slow_known = self.slow.add(missed_v * change_v, change_v**2, span.length_s / _SLOW_TAU_S, _SLOW_PRIOR)
+        slow = _within(slow, -1, 3)
+        self.last = (span.voltage_v, span.rate_c, drop_v, moved)
+
+        # Three readings: with that resistance in series, with the slow share too, and with the whole circuit scaled.
+        hysteresis_v = circuit.hysteresis_v * lags.hysteresis
+        unloaded_v = series_v - over_v * (1 + slow) - hysteresis_v
+        readings = [
+            _within(np.interp(open_v, circuit.ocv_v, circuit.soc) - lag + moved / 2, -0.1, 1.1)
+            for open_v in (unloaded_v, series_v - over_v - hysteresis_v, span.voltage_v - quick * over_v - hysteresis_v)
         ]
-        for average_v, average_c in self.averages:
-            token += [(average_v - middle_v) / unit_v, math.asinh(average_c)]
-        return token
+        self._average(span, moved, over_v, [*readings, unloaded_v], [span.rate_c, over_v * span.rate_c * quick])
+        self.base_soc = base = self.averages[1][1]
+        self.resistance_ratio = quick
+        low_v, middle_v, high_v = _ocv_v(circuit, (0.1, 0.5, 0.9)).tolist()
+        unit_v = (high_v - low_v) / 8
+        short, medium, long = self.averages
+        token = [
+            *(np.arcsinh(25 * (other - base)) for other in (*readings, *short[1:4:2], *medium[2:4], *long[1:4])),
+            4 * base - 2,
+            *(wave(2 * math.pi * periods * base) / 2 for periods in _WAVES for wave in (np.sin, np.cos)),
+            *(np.arcsinh((v - middle_v) / unit_v) for v in (span.voltage_v, unloaded_v, medium[4], long[4])),
+            np.arcsinh((unloaded_v - _ocv_v(circuit, base + lag)) / 0.015),
+            np.log(slope_v + 0.02) + 0.7,
+            *(np.arcsinh(c) for c in (span.rate_c, spread_c, span.slow_c, span.diffusion_c, long[5])),
+            lags.hysteresis,
+            np.arcsinh(over_v / 0.05),
+            np.arcsinh(lag / 0.03),
+            np.arcsinh(medium[6] / 0.1),
+            np.arcsinh(4 * np.log(quick)),
+            np.arcsinh(8 * slow),
+            np.arcsinh(8 * (product - extra * square) / (square + 0.3) / (v_per_c + extra)),
+            quick_known,
+            slow_known,
+            np.log(quick * v_per_c) + 2.5,
+            (cell_c - 15) / 20,
+            unknown,
+            math.log(span.length_s / SPAN_S) / 2,
+            2 * math.exp(-self.age_s / 100),
+            2 * math.exp(-self.age_s / 1000),
+            # Never 0, which marks padding.
+            1.0 if profile.fitted else -0.5 if profile.ocv_measured else -2.0,
+            float(profile.chemistry == "lfp"),
+        ]
+        features = np.empty((TOKEN_FEATURES, *np.shape(base)), np.float32)
+        for at, value in zip(range(TOKEN_FEATURES), token, strict=True):
+            features[at] = value
+        return features.T
 
-    def inputs(self) -> dict[str, Array]:
-        """Padded at the end, which causal attention never looks at. Read the output at the last token."""
-        tokens = np.zeros((WINDOW_TOKENS, TOKEN_FEATURES), np.float32)
-        tokens[: len(self.window)] = self.window
-        return {"tokens": tokens}
+    def _average(self, span: Span, moved: Number, over_v: Number, weighed: list[Number], plain: list[Number]) -> None:
+        """Readings under a light load count for more, and old ones move along with the charge."""
+        self.age_s += span.length_s
+        weight = span.length_s / (1 + (over_v / 0.1) ** 2)
+        for at, tau_s in enumerate(_TAUS_S):
+            total, *old = self.averages[at]
+            total = total * math.exp(-span.length_s / tau_s) + weight
+            carried = [soc + moved for soc in old[:3]] + old[3:]
+            gains = [weight / total] * len(weighed) + [average_gain(span.length_s, self.age_s, tau_s)] * len(plain)
+            blended = (a + gain * (b - a) for a, b, gain in zip(carried, weighed + plain, gains, strict=True))
+            self.averages[at] = [total, *blended]
+
+
+def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
+    """A network chooses its window, and whether it reads its own answers."""
+    window = shapes.get("tokens", ())[:1]
+    alone = {"tokens": (*window, TOKEN_FEATURES)}
+    return all(isinstance(length, int) for length in window) and shapes in (alone, alone | {"previous": window})
+
+
+def padded(rows: list, length: int) -> Array:
+    """The latest rows as a network takes them: zeros in front, so that its answer is always its last."""
+    window = np.zeros((length, *np.shape(rows[0])), np.float32)
+    window[-len(rows) :] = rows[-length:]
+    return window
+
+
+def _overpotential(
+    circuit: Circuit, soc: Number, span: Span, spread_c: Number, cell_c: Number
+) -> tuple[Number, Number]:
+    """Its mean and its slope, from two currents either side of the span's mean, as the law is not linear."""
+    lags, step_c = span.lags, spread_c + 0.05
+    fast_step_c = step_c * _within(span.swing_fast_c2 / (span.swing_c2 + 1e-6), 0, 1)
+    low_v, high_v = (
+        circuit.parts_v(
+            soc, lags._replace(rate_c=lags.rate_c + side * step_c, fast_c=lags.fast_c + side * fast_step_c), cell_c
+        )[1]
+        for side in (-1, 1)
+    )
+    return (low_v + high_v) / 2, (high_v - low_v) / (2 * step_c)
+
+
+def _ocv_v(circuit: Circuit, soc: Number) -> Number:
+    return np.interp(soc, circuit.soc, circuit.ocv_v)
+
+
+def _within(value: Number, low: float, high: float) -> Number:
+    return np.minimum(np.maximum(value, low), high)  # Several times faster than `np.clip` on one number.

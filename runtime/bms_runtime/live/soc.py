@@ -1,50 +1,59 @@
-"""State of charge: the network's output goes into the filter as one more measurement."""
+"""State of charge: the network's output goes into the filter as a measurement, trusted as far as it has earned."""
 
 import math
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
-from bms_runtime.features.soc import SocTokens
+from bms_runtime.live.reader import SocReader
+from bms_runtime.manifest import ModelCard
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.filter import CAPACITY, POOR_FIT, SOC
+from bms_runtime.tracking.belief import soc_shifts
+from bms_runtime.tracking.filter import CAPACITY, NETWORK_ERROR, POOR_FIT, SOC
 from bms_runtime.tracking.tracker import Step, Tracker
 
-_LEAST_SIGMA = 0.003
-_NETWORK_SIGMA_SHARE = 0.8  # Tuned on the validation runs.
-_SIGMA_PER_WEAR = 0.1  # Its real runs are all of a new cell.
-_CHARGE_C = 0.1
+_LEAST_SIGMA, _LEAST_CIRCUIT_SIGMA = 0.001, 0.003
+_NETWORK_SIGMA_SHARE = 1.4
+_UNKNOWN_SIGMA = 0.3
 _NO_FIT = 8.0
+_PLATEAU_V, _PLATEAU_TAU_S, _MOST_REPEATS = 0.008, 20_000.0, 8
+_TELLING_SIGMA = 0.02  # A vaguer reading would teach the capacity only the plateau's errors.
+# SoC that a network's error gains: per logarithm of wear and of resistance, per kelvin, and per sigma of dissent.
+_DOUBT_PER_WEAR, _DOUBT_PER_RESISTANCE, _DOUBT_PER_K, _DOUBT_PER_DISSENT = 0.1, 0.06, 0.0005, 0.015
+_USUAL_WEAR, _USUAL_RESISTANCE, _USUAL_DISSENT = 0.05, 0.15, 2.5
+_UNSURE = 0.012
+_DOUBT_TAU_S = 200.0
 
 
 @dataclass
 class LiveSoc:
-    tokens: SocTokens = field(default_factory=SocTokens)
+    reader: SocReader = field(default_factory=SocReader)
     fused: bool = False
-    charged: bool = False
+    # A standard deviation of SoC that the network's own band does not know of.
+    doubt: float = 0.0
+    # The logarithm of how far the resistance last lay outside what the network was tuned on.
+    odd_resistance: float = 0.0
+    topped_up: bool = False
+    shifts: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def update(self, cell: Cell, tracker: Tracker, step: Step) -> None:
         network, charge, gate = cell.networks.get("soc"), tracker.charge, tracker.gate
+        # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
+        if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
+            self.reader, self.topped_up = SocReader(), False
+        self.topped_up |= tracker.topped_up and tracker.usage.mode == "charge"
         if network is None:
-            return
-        # No laboratory drive comes with the charge before it, so the network must not see one either.
-        if step.restarted or (self.charged and tracker.usage.mode == "discharge"):
-            self.tokens, self.charged = SocTokens(), False
-        self.charged |= tracker.usage.mode == "charge" and charge.lags.slow_c > _CHARGE_C
-        if not self.tokens.add(cell.profile.circuit, step.dt_s, gate.voltage_v, gate.rate_c, tracker.temperature_c):
-            return
-        self.fused = not network.card.outside(
-            temperature_c=tracker.temperature_c,
-            rate_c=charge.lags.fast_c,
-            capacity_ratio=math.exp(charge.mean[CAPACITY]),
-        )
-        if self.fused:
-            low, soc, high = network.quantiles(self.tokens.inputs())[len(self.tokens.window) - 1].tolist()
-            charge.predict(cell.profile)
-            sigma = _NETWORK_SIGMA_SHARE * max((high - low) / (2 * BAND_SIGMAS), _LEAST_SIGMA)
-            charge.observe_network(soc, math.hypot(sigma, _SIGMA_PER_WEAR * charge.mean[CAPACITY]))
+            self.fused = charge.network_leads = False
+        elif read := self.reader.add(
+            cell.profile, network, step.dt_s, gate.voltage_v, charge.lags.rate_c, tracker.temperature_c
+        ):
+            self._fuse(cell.profile, network.card, tracker, read, step)
+        if not charge.pending_s:
+            self.shifts = soc_shifts(cell.profile, charge, tracker.idle.usual)
 
     def band(self, cell: Cell, tracker: Tracker) -> Band:
         charge = tracker.charge
@@ -52,21 +61,80 @@ class LiveSoc:
             return Band(note=status.REVERSED)
         if charge.misfit > _NO_FIT:
             return Band(note=status.MISMATCH)
-        soc = max(charge.soc(cell.profile), 0.0)
-        half = BAND_SIGMAS * math.hypot(charge.sigma(SOC), _unseen_sigma(cell.profile, soc)) * max(charge.misfit, 1.0)
-        note = status.SOC_NETWORK_RANGE if "soc" in cell.networks and not self.fused else None
-        note = status.MISMATCH if charge.misfit > POOR_FIT else note
+        low, shift, high = self.shifts
+        soc = min(max(charge.soc(cell.profile) + shift, 0.0), 1.0)
+        network, note, scale, hidden = cell.networks.get("soc"), None, 1.0, self.doubt
+        if network and charge.network_leads:
+            scale = network.card.estimator_band_scale
+        else:
+            hidden = math.hypot(hidden, _circuit_sigma(cell.profile, soc))
+            if network:
+                note = status.SOC_NETWORK_UNSURE if self.fused else status.SOC_NETWORK_RANGE
+        below, above = (
+            math.hypot(scale * half, BAND_SIGMAS * hidden) * max(charge.misfit, 1.0)
+            for half in (shift - low, high - shift)
+        )
         return Band(
-            max(soc - half, 0.0),
+            max(soc - below, 0.0),
             soc,
-            min(soc + half, 1.0),
+            min(soc + above, 1.0),
             "filter+network" if self.fused else "filter",
-            note,
+            status.MISMATCH if charge.misfit > POOR_FIT else note,
         )
 
+    def _fuse(self, profile: CellProfile, card: ModelCard, tracker: Tracker, read: list[float], step: Step) -> None:
+        charge, (low, soc, high) = tracker.charge, read
+        self.fused = math.isfinite(low + high) and not card.outside(
+            temperature_c=tracker.temperature_c,
+            rate_c=charge.lags.fast_c,
+            capacity_ratio=math.exp(charge.mean[CAPACITY]),
+            resistance_ratio=self.reader.tokens.resistance_ratio,
+        )
+        if card.usual_resistance and self.reader.tokens.shows_resistance:
+            table, ratio = np.array(card.usual_resistance).T, self.reader.tokens.resistance_ratio
+            least, most = (np.interp(tracker.cell_c, table[0], bound) for bound in table[1:])
+            self.odd_resistance = math.log(max(least / ratio, ratio / most))
+        doubt = self._doubt(profile, card, tracker) if self.fused else 2 * _UNSURE
+        self.doubt += (doubt - self.doubt) * (1.0 if step.guessed else -math.expm1(-max(step.dt_s, 20) / _DOUBT_TAU_S))
+        charge.network_leads = self.fused and self.doubt < _UNSURE
+        if not self.fused:
+            return
+        charge.predict(profile)
+        if step.guessed and charge.network_leads:  # The network has read the same voltage, and better.
+            charge.set_soc(charge.mean[SOC], _UNKNOWN_SIGMA)
+        sigma = _NETWORK_SIGMA_SHARE * (high - low) / (2 * BAND_SIGMAS)
+        plateau = _plateau_sigma(profile, (soc, charge.mean[SOC]), self.reader.tokens.age_s)
+        charge.observe_network(soc, math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau), plateau < _TELLING_SIGMA)
 
-def _unseen_sigma(profile: CellProfile, soc: float) -> float:
+    def _doubt(self, profile: CellProfile, card: ModelCard, tracker: Tracker) -> float:
+        """A network that was tuned to a cell knows it only as it was measured. Any network may defy the count."""
+        mean = tracker.charge.mean
+        coldest_c, warmest_c = card.training_ranges.get("measured_temperature_c", (-math.inf, math.inf))
+        doubts = [_DOUBT_PER_DISSENT * (abs(mean[NETWORK_ERROR]) - _USUAL_DISSENT)]
+        if profile.fitted:
+            doubts += [
+                _DOUBT_PER_WEAR * (abs(mean[CAPACITY]) - _USUAL_WEAR),
+                _DOUBT_PER_RESISTANCE * (self.odd_resistance - _USUAL_RESISTANCE),
+                _DOUBT_PER_K * max(coldest_c - tracker.cell_c, (tracker.cell_c - warmest_c) / 2),
+            ]
+        return math.hypot(*(max(doubt, 0.0) for doubt in doubts))
+
+
+def _plateau_sigma(profile: CellProfile, candidates: tuple[float, float], age_s: float) -> float:
+    """On LFP a few millivolts are many points, and they are the same ones every day, whatever a network claims.
+
+    At first the voltage is all that there is to go by, so this sets in over hours and grows for days.
+    """
+    if profile.chemistry != "lfp":
+        return 0.0
+    around_v = np.interp(np.add.outer(candidates, (-0.05, 0.05)), profile.circuit.soc, profile.circuit.ocv_v)
+    slope_v = float(np.diff(around_v).min()) / 0.1
+    repeats = -math.expm1(-age_s / _PLATEAU_TAU_S) * math.sqrt(min(1 + age_s / 86_400, _MOST_REPEATS))
+    return _PLATEAU_V * repeats / (slope_v + 0.02)
+
+
+def _circuit_sigma(profile: CellProfile, soc: float) -> float:
     """The error that the filter cannot see in its own variance. It is least near full, the surest point."""
     flat = profile.chemistry == "lfp"
     sigma = (0.015 if flat else 0.0) if profile.fitted else (0.06 if flat else 0.035)
-    return _LEAST_SIGMA + sigma * min(0.2 + 3 * (1 - soc), 1.0)
+    return _LEAST_CIRCUIT_SIGMA + sigma * min(0.2 + 3 * (1 - soc), 1.0)

@@ -15,12 +15,13 @@ from bms_runtime.profile import CellProfile
 
 # Capacity, resistance and diffusion are logarithms of their ratio to the profile. The errors have unit variance.
 # Tilt is the volts added to the open-circuit curve at empty, and none at full: lost lithium raises it so.
-SOC, OFFSET, CAPACITY, RESISTANCE, DIFFUSION, TILT, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(9)
-_STATES = 9
-_OFFSET_ONLY, _CELL_STATES, _ERRORS = slice(OFFSET, CAPACITY), slice(OFFSET, REST_ERROR), slice(REST_ERROR, None)
-_LOWER = np.array([-0.15, -0.06, math.log(0.08), math.log(0.1), -2, -0.15, -6, -6, -6])
-_UPPER = np.array([1.0, 0.06, math.log(1.6), math.log(20), 1.2, 0.3, 6, 6, 6])
-_ERROR_SPAN_SOC = 0.15
+# Standby is the true C-rate while the sensor shows its usual idle reading.
+SOC, OFFSET, STANDBY, CAPACITY, RESISTANCE, DIFFUSION, TILT, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(10)
+_STATES = 10
+_SENSOR, _COUNTING, _ERRORS = slice(OFFSET, CAPACITY), slice(SOC, RESISTANCE), slice(REST_ERROR, None)
+_LOWER = np.array([-0.15, -0.06, -0.1, math.log(0.08), math.log(0.1), -2, -0.15, -6, -6, -6])
+_UPPER = np.array([1.0, 0.06, 0.1, math.log(1.6), math.log(20), 1.2, 0.3, 6, 6, 6])
+_ERROR_SPAN_SOC, _NETWORK_SPAN_SOC = 0.15, 0.6
 _ERROR_SPAN_S = 20_000.0
 POOR_FIT = 3.0
 _NEAR_EMPTY_SOC = 0.2
@@ -28,14 +29,18 @@ _OUTLIER_SIGMAS = 3.0
 _SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
 _GRID = np.linspace(-0.02, 1.0, 409)
 # Standard deviations, tuned on the validation runs. First of SoC to tilt before any sample,
-_FITTED_PRIOR = (0.3, 0.015, 0.06, 0.25, 0.2, 0.005)
-_GENERIC_PRIOR = (0.3, 0.015, 0.08, 0.7, 0.3, 0.02)
+_FITTED_PRIOR = (0.3, 0.015, 0.02, 0.06, 0.25, 0.2, 0.005)
+_GENERIC_PRIOR = (0.3, 0.015, 0.02, 0.08, 0.7, 0.3, 0.02)
 # then of their drift: the offset's over a day, the others' over one capacity of charge moved.
-_SOC_DRIFT, _OFFSET_DRIFT_C, _CAPACITY_DRIFT = 0.004, 0.002, 0.015
+_SOC_DRIFT, _OFFSET_DRIFT_C, _CAPACITY_DRIFT = 0.004, 0.0007, 0.015
 _RESISTANCE_DRIFT, _DIFFUSION_DRIFT, _TILT_DRIFT_V = 0.04, 0.02, 0.004
 # A measurement's own noise, as a multiple of its lasting error.
-_CIRCUIT_NOISE, _NETWORK_NOISE = 1.5, 1.2
+_CIRCUIT_NOISE, _NETWORK_NOISE = 1.5, 4.0
 _DIFFUSION_ERROR_SHARE = 0.3
+
+
+def prior_sigmas(profile: CellProfile) -> tuple[float, ...]:
+    return _FITTED_PRIOR if profile.fitted else _GENERIC_PRIOR
 
 
 def _row(weights: dict[int, float]) -> list[float]:
@@ -53,6 +58,8 @@ class ChargeFilter:
     pending_charge: float = 0.0
     # Running mean of the voltage error, in standard deviations of what the circuit is allowed.
     misfit: float = 0.0
+    # While a trusted network reads the voltage, the circuit's reading of it is no further evidence of the charge.
+    network_leads: bool = False
 
     def __post_init__(self) -> None:
         if len(self.mean) != _STATES or self.covariance.shape != (_STATES, _STATES):
@@ -60,7 +67,7 @@ class ChargeFilter:
 
     @staticmethod
     def new(profile: CellProfile) -> "ChargeFilter":
-        sigmas = np.array([*(_FITTED_PRIOR if profile.fitted else _GENERIC_PRIOR), 1, 1, 1])
+        sigmas = np.array([*prior_sigmas(profile), 1, 1, 1])
         return ChargeFilter([0.5] + [0.0] * (_STATES - 1), np.diag(sigmas**2))
 
     def sigma(self, state: int) -> float:
@@ -92,22 +99,24 @@ class ChargeFilter:
         hours, capacity = self.pending_s / 3600, self.capacity(profile)
         moved = self.pending_charge / capacity
         keep = math.exp(-abs(moved) / _ERROR_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
-        jacobian = np.diag([1, 1, 1, 1, 1, 1, keep, keep, keep])
+        keeps = [keep, keep, math.exp(-abs(moved) / _NETWORK_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)]
+        jacobian = np.diag([1] * REST_ERROR + keeps)
         jacobian[SOC, OFFSET], jacobian[SOC, CAPACITY] = -hours / capacity, -moved
         # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
         aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20, 1.0)
         noise = [
             _SOC_DRIFT**2 * abs(moved) + aliasing**2 + 1e-7 * hours,
             _OFFSET_DRIFT_C**2 * hours / 24,
+            0.0,
             _CAPACITY_DRIFT**2 * abs(moved),
             _RESISTANCE_DRIFT**2 * abs(moved),
             _DIFFUSION_DRIFT**2 * abs(moved),
             (_TILT_DRIFT_V * (profile.chemistry != "lfp")) ** 2 * abs(moved),
-            *[1 - keep**2] * 3,
+            *(1 - keep**2 for keep in keeps),
         ]
         self.covariance = jacobian @ self.covariance @ jacobian.T + np.diag(noise)
         self.mean[SOC] += moved
-        self.mean[_ERRORS] = [error * keep for error in self.mean[_ERRORS]]
+        self.mean[_ERRORS] = [error * keep for error, keep in zip(self.mean[_ERRORS], keeps, strict=True)]
         self.pending_s = self.pending_charge = 0.0
 
     def observe_voltage(self, profile: CellProfile, voltage_v: float, temperature_c: float) -> float:
@@ -122,7 +131,7 @@ class ChargeFilter:
         rest_sigma_v, load_share = self._circuit_error(profile)
         diffusion_v = slope * profile.circuit.surface_lag(lags, temperature_c) * math.exp(self.mean[DIFFUSION])
         load_sigma_v = load_share * load_v + _DIFFUSION_ERROR_SHARE * diffusion_v
-        row = [slope, 0.0, 0.0, load_v, diffusion_v, 1 - soc, rest_sigma_v, load_sigma_v, 0.0]
+        row = [slope, 0.0, 0.0, 0.0, load_v, diffusion_v, 1 - soc, rest_sigma_v, load_sigma_v, 0.0]
         error_v = voltage_v - middle_v
         bend_v = (high_v + low_v - 2 * middle_v) / 4
         allowed_v2 = rest_sigma_v**2 + load_sigma_v**2
@@ -131,7 +140,7 @@ class ChargeFilter:
         variance = _CIRCUIT_NOISE**2 * allowed_v2 + bend_v**2 + unsettled_v**2
         known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
         rested = abs(lags.diffusion_c) < 0.02
-        self._update(row, error_v - known_v, variance, None if rested else _OFFSET_ONLY)
+        self._update(row, error_v - known_v, variance, _COUNTING if self.network_leads else None if rested else _SENSOR)
         # A cell that was run flat recovers far slower than the circuit, which is no sign of another cell.
         worst = POOR_FIT + 1 if soc < _NEAR_EMPTY_SOC and error_v < 0 else 10
         self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), worst) - self.misfit)
@@ -141,24 +150,37 @@ class ChargeFilter:
             self.covariance[SOC, SOC] += 0.002**2
         return error_v
 
-    def observe_network(self, soc: float, sigma: float) -> None:
+    def observe_network(self, soc: float, sigma: float, tells_capacity: bool) -> None:
         innovation = soc - self.mean[SOC] - sigma * self.mean[NETWORK_ERROR]
-        self._update(_row({SOC: 1.0, NETWORK_ERROR: sigma}), innovation, (_NETWORK_NOISE * sigma) ** 2, _CELL_STATES)
+        self._update(
+            _row({SOC: 1.0, NETWORK_ERROR: sigma}),
+            innovation,
+            (_NETWORK_NOISE * sigma) ** 2,
+            None if tells_capacity else slice(CAPACITY, RESISTANCE),
+        )
 
     def observe_full(self, soc: float) -> None:
         """The charger's taper is sure evidence, so a large disagreement is the filter's own fault."""
         innovation = soc - self.mean[SOC]
         self.covariance[SOC, SOC] += max(innovation**2 / 4 - self.covariance[SOC, SOC], 0)
-        self._update(_row({SOC: 1.0}), innovation, 0.006**2, _OFFSET_ONLY)
+        self._update(_row({SOC: 1.0}), innovation, 0.006**2, _SENSOR)
 
     def observe_offset(self, offset_c: float, sigma_c: float) -> None:
         self._update(_row({OFFSET: 1.0}), offset_c - self.mean[OFFSET], sigma_c**2)
 
+    def observe_idle(self, reading_c: float, sigma_c: float) -> None:
+        innovation = reading_c - self.mean[OFFSET] - self.mean[STANDBY]
+        self._update(_row({OFFSET: 1.0, STANDBY: 1.0}), innovation, sigma_c**2)
+
+    def set_standby(self, sigma_c: float, change_c: float) -> None:
+        """For another idle reading, `change_c` from the last, on which the offset may have been misjudged."""
+        self._set(STANDBY, 0.0, sigma_c)
+        self.covariance[OFFSET, OFFSET] += change_c**2
+
     def set_soc(self, soc: float, sigma: float) -> None:
-        for state in (SOC, REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
-            self.covariance[state, :] = self.covariance[:, state] = 0.0
-            self.covariance[state, state], self.mean[state] = 1.0, 0.0
-        self.covariance[SOC, SOC], self.mean[SOC] = sigma**2, soc
+        for state in (REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
+            self._set(state, 0.0, 1.0)
+        self._set(SOC, soc, sigma)
 
     def restart(
         self, profile: CellProfile, voltage_v: float, rate_c: float, temperature_c: float, gap_s: float | None
@@ -188,6 +210,10 @@ class ChargeFilter:
         # Widened because the next update reads the same voltage again.
         self.set_soc(soc, 2 * math.sqrt(np.average((_GRID - soc) ** 2, weights=fit)) + 0.005)
         return False
+
+    def _set(self, state: int, mean: float, sigma: float) -> None:
+        self.covariance[state, :] = self.covariance[:, state] = 0.0
+        self.covariance[state, state], self.mean[state] = sigma**2, mean
 
     def _parts_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> tuple[Array, Array]:
         learned = Lags(*lags[:3], lags.diffusion_c * math.exp(self.mean[DIFFUSION]), lags.hysteresis)

@@ -9,12 +9,13 @@ from bms_runtime.tracking.discharge import Discharge
 from bms_runtime.tracking.filter import OFFSET, RESISTANCE, ChargeFilter
 from bms_runtime.tracking.gate import Gate
 from bms_runtime.tracking.health import Health
+from bms_runtime.tracking.idle import IdleWatch
 from bms_runtime.tracking.offset import OffsetWatch
 from bms_runtime.tracking.usage import REST_C, Usage
 
 CONTEXT_S = 400.0
 _UPDATE_S = 5.0  # Charge is counted at every sample; a faster correction would only repeat itself.
-_TAPER_C = 0.08
+_TAPER_C, _TAPER_V = 0.08, 0.03
 _KNOWN_RESISTANCE_SIGMA = 0.2
 _GIVEN_SOC_SIGMA = 0.01
 
@@ -24,6 +25,7 @@ class Step(NamedTuple):
 
     dt_s: float
     restarted: bool
+    guessed: bool = False  # The SoC rests on this one voltage.
 
 
 class Observation(NamedTuple):
@@ -44,6 +46,7 @@ class Tracker:
     discharge: Discharge = field(default_factory=Discharge)
     health: Health = field(default_factory=Health)
     offset: OffsetWatch = field(default_factory=OffsetWatch)
+    idle: IdleWatch = field(default_factory=IdleWatch)
     recent: list[Observation] = field(default_factory=list)
     elapsed_s: float = 0.0
     temperature_c: float | None = None
@@ -80,13 +83,13 @@ class Tracker:
         rate_c = measured_c - self.charge.mean[OFFSET]
         if temperature_c is not None or gap:
             self.temperature_c = temperature_c
-        if gap:
-            self._restart(profile, voltage_v, rate_c, dt_s)
-            dt_s = 0.0
+        guessed = gap and self._restart(profile, voltage_v, rate_c, dt_s)
+        dt_s = 0.0 if gap else dt_s
         self.elapsed_s += dt_s
         self.charge.count(rate_c, dt_s)
         self.usage.add(rate_c, dt_s)
-        self.offset.add(self.charge, measured_c, dt_s)
+        self.offset.add(measured_c, dt_s)
+        self.idle.add(self.charge, measured_c, dt_s, near_full=voltage_v > profile.full_v - _TAPER_V)
         if gap or self.charge.pending_s >= _UPDATE_S - 1e-3:
             self._correct(profile, voltage_v, rate_c)
         if rate_c < -REST_C:
@@ -94,10 +97,12 @@ class Tracker:
         self.discharge.add(profile, self.charge, self.usage, dt_s, voltage_v, self.cell_c)
         if self.discharge.recharged or (self.discharge.cutoff and self.usage.mode != "discharge"):
             self._close_discharge(profile)
-        return Step(dt_s, gap)
+        return Step(dt_s, gap, guessed)
 
-    def _restart(self, profile: CellProfile, voltage_v: float, rate_c: float, gap_s: float) -> None:
+    def _restart(self, profile: CellProfile, voltage_v: float, rate_c: float, gap_s: float) -> bool:
+        """Return whether the SoC had to be guessed."""
         known = self.charge.restart(profile, voltage_v, rate_c, self.cell_c, gap_s if self.recent else None)
+        guessed = not known and self.initial_soc is None
         if self.initial_soc is not None:
             self.charge.set_soc(self.initial_soc, _GIVEN_SOC_SIGMA)
             self.initial_soc, known = None, False
@@ -107,11 +112,12 @@ class Tracker:
         self.offset = OffsetWatch()
         self.usage.forget()
         self.recent.clear()
+        return guessed
 
     def _correct(self, profile: CellProfile, voltage_v: float, rate_c: float) -> None:
         charge = self.charge
         charge.predict(profile)
-        tapered = voltage_v > profile.full_v - 0.03 and 0 < rate_c < _TAPER_C and charge.lags.slow_c > 0.8 * rate_c
+        tapered = voltage_v > profile.full_v - _TAPER_V and 0 < rate_c < _TAPER_C and charge.lags.slow_c > 0.8 * rate_c
         if tapered and not self.topped_up and charge.lags.slow_c > REST_C:
             self.offset.at_full(charge)
             charge.observe_full(1 - 0.2 * rate_c)  # Less what a constant-voltage tail still takes.

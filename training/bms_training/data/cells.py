@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from bms_bridge import InputError
 from bms_runtime.profile import CellProfile, Chemistry
 from bms_training.circuit_fit import fit_circuit
-from bms_training.data.corpus import Run, discharge_logs, soc_runs
+from bms_training.data.corpus import Run, discharge_logs, soc_rows, soc_runs
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ CELLS = {
     ),
     "calce-cs2": BuiltInCell("calce_cs2", "lco", "CALCE, University of Maryland", ("CS2_35",)),
 }
+SOC_CELLS = {name: cell for name, cell in CELLS.items() if not cell.ageing_cells}
 _YOUNG_CYCLES = range(2, 6)
 # The ageing corpus has no slow discharge. A young cell is taken to keep this much back at 1 C and the
 # cut-off, and to hold at least this share of its nominal capacity when the cold ends a discharge early.
@@ -61,6 +63,12 @@ def built_in(name: str) -> BuiltInCell:
     return CELLS[name]
 
 
+def soc_cell(name: str) -> BuiltInCell:
+    if built_in(name).ageing_cells:
+        raise InputError(f"{name} has no runs with a reference SoC. Use 'bms-train profile' for it.")
+    return SOC_CELLS[name]
+
+
 def fit_profile(data: Path, name: str) -> CellProfile:
     cell = built_in(name)
     return (_from_ageing_logs if cell.ageing_cells else _from_soc_runs)(data, name, cell)
@@ -71,12 +79,16 @@ def sound_soc_runs(runs: list[tuple]) -> list[tuple]:
     return [(row, run) for row, run in runs if "slow_charge" not in row.file or run.soc.max() > 0.98]
 
 
+def room_slow_discharge(data: Path, dataset: str) -> tuple[Any, Run]:
+    """The training one that is nearest 25 degC, with its manifest row."""
+    rows = [row for row in soc_rows(data, dataset, "train") if "slow_discharge" in row.file]
+    row = min(rows, key=lambda row: abs(row.ambient_c - 25))
+    return row, Run.read(data / "soc" / row.file)
+
+
 def _from_soc_runs(data: Path, name: str, cell: BuiltInCell) -> CellProfile:
     runs = sound_soc_runs(soc_runs(data, cell.dataset, "train"))
-    row, slow = min(
-        ((row, run) for row, run in runs if "slow_discharge" in row.file),
-        key=lambda pair: abs(pair[0].ambient_c - 25),
-    )
+    row, slow = room_slow_discharge(data, cell.dataset)
     circuit = fit_circuit([run for _, run in runs], slow, row.nominal_capacity_ah)
     ratings = (row.nominal_capacity_ah, row.reference_capacity_ah, row.v_min, row.v_max)
     return CellProfile(name, cell.chemistry, *ratings, circuit, cell.credit)

@@ -58,10 +58,13 @@ def _index(path: Path) -> list[Any]:
     return list(pd.read_csv(path).itertuples())
 
 
+def soc_rows(data: Path, dataset: str, role: Role) -> list[Any]:
+    return [row for row in _index(data / "soc/manifest.csv") if row.dataset == dataset and run_role(row.file) == role]
+
+
 def soc_runs(data: Path, dataset: str, role: Role) -> list[tuple[Any, Run]]:
     """Each run with its manifest row."""
-    rows = [row for row in _index(data / "soc/manifest.csv") if row.dataset == dataset]
-    return [(row, Run.read(data / "soc" / row.file)) for row in rows if run_role(row.file) == role]
+    return [(row, Run.read(data / "soc" / row.file)) for row in soc_rows(data, dataset, role)]
 
 
 def discharge_logs(data: Path, role: Role) -> Iterator[tuple[Any, Run]]:

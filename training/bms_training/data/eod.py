@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.bundle import SHIPPED, load_bundle
+from bms_runtime.bundle import SHIPPED, UNFITTED, load_bundle
 from bms_runtime.cell import Cell
 from bms_runtime.features.eod import RollForward, eod_inputs, load_conditions, roll_forward
 from bms_runtime.generic import DONORS, generic_profile
 from bms_runtime.live.soc import LiveSoc
 from bms_runtime.load import LoadPlan
+from bms_runtime.manifest import Quantity
+from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import Chemistry
 from bms_runtime.tracking.tracker import Tracker
 from bms_training.data.cells import CELLS
@@ -34,7 +37,13 @@ def shipped_cells() -> dict[str, Cell]:
 
 
 def as_generic(own: Cell, chemistry: Chemistry, cells: dict[str, Cell]) -> Cell:
-    return Cell(generic_profile(cells[DONORS[chemistry]].profile, own.profile.nominal_capacity_ah), {})
+    donors = [cells[name].profile for name in DONORS[chemistry]]
+    return Cell(generic_profile(chemistry, donors, own.profile.nominal_capacity_ah), _unfitted_networks())
+
+
+@cache
+def _unfitted_networks() -> dict[Quantity, OnnxNetwork]:
+    return load_bundle(UNFITTED).networks
 
 
 def with_cutoff(cell: Cell, cutoff_v: float) -> Cell:

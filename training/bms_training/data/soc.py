@@ -1,95 +1,85 @@
-"""Examples for the state-of-charge network: real and simulated runs, as a field sensor would log them."""
+"""Examples for the state-of-charge network: recordings as a field sensor would log them, cut into windows."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import random_load
-from bms_hil.plant import EcmPlant, sibling
-from bms_runtime.features.soc import WINDOW_TOKENS, SocTokens
+from bms_hil.recording import Recording
+from bms_runtime.arrays import Array, Number
+from bms_runtime.features.soc import SocTokens
+from bms_runtime.features.spans import Span, Spans
 from bms_runtime.profile import CellProfile
-from bms_training.data.corpus import Run
-from bms_training.data.examples import Examples, stack
+from bms_training.data.examples import Examples, join
 
-_STRIDE_TOKENS = 12
-_MAX_TOKENS = 500
-SIMULATED_CAPACITY_RATIO = (0.75, 1.03)
+_LATE_SHARE = 0.6
+_EARLY_TOKENS, _EARLY_SHARE = 40, 0.2  # The first minutes are the hardest, and would otherwise be rare.
 
 
-def real_examples(profile: CellProfile, runs: list[Run], count: int, rng: np.random.Generator) -> Examples:
-    rows: list[Examples] = []
-    while len(rows) < count:
-        rows += _windows(profile, _as_logged(profile, runs[rng.integers(len(runs))], rng))
-    return stack(rows)
+def random_starts(rows: Array, steps: int, rng: np.random.Generator) -> Array:
+    """Most logs begin part-way, with the cell's past unknown. Logs of `steps` rows cover even a long run evenly."""
+    covered = np.minimum(steps / rows, 1)
+    late = rng.random(len(rows)) < 1 - (1 - _LATE_SHARE) * covered
+    return (rng.uniform(0, 1 - 0.15 * covered) * rows * late).astype(int)
 
 
-def simulated_examples(
-    profile: CellProfile, ambient_c: tuple[float, float], count: int, rng: np.random.Generator
+def joined_late(recording: Recording, steps: int, rng: np.random.Generator) -> Recording:
+    """Past its end a log is frozen, with no SoC."""
+    known = np.isfinite(recording.soc).sum(axis=0)
+    wanted = random_starts(known, steps, rng) + np.arange(min(steps, known.max()))[:, None]
+    rows = np.minimum(wanted, known - 1)
+    columns = (recording.voltage_v, recording.rate_c, recording.temperature_c, recording.soc)
+    voltage_v, rate_c, temperature_c, soc = (np.take_along_axis(values, rows, 0) for values in columns)
+    return Recording(recording.dt_s, voltage_v, rate_c, temperature_c, np.where(wanted < known, soc, np.nan))
+
+
+def through_sensors(recording: Recording, rng: np.random.Generator) -> Recording:
+    """Gain errors, offsets, noise, dead bands, coarse steps and at times no thermometer."""
+    shape = recording.soc.shape
+
+    def some(share: float, values: Number) -> Array:
+        return values * (rng.random(shape[1]) < share)
+
+    def noise(most: float) -> Array:
+        return some(0.4, rng.uniform(0, most, shape[1])) * rng.standard_normal(shape, np.float32)
+
+    rate_c = recording.rate_c * rng.normal(1, 0.008, shape[1]) + some(0.6, rng.normal(0, 0.015, shape[1]))
+    rate_c = (rate_c + noise(0.01)) * (np.abs(rate_c) >= some(0.05, rng.uniform(0, 0.03, shape[1])))
+    step_v = some(0.1, rng.uniform(0, 0.005, shape[1])) + 1e-6
+    voltage_v = np.round((recording.voltage_v + rng.normal(0, 0.0007, shape[1]) + noise(0.002)) / step_v) * step_v
+    error_k = np.where(rng.random(shape[1]) < 0.06, np.nan, rng.normal(0, 0.5, shape[1]))
+    return replace(recording, voltage_v=voltage_v, rate_c=rate_c, temperature_c=recording.temperature_c + error_k)
+
+
+def windows(
+    profiles: list[CellProfile], recording: Recording, length: int, per_log: float, rng: np.random.Generator
 ) -> Examples:
-    """Charges, steady loads and worn cells, of which the laboratory runs have next to none."""
-    rows: list[Examples] = []
-    while len(rows) < count:
-        run = _simulated(profile, rng.uniform(*ambient_c), rng)
-        for _ in range(2):
-            rows += _windows(profile, _as_logged(profile, run, rng))
-    return stack(rows)
+    """The recording's columns are shared out evenly, in order, among the profiles that they are read through."""
+    spans, closed = Spans(), []
+    for row, (voltage_v, rate_c) in enumerate(zip(recording.voltage_v, recording.rate_c, strict=True)):
+        if span := spans.add(recording.dt_s, voltage_v, rate_c):
+            closed.append((row, span))
+    rows, each, parts = [row for row, _ in closed], recording.soc.shape[1] // len(profiles), []
+    for at, profile in enumerate(profiles):
+        logs, reader, tokens, bases = slice(at * each, (at + 1) * each), SocTokens(), [], []
+        for row, span in closed:
+            own = Span(span.length_s, *(values[logs] for values in span[1:]))
+            tokens.append(reader.token(profile, own, recording.temperature_c[row, logs]))
+            bases.append(reader.base_soc)
+        target = recording.soc[rows, logs].clip(0, 1) - bases
+        parts.append(_cut(np.array(tokens), target, length, round(per_log * each), rng))
+    return join(*parts)
 
 
-def _simulated(profile: CellProfile, ambient_c: float, rng: np.random.Generator) -> Run:
-    capacity_ratio = rng.uniform(*SIMULATED_CAPACITY_RATIO)
-    resistance_ratio = np.exp(rng.normal(0, 0.1)) + max(1 - capacity_ratio, 0) * rng.uniform(0, 4)
-    plant = EcmPlant(sibling(profile, rng, 0.3), ambient_c, 1.0, capacity_ratio, resistance_ratio)
-    plant.heating_k_per_w_per_ah *= rng.uniform(0.1, 1.2)
-    cycler = Cycler(plant, Sensor(), rng)
-    mean_c = float(np.exp(rng.uniform(-1.8, 0.8)))
-    dt_s = float(rng.choice([2, 5, 10] if mean_c > 0.5 else [10, 20]))
-    steps = chain(
-        cycler.rest(rng.uniform(10, 300), dt_s),
-        cycler.discharge(random_load(rng, mean_c, dt_s), dt_s, profile.cutoff_v, max(rng.uniform(-1, 0.7), 0)),
-        cycler.rest(rng.uniform(10, 1800), 20),
-        cycler.charge(rng.uniform(0.3, 1.5), 20),
-        cycler.rest(rng.uniform(10, 1200), 20),
-    )
-    return Run(*np.array([(*sample, min(max(plant.soc, 0), 1)) for sample in steps]).T)
-
-
-def _as_logged(profile: CellProfile, run: Run, rng: np.random.Generator) -> Run:
-    """Joined at any point, sampled at any interval, with sensor errors and at times no thermometer."""
-    start = int(rng.integers(int(len(run.time_s) * 0.9))) if rng.random() < 0.65 else 0
-    run = run.take(slice(start, None))
-    if rng.random() < 0.35:
-        interval_s = np.exp(rng.uniform(np.log(2), np.log(60)))
-        run = run.take(np.unique((run.time_s - run.time_s[0]) // interval_s, return_index=True)[1])
-    offset_a = rng.normal(0, 0.015) * profile.nominal_capacity_ah
-    return replace(
-        run,
-        current_a=run.current_a * rng.normal(1, 0.01) + offset_a,
-        voltage_v=run.voltage_v + rng.normal(0, 0.001),
-        temperature_c=run.temperature_c + (np.nan if rng.random() < 0.08 else rng.normal(0, 0.7)),
-    )
-
-
-def _windows(profile: CellProfile, run: Run) -> Iterator[Examples]:
-    tokens, previous_s = SocTokens(), 0.0
-    targets: list[float] = []
-
-    def window() -> Examples:
-        target, weight = np.zeros((2, WINDOW_TOKENS))
-        target[: len(tokens.window)] = targets[-WINDOW_TOKENS:]
-        # Once the window has filled, the runtime reads only its end.
-        weight[: len(tokens.window)] = np.linspace(1 if len(targets) <= WINDOW_TOKENS else 0.1, 1, len(tokens.window))
-        return tokens.inputs() | {"target": target, "weight": weight}
-
-    for sample, soc in zip(run.samples(), run.soc.tolist(), strict=True):
-        dt_s, previous_s = sample.time_s - previous_s, sample.time_s
-        rate_c = sample.current_a / profile.nominal_capacity_ah
-        if tokens.add(profile.circuit, dt_s, sample.voltage_v, rate_c, sample.temperature_c):
-            targets.append(soc)
-            if len(targets) >= WINDOW_TOKENS and (len(targets) - WINDOW_TOKENS) % _STRIDE_TOKENS == 0:
-                yield window()
-            if len(targets) >= _MAX_TOKENS:
-                break
-    yield window()
+def _cut(tokens: Array, target: Array, length: int, count: int, rng: np.random.Generator) -> Examples:
+    known = np.isfinite(target).sum(axis=0)
+    log = rng.choice(len(known), count, p=known**0.5 / np.sum(known**0.5))
+    latest = np.where(rng.random(count) < _EARLY_SHARE, np.minimum(known[log], _EARLY_TOKENS), known[log])
+    rows = rng.integers(latest)[:, None] + np.arange(1 - length, 1)
+    real, picked = rows >= 0, (rows.clip(0), log[:, None])
+    return {
+        "tokens": tokens[picked] * real[..., None],
+        "target": (target[picked] * real).astype(np.float32),
+        # The runtime reads only the end of a window.
+        "weight": (real * np.linspace(0.2, 1, length)).astype(np.float32),
+        "measured": (rows == rows[:, -1:]).astype(np.float32),
+    }

@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import QUANTILES
+from bms_runtime.arrays import QUANTILES, Array
 
 
 class QuantileHead(nn.Module):
@@ -33,6 +33,11 @@ class Network(nn.Module):
     input_names: ClassVar[tuple[str, ...]]
     output_names: ClassVar[tuple[str, ...]]
     head: QuantileHead
+    progress = 0.0  # The share of the stage that is done, which the loop sets for losses that follow a schedule.
+
+    def inputs(self, examples: dict[str, Array]) -> dict[str, Array]:
+        """What the exported network would be given for these examples."""
+        return {name: examples[name] for name in self.input_names}
 
     def predict(self, batch: dict[str, Tensor]) -> tuple[Tensor, ...]:
         return self(*(batch[name] for name in self.input_names))

@@ -1,5 +1,6 @@
 """The `edge` recipe of Dynaformer: simulated discharges first, then real ones."""
 
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,26 +13,31 @@ from bms_training.data.eod_simulated import simulated_snapshots
 from bms_training.data.examples import Examples, draw, join, size, stack
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
-from bms_training.runs import RunConfig, RunFolder
+from bms_training.runs import RunConfig, RunFolder, Tuned
 
 _CREDIT = (
     "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland); drives by Kollmeyer et al. "
     "(Wisconsin-Madison and McMaster), Plett (Colorado Springs) and CALCE."
 )
 _RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
+_STAGES = [Stage("simulated", 22_000, 2e-3, weight_decay=0.05), Stage("real", 8000, 1e-3, weight_decay=0.05)]
+EDGE = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, _STAGES, 180_000, seed=0)
 
 
-def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
-    stages = [
-        Stage("simulated", 22_000, 2e-3, weight_decay=0.05),
-        Stage("real", 8000, 1e-3, weight_decay=0.05),
-    ]
-    config = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, stages, 180_000, seed).scaled(effort)
-    folder, cells = RunFolder(out), shipped_cells()
+def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples, Examples]:
+    """To train on and to validate with."""
+    cells = shipped_cells()
 
     def simulated(name: str, count: int, stream: int) -> Examples:
-        rng = np.random.default_rng([seed, stream])
+        rng = np.random.default_rng([config.seed, stream])
         return folder.examples(name, lambda: stack(islice(simulated_snapshots(cells, rng), count)))
+
+    return simulated("simulated", config.examples, 1), simulated("simulated-validation", config.examples // 30, 2)
+
+
+def train_eod(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
+    config = replace(EDGE, seed=seed).using(tuned).scaled(effort)
+    folder, cells = RunFolder(out), shipped_cells()
 
     def real(role: Role, passes: int, stream: int) -> Examples:
         rng = np.random.default_rng([seed, stream])
@@ -39,8 +45,7 @@ def train_eod(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
 
     model = folder.begin(config)
     rng = np.random.default_rng(seed)
-    pretraining = simulated("simulated", config.examples, 1)
-    unseen = simulated("simulated-validation", config.examples // 30, 2)
+    pretraining, unseen = pretraining_examples(folder, config)
     train(model, config.stages[0], pretraining, unseen, seed, out)
     measured = real("train", 1 + round(3 * min(effort, 1)), 3)
     # Simulated cells stay in the mix, or the network and its band forget every chemistry and load that the labs lack.

@@ -1,5 +1,6 @@
 """The `edge` recipe of ARCANA."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,37 +8,48 @@ import numpy as np
 from bms_runtime.features.life import decode_fade
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import calibrate, coverage, predict, scored
-from bms_training.data.corpus import ageing_cells
+from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import life_examples
 from bms_training.loop import Stage, train
 from bms_training.models.base import Network
-from bms_training.runs import RunConfig, RunFolder
+from bms_training.runs import RunConfig, RunFolder, Tuned
 
 _CREDIT = (
     "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
     "Lu et al., Kim and Choi (SNU), Wang, Gao and Tian (SDU), Tao et al. (TBSI), CALCE and NASA Ames."
 )
+_STAGES = [Stage("life", 24_000, 4e-3, weight_decay=0.05)]
+EDGE = RunConfig("arcana", {"width": 64, "attention_width": 16}, _STAGES, 240_000, seed=0)
 
 
-def train_life(data: Path, out: Path, seed: int, effort: float) -> ModelCard:
-    stages = [Stage("life", 24_000, 4e-3, weight_decay=0.05)]
-    config = RunConfig("arcana", {"width": 64, "attention_width": 16}, stages, 240_000, seed).scaled(effort)
+def training_examples(
+    data: Path, cells: list[AgeingCell], folder: RunFolder, config: RunConfig, rng: np.random.Generator
+) -> tuple[Examples, Examples]:
+    """Of the training `cells`, and to validate with."""
+    examples = folder.examples(
+        "train", lambda: life_examples(cells, config.examples, np.random.default_rng(config.seed), augment=True)
+    )
+    unseen = ageing_cells(data, "validation")
+    # Half are altered, because a user's cell is from none of these laboratories and the band must allow for it.
+    return examples, join(*(life_examples(unseen, _held_out(config), rng, augment) for augment in (False, True)))
+
+
+def _held_out(config: RunConfig) -> int:
+    return max(config.examples // 60, 64)
+
+
+def train_life(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
+    config = replace(EDGE, seed=seed).using(tuned).scaled(effort)
     cells = ageing_cells(data, "train")
     folder = RunFolder(out)
     model = folder.begin(config)
-    held_out = max(config.examples // 60, 64)
-    examples = folder.examples(
-        "train", lambda: life_examples(cells, config.examples, np.random.default_rng(seed), augment=True)
-    )
     rng = np.random.default_rng(seed + 1)
-    unseen = ageing_cells(data, "validation")
-    # Half are altered, because a user's cell is from none of these laboratories and the band must allow for it.
-    validation = join(*(life_examples(unseen, held_out, rng, augment) for augment in (False, True)))
+    examples, validation = training_examples(data, cells, folder, config, rng)
     train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, _at_end_of_life(model, validation))
 
-    test = life_examples(ageing_cells(data, "test"), held_out, rng, augment=False)
+    test = life_examples(ageing_cells(data, "test"), _held_out(config), rng, augment=False)
     quantiles, target = scored(model, test)
     errors = {
         "future_soh_mae": float(np.mean(np.abs(decode_fade(quantiles[:, 1]) - decode_fade(target)))),

@@ -1,67 +1,101 @@
-"""The `edge` recipe of the state-of-charge decoder, for one built-in cell."""
+"""Pre-training the state-of-charge network on simulated cells, and what its fine-tuning recipes share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bms_bridge import InputError
+from bms_runtime.features.soc import WINDOW_TOKENS
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import calibrate, coverage, scored
-from bms_training.data.cells import built_in, fit_profile, sound_soc_runs
-from bms_training.data.corpus import Run, soc_runs
-from bms_training.data.examples import Examples, draw, join
-from bms_training.data.soc import SIMULATED_CAPACITY_RATIO, real_examples, simulated_examples
-from bms_training.data.splits import Role
+from bms_training.data.examples import Examples, draw
+from bms_training.data.soc_simulated import AMBIENT_C, population_examples
 from bms_training.loop import Stage, train
-from bms_training.runs import RunConfig, RunFolder
+from bms_training.models.base import Network
+from bms_training.runs import RunConfig, RunFolder, Tuned
 
-_SIMULATED_SHARE = 0.25
-_TEMPERATURE_MARGIN_K = 5.0
+# The shipped weights: of simulated cells alone, and fine-tuned from those for any cell.
+SIMULATED_RUN, ANY_CELL_RUN = (Path(__file__).parent.parent / "pretrained" / name for name in ("simulated", "any"))
+CHECK_EXAMPLES = 64
+# Where the simulated cells give any network an answer.
+SIMULATED_RANGES = {
+    "temperature_c": (AMBIENT_C[0] - 5, AMBIENT_C[1] + 10),
+    "rate_c": (-14.0, 6.0),
+    "capacity_ratio": (0.7, 1.2),
+}
 
 
-def train_soc(data: Path, out: Path, cell: str, seed: int, effort: float) -> ModelCard:
-    source = built_in(cell)
-    if source.ageing_cells:
-        raise InputError(f"{cell} has no runs with a reference SoC. Use 'bms-train profile' for it.")
-    sizes = {"width": 48, "heads": 2, "layers": 2}
-    config = RunConfig("soc_decoder", sizes, [Stage("soc", 14_000, 4e-3)], 50_000, seed, cell).scaled(effort)
+def _edge(architecture: str, **sizes: int) -> RunConfig:
+    return RunConfig(architecture, sizes, [Stage("simulated", 36_000, 4e-3)], 320_000, seed=0)
 
-    def runs(role: Role) -> list[Run]:
-        listed = sound_soc_runs(soc_runs(data, source.dataset, role))
-        # Drives are what the network is for, so they are drawn more often than slow tests.
-        return [run for row, run in listed for _ in range(3 if row.kind == "drive" else 1)]
 
-    training = runs("train")
-    folder = RunFolder(out)
+_PAPER_SIZES = {"width": 64, "heads": 16, "layers": 8, "feed_forward": 192, "window": 350}
+RECIPES = {
+    "decoder": _edge("soc_decoder", width=48, heads=2, layers=2),
+    "encoder": _edge("soc_encoder", width=48, heads=2, layers=2),
+    "lstm": _edge("soc_lstm", width=48, layers=1),
+    "s4d": _edge("soc_s4d", width=48, layers=2),
+    "multires": _edge("soc_multires", width=48, layers=2),
+    "paper": RunConfig("soc_paper", _PAPER_SIZES, [Stage("simulated", 50_000, 2e-3, 128, 1e-3)], 60_000, seed=0),
+}
+RECIPES["edge"] = RECIPES["lstm"]
+
+
+def recipe_config(name: str, seed: int) -> RunConfig:
+    if name not in RECIPES:
+        raise InputError(f"Unknown recipe '{name}'. Choose from: {', '.join(sorted(RECIPES))}.")
+    return replace(RECIPES[name], seed=seed)
+
+
+def window_of(config: RunConfig) -> int:
+    return config.sizes.get("window", WINDOW_TOKENS)
+
+
+def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples, Examples]:
+    """To train on, and of other types of cell to validate with."""
+    return (
+        simulated(folder, config, "simulated", config.examples, 1),
+        simulated(folder, config, "simulated-validation", config.examples // 50, 2),
+    )
+
+
+def simulated(folder: RunFolder, config: RunConfig, name: str, count: int, stream: int) -> Examples:
+    rng = np.random.default_rng([config.seed, stream])
+    return folder.examples(name, lambda: population_examples(count, window_of(config), rng))
+
+
+def pretrain(out: Path, recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
+    config, folder = recipe_config(recipe, seed).using(tuned).scaled(effort), RunFolder(out)
     model = folder.begin(config)
-    profile = folder.profile() or fit_profile(data, cell)
-    folder.save_profile(profile)
-    temperature_c = np.concatenate([run.temperature_c for run in training])
-    rate_c = np.concatenate([run.current_a for run in training]) / profile.nominal_capacity_ah
-    coldest_c, warmest_c = float(temperature_c.min()), float(temperature_c.max())
-
-    def make() -> Examples:
-        rng, simulated = np.random.default_rng(seed), round(config.examples * _SIMULATED_SHARE)
-        return join(
-            real_examples(profile, training, config.examples - simulated, rng),
-            simulated_examples(profile, (coldest_c, min(warmest_c, 45.0)), simulated, rng),
-        )
-
-    held_out, rng = max(config.examples // 20, 64), np.random.default_rng(seed + 1)
-    validation = real_examples(profile, runs("validation"), held_out, rng)
-    train(model, config.stages[0], folder.examples("train", make), validation, seed, out)
+    examples, validation = pretraining_examples(folder, config)
+    train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, validation, symmetric=True)  # The filter reads only the band's width.
-
-    quantiles, target = scored(model, real_examples(profile, runs("test"), held_out, rng))
-    errors = {
-        "soc_mae": float(np.mean(np.abs(quantiles[:, 1] - target))),
-        "band_coverage": coverage(quantiles, target),
-    }
-    ranges = {
-        "temperature_c": (coldest_c - _TEMPERATURE_MARGIN_K, warmest_c + _TEMPERATURE_MARGIN_K),
-        "rate_c": (float(rate_c.min()), max(float(rate_c.max()), 1.5)),
-        "capacity_ratio": (SIMULATED_CAPACITY_RATIO[0], 1.1),
-    }
-    card = ModelCard("soc", config.architecture, ranges, errors, source.credit)
-    folder.finish(model, card, draw(validation, 64, rng))
+    errors = errors_on(model, simulated(folder, config, "simulated-test", config.examples // 50, 3))
+    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, errors, "Simulated cells.")
+    folder.finish(model, card, draw(validation, CHECK_EXAMPLES, np.random.default_rng(seed)))
     return card
+
+
+def errors_on(model: Network, examples: Examples) -> dict[str, float]:
+    quantiles, target = scored(model, examples)
+    return {"soc_mae": float(np.mean(np.abs(quantiles[:, 1] - target))), "band_coverage": coverage(quantiles, target)}
+
+
+def begin_from(base: Path, folder: RunFolder, plan: RunConfig) -> tuple[Network, RunConfig]:
+    """Start or resume `plan`'s stages, on the architecture and the weights of the run in `base`."""
+    origin = RunFolder(base)
+    trained, card = origin.network()
+    if card.quantity != "soc":
+        raise InputError(f"{base} holds a {card.quantity} network. Give the --out folder of 'bms-train soc'.")
+    source = origin.digest() + (plan.source or "")
+    config = replace(plan, architecture=card.architecture, sizes=origin.config().sizes, source=source)
+    model = folder.begin(config)
+    model.load_state_dict(trained.state_dict())
+    model.head.band_scale.fill_(1.0)
+    return model, config
+
+
+def fine_tuning(stages: list[Stage], examples: int, seed: int, cell: str | None = None) -> RunConfig:
+    """A plan for `begin_from`."""
+    return RunConfig("", {}, stages, examples, seed, cell)

@@ -1,0 +1,1 @@
+"""From a user's ordinary logs to labelled runs, a cell profile and a report."""
