@@ -1,19 +1,122 @@
 """The `bms-hil` command."""
 
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
 
+from bms_bridge import InputError
+from bms_hil.bench.html_report import html_report
+from bms_hil.bench.reports import junit_xml, tally, terminal_table
+from bms_hil.bench.results import Baseline, Result
+from bms_hil.bench.runner import check_scenario, run_scenario
+from bms_hil.bench.scenario import SHIPPED, find_scenarios, read_scenario
+from bms_hil.bench.setup import Options
 from bms_hil.demo import run_demo
-from bms_runtime.commands.errors import clear_errors, new_app
+from bms_hil.ecm_fmu.build import build_fmu
+from bms_runtime import load_cell
+from bms_runtime.commands.errors import CHECK_FAILED, clear_errors, new_app
+from bms_runtime.commands.files import check_outputs, replacing, replacing_path
+from bms_runtime.wording import printable
 
-app = new_app("Run simulated packs against the estimator.")
+app = new_app("Run simulated packs against the real daemon.")
+_ELSEWHERE = "A daemon on another device"
 
 
-@app.callback()
-def _group() -> None:
-    """Keeps `demo` a named sub-command while it is the only one."""
+@app.command(epilog="Example: bms-hil run --junit bench.xml --report bench.html")
+def run(
+    scenarios: Annotated[
+        list[str] | None, typer.Argument(metavar="[SCENARIO]...", help="Files, folders or names. Default: the suite.")
+    ] = None,
+    junit: Annotated[Path | None, typer.Option(help="Write JUnit XML.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write one HTML page of truth against estimate.")] = None,
+    baseline: Annotated[Path | None, typer.Option(help="Also fail on figures that are worse than these.")] = None,
+    save_baseline: Annotated[Path | None, typer.Option(help="Write this run's figures.")] = None,
+    bundle: Annotated[Path | None, typer.Option(help="The bundle under test. The plants do not change.")] = None,
+    program: Annotated[Path | None, typer.Option("--bms", help="The `bms` under test. Default: this one.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="In place of each scenario's own.")] = None,
+    real_time: Annotated[bool, typer.Option("--real-time", help="Keep to the clock, and measure latency.")] = False,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Scenarios at once. Default: one per core, up to 8.")] = None,
+    attach: Annotated[str | None, typer.Option(metavar="URL", help="Its address.", rich_help_panel=_ELSEWHERE)] = None,
+    port: Annotated[
+        str | None, typer.Option(help="Our serial port or CAN channel.", rich_help_panel=_ELSEWHERE)
+    ] = None,
+    can_interface: Annotated[str | None, typer.Option(help="Such as socketcan.", rich_help_panel=_ELSEWHERE)] = None,
+    pack: Annotated[str | None, typer.Option(help="Which of its packs.", rich_help_panel=_ELSEWHERE)] = None,
+    token_file: Annotated[Path | None, typer.Option(help="Its HTTP token.", rich_help_panel=_ELSEWHERE)] = None,
+) -> None:
+    """Run scenarios and judge them by their limits. The exit status is 1 if any fails."""
+    with clear_errors():
+        paths = find_scenarios(scenarios or [])
+        check_outputs([junit, report, save_baseline], [*paths, token_file])
+        check_outputs([junit, report], [baseline])
+        if attach and (len(paths) != 1 or bundle or program):
+            raise InputError("--attach takes one scenario, and tests the daemon as it is: with no --bundle or --bms.")
+        if not attach and (port or can_interface or pack or token_file):
+            raise InputError("--port, --can-interface, --pack and --token-file go with --attach.")
+        token = token_file.read_text().strip() if token_file else None
+        given = {"attach": attach, "port": port, "can_interface": can_interface, "pack": pack, "token": token}
+        options = Options(seed=seed, bundle=bundle, program=program, real_time=real_time, **given)
+        paced = [check_scenario(path, options).real_time for path in paths]
+        before = Baseline.read(baseline) if baseline else None
+        results = _run_all(paths, options, 1 if any(paced) else jobs or min(os.cpu_count() or 1, 8))
+        for result in results:
+            if before and result.name not in before.figures:
+                typer.echo(f"warning: {baseline} has no figures for {printable(result.name)}.", err=True)
+            result.failures += before.regressions(result) if before else []
+        for path, write in ((junit, junit_xml), (report, html_report), (save_baseline, Baseline.text)):
+            if path:
+                with replacing(path) as file:
+                    file.write(write(results))
+    Console().print(terminal_table(results))
+    for result in results:
+        for failure in result.failures:
+            typer.echo(printable(f"{result.name}: {failure}"))
+    typer.echo(tally(results))
+    raise typer.Exit(0 if all(result.passed for result in results) else CHECK_FAILED)
+
+
+def _run_all(paths: list[Path], options: Options, jobs: int) -> list[Result]:
+    results, pool = [], ProcessPoolExecutor(jobs, get_context("spawn")) if min(jobs, len(paths)) > 1 else None
+    try:
+        for number, result in enumerate((pool.map if pool else map)(partial(run_scenario, options=options), paths), 1):
+            typer.echo(f"[{number}/{len(paths)}] {printable(result.name)}, {result.wall_s:.0f} s", err=True)
+            results.append(result)
+    finally:
+        if pool:
+            pool.shutdown(cancel_futures=True)
+    return results
+
+
+@app.command(epilog="Example: bms-hil show weak-cell > mine.toml")
+def show(name: Annotated[str | None, typer.Argument(help="Default: list them all.")] = None) -> None:
+    """List the shipped scenarios, or print one to start your own from."""
+    with clear_errors():
+        if name:
+            return typer.echo(find_scenarios([name])[0].read_text("utf-8"), nl=False)
+        for path in sorted(SHIPPED.glob("*.toml")):
+            typer.echo(f"{path.stem:<22}{read_scenario(path).description}")
+
+
+@app.command(epilog="Example: bms-hil fmu --cell lg-hg2 --out cell.fmu")
+def fmu(
+    out: Annotated[Path, typer.Option(help="The FMU to write.")],
+    cell: Annotated[str | None, typer.Option(help="A built-in cell.")] = None,
+    bundle: Annotated[Path | None, typer.Option(help="Or a bundle with a cell profile.")] = None,
+) -> None:
+    """Build our thermal circuit of a cell as an FMI 2 co-simulation FMU, with its C sources inside."""
+    with clear_errors():
+        if cell is None and bundle is None:
+            raise InputError("Choose the cell with --cell or --bundle.")
+        check_outputs([out], [])
+        with replacing_path(out) as path:
+            build_fmu(load_cell(cell, bundle=bundle).profile, path)
+        typer.echo(f"Wrote {out}.", err=True)
 
 
 @app.command(epilog="Example: bms-hil demo --seconds 30")

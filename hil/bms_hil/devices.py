@@ -52,7 +52,12 @@ class Pylontech(Device):
     def report(self, state: PackState) -> bytes:
         words = round(100 * state.voltage_v), round(10 * state.current_a), round(10 * state.temperature_c)
         cells_mv = [round(1000 * pick(state.cells_v, default=0)) for pick in (min, max)]
-        frames = {0x373: struct.pack("<HH", *cells_mv), 0x356: struct.pack("<hhh", *words)}
+        limit_v = 1.05 * sum(state.cells_v)
+        frames = {
+            0x351: struct.pack("<H", round(10 * limit_v)),
+            0x373: struct.pack("<HH", *cells_mv),
+            0x356: struct.pack("<hhh", *words),
+        }
         return "".join(f"t{key:03X}{len(data)}{data.hex().upper()}\r" for key, data in frames.items()).encode()
 
 

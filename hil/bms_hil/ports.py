@@ -16,11 +16,14 @@ class VirtualPort:
     """`path` is a link to the terminal, as in /dev/serial/by-id, so it keeps its name when plugged in again."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._ends = path, list[int]()
+        self.path, self._ends, self._plugged = path, list[int](), 0
         self.plug()
 
     def plug(self) -> None:
-        self._ends = list(os.openpty())
+        spares = [os.openpty() for _ in range(self._plugged % 2)]  # So that it comes back under another number.
+        self._ends, self._plugged = list(os.openpty()), self._plugged + 1
+        for end in (end for pair in spares for end in pair):
+            os.close(end)
         tty.setraw(self._ends[1])
         os.set_blocking(self._ends[0], False)
         self.path.symlink_to(os.ttyname(self._ends[1]))
@@ -35,6 +38,10 @@ class VirtualPort:
         if self._ends and data:
             with suppress(BlockingIOError):
                 os.write(self._ends[0], data)
+
+    def delivered(self) -> None:
+        """The kernel passes bytes on in its own time, unless it is asked for them."""
+        select(self._ends[1:], [], [], 0)
 
     def read(self, timeout_s: float) -> bytes:
         return os.read(self._ends[0], 65_536) if select(self._ends[:1], [], [], timeout_s)[0] else b""

@@ -1,12 +1,15 @@
 """`bms run` as a process of its own, and feeding it in lock-step."""
 
 import json
+import os
 import re
 import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
+from select import select
 from typing import IO, Any
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -21,12 +24,26 @@ _RESEND_S = 0.2
 
 
 class DaemonProcess:
-    """Returns once the daemon says that it is running. `log` gathers its standard error."""
+    """Returns once the daemon says that it is running. `log` gathers its standard error.
 
-    def __init__(self, config: Path, keep_stdout: bool = False, **options: Any) -> None:
-        command = [sys.executable, "-m", "bms_runtime", "run", str(config)]
+    With `first_line`, which sets its clocks, it runs in lock-step.
+    """
+
+    def __init__(
+        self,
+        config: Path,
+        keep_stdout: bool = False,
+        program: Path | None = None,
+        first_line: bytes = b"",
+        **options: Any,
+    ) -> None:
+        command = [*([str(program)] if program else [sys.executable, "-m", "bms_runtime"]), "run", str(config)]
+        if first_line:
+            command, options = [*command, "--lock-step"], options | {"stdin": subprocess.PIPE}
         stdout = subprocess.PIPE if keep_stdout else subprocess.DEVNULL
         self.process = subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, **options)
+        if self.process.stdin:
+            os.write(self.process.stdin.fileno(), first_line)
         self.log, self._running, self._settled = "", False, threading.Event()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
@@ -51,6 +68,10 @@ class DaemonProcess:
         found = re.search(r"dashboard is at (\S+)", self.log)
         assert found, "The configuration has no [http]."
         return found[1]
+
+    def answer(self) -> bytes:
+        """In lock-step, the line that ends a tick; or nothing, if the daemon has died or hangs."""
+        return self.stdout.readline() if select([self.stdout], [], [], _PATIENCE_S)[0] else b""
 
     def ask(self, route: str, body: bytes | None = None, **headers: str) -> tuple[int, bytes]:
         """An underscore in a header's name stands for a hyphen."""
@@ -77,8 +98,9 @@ class DaemonProcess:
         self.process.kill()
         self.process.wait()
         self._listener.join()
-        if self.process.stdout:
-            self.process.stdout.close()
+        for pipe in filter(None, (self.process.stdin, self.process.stdout)):
+            with suppress(BrokenPipeError):
+                pipe.close()
 
     def _listen(self) -> None:
         assert self.process.stderr

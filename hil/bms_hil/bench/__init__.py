@@ -1,0 +1,1 @@
+"""Scenarios of simulated packs, run against the real daemon and judged."""

@@ -1,0 +1,140 @@
+"""Putting a plant through a scenario's load."""
+
+import math
+from collections.abc import Iterator
+from itertools import count, repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_bridge import InputError
+from bms_bridge.cyclers.plans import read_plan
+from bms_hil import loads
+from bms_hil.bench import scenario as kinds
+from bms_hil.bench.plants import PackPlant, Truth
+
+_TAPER_END_C = 0.04
+_FULL_SOC = 0.97
+_CONTROL_STEP_S = 3.0
+_KNEE_SOC, _FINE_C_S = 0.15, 3.0
+_LONGEST_CYCLES = 3.0  # A plant that takes this much without reaching a limit is wired wrongly.
+
+
+class Moment(NamedTuple):
+    time_s: float
+    truth: Truth
+    cycles: float
+    discharge: int | None  # The number of the discharge that it is part of.
+
+
+class Ending(NamedTuple):
+    """Of a discharge that reached the cut-off, or was cut for fear of it. `soh` is known if it began at full."""
+
+    time_s: float
+    cycles: float
+    soh: float | None
+    was_cut: bool
+    soc: float
+
+
+class Duty:
+    """Iterate for the moments. Setting `cut` ends the discharge that is under way."""
+
+    def __init__(self, scenario: kinds.Scenario, plant: PackPlant, one_c_a: float, cutoff_v: float) -> None:
+        self._scenario, self._plant, self._one_c_a, self._cutoff_v = scenario, plant, one_c_a, cutoff_v
+        self._time_s, self._discharges, self.cut = 0.0, count(), False
+        self._truth = plant.step(0.0, 0.0, 1e-3)
+        self.endings: dict[int, Ending] = {}
+
+    def __iter__(self) -> Iterator[Moment]:
+        scenario = self._scenario
+        if isinstance(scenario.plant, kinds.LogPlant):
+            steps = int(self._plant.cell.duration_s / scenario.step_s)
+            yield from self._discharge(repeat(0.0, steps), scenario.step_s, math.inf, None)
+            return
+        for _ in range(scenario.repeat):
+            for number, phase in enumerate(scenario.load):
+                yield from self._run(
+                    phase, phase.step_s or scenario.step_s, np.random.default_rng([scenario.seed, number])
+                )
+            if any(end.soh is not None and end.soh <= scenario.until_soh for end in self.endings.values()):
+                return
+
+    def _run(self, phase: kinds.Phase, dt_s: float, rng: np.random.Generator) -> Iterator[Moment]:
+        if isinstance(phase, kinds.Rest):
+            return (self._moment(self._step(0.0, dt_s)) for _ in range(math.ceil(phase.duration_s / dt_s)))
+        if isinstance(phase, kinds.Charge):
+            return self._charge(phase, dt_s)
+        if isinstance(phase, kinds.Plan):
+            return self._discharge(self._planned(phase, dt_s), dt_s, phase.duration_s, None)
+        rates_c: Iterator[float] = repeat(-phase.c_rate)
+        if isinstance(phase, kinds.Pulses):
+            rates_c = loads.pulses(phase.c_rate, dt_s, phase.period_s, phase.duty)
+        elif isinstance(phase, kinds.Drive):
+            rates_c = loads.drive(rng, phase.c_rate, dt_s, phase.lap_s)
+        return self._discharge(rates_c, dt_s, phase.duration_s, phase.until_soc)
+
+    def _step(self, rate_c: float, dt_s: float) -> Truth:
+        self._time_s = round(self._time_s + dt_s, 6)
+        self._truth = self._plant.step(self._time_s, rate_c, dt_s)
+        return self._truth
+
+    def _moment(self, truth: Truth, discharge: int | None = None) -> Moment:
+        return Moment(self._time_s, truth, self._plant.cycles, discharge)
+
+    def _planned(self, phase: kinds.Plan, dt_s: float) -> Iterator[float]:
+        time_s, kind, values = read_plan(phase.path)
+        if not np.isfinite(time_s + values).all() or (np.diff(time_s) < 0).any():
+            raise InputError(f"{phase.path} lacks a number or goes back in time. Mend it.")
+        edges_s = np.arange(time_s[0], time_s[-1] + dt_s, dt_s)
+        totals = np.interp(edges_s, time_s, np.r_[0, np.cumsum(values[:-1] * np.diff(time_s))])
+        for value in np.diff(totals) / dt_s:
+            yield float(value / self._one_c_a / (self._truth.cells_v.sum() if kind == "power" else 1))
+
+    def _discharge(
+        self, rates_c: Iterator[float], dt_s: float, duration_s: float, until_soc: float | None
+    ) -> Iterator[Moment]:
+        number, end_s, self.cut = next(self._discharges), self._time_s + duration_s - 1e-6, False
+        from_full, drawn = self._truth.soc > _FULL_SOC, 0.0
+        for rate_c in rates_c:
+            before_s, truth = (
+                self._time_s,
+                self._draw(min(rate_c, 0.0) if self._truth.soc > _FULL_SOC else rate_c, dt_s),
+            )
+            drawn -= truth.rate_c * (self._time_s - before_s) / 3600
+            yield self._moment(truth, number)
+            empty = truth.cells_v.min() <= self._cutoff_v
+            if empty or self.cut:
+                soh = drawn if from_full and empty else None
+                self.endings[number] = Ending(self._time_s, self._plant.cycles, soh, not empty, truth.soc)
+            if empty or self.cut or self._time_s >= end_s or (until_soc is not None and truth.soc <= until_soc):
+                return
+            self._check_ends(drawn)
+
+    def _draw(self, rate_c: float, dt_s: float) -> Truth:
+        """Near empty the step ends at the cut-off, as a pack's protection would end it."""
+        parts = math.ceil(abs(rate_c) * dt_s / _FINE_C_S) if self._truth.soc < _KNEE_SOC else 1
+        for _ in range(max(parts, 1)):
+            if self._step(rate_c, dt_s / max(parts, 1)).cells_v.min() <= self._cutoff_v:
+                break
+        return self._truth
+
+    def _charge(self, phase: kinds.Charge, dt_s: float) -> Iterator[Moment]:
+        """Constant current, then constant voltage on the highest cell."""
+        rate_c, end_s, charged = phase.c_rate, self._time_s + phase.duration_s - 1e-6, 0.0
+        while self._time_s < end_s and self._truth.soc < (math.inf if phase.until_soc is None else phase.until_soc):
+            near = self._truth.cells_v.max() > self._plant.full_v - 0.15
+            parts, total_c = math.ceil(dt_s / _CONTROL_STEP_S) if near else 1, 0.0
+            for _ in range(parts):
+                over_v = self._step(rate_c, dt_s / parts).cells_v.max() - self._plant.full_v
+                total_c, rate_c = total_c + rate_c, rate_c * (1 - min(max(8 * over_v, 0), 0.5))
+            yield self._moment(self._truth._replace(rate_c=total_c / parts))
+            if rate_c < min(_TAPER_END_C, phase.c_rate / 2):
+                return
+            self._check_ends(charged := charged + total_c / parts * dt_s / 3600)
+
+    def _check_ends(self, moved: float) -> None:
+        if moved > _LONGEST_CYCLES:
+            raise InputError(
+                "plant: it never reaches its voltage limit. Check its capacity, limits and sign of current."
+            )

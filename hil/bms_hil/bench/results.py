@@ -1,0 +1,82 @@
+"""Judging a run, by its scenario's limits and by a saved baseline."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bms_hil.bench.figures import FIGURES, REAL_TIME_ONLY
+from bms_hil.bench.scenario import Scenario
+from bms_runtime.arrays import Array
+from bms_runtime.storage import decode, encode, read_bytes
+
+BASELINE_VERSION = 1
+_WORSE_SHARE = 0.2
+
+
+@dataclass
+class Result:
+    """`figures` holds what the run could measure. It has passed if `failures` is empty."""
+
+    name: str
+    figures: dict[str, float]
+    failures: list[str]
+    description: str = ""
+    limits: dict[str, float] = field(default_factory=dict)
+    alarms: dict[str, float] = field(default_factory=dict)
+    table: dict[str, Array] = field(default_factory=dict, repr=False)
+    wall_s: float = 0.0
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+
+def breaks(name: str, value: float, limit: float) -> bool:
+    return value < limit if FIGURES[name].higher_is_better else value > limit
+
+
+def judge(
+    scenario: Scenario, figures: Mapping[str, float], alarms: Mapping[str, float], statuses: Iterable[str], paced: bool
+) -> list[str]:
+    """A limit with nothing to measure fails, or a daemon that says nothing would pass."""
+    failures, expect = [], scenario.expect
+    for name, limit in scenario.limits.items():
+        if name not in figures and (paced or name not in REAL_TIME_ONLY):
+            failures.append(f"{name} could not be measured: it needs {FIGURES[name].needs}")
+        elif name in figures and breaks(name, figures[name], limit):
+            failures.append(f"{name} is {figures[name]:.4g}, and its limit {limit:g}")
+    failures += [f"the alarm {name} was never raised" for name in expect.alarms if name not in alarms]
+    failures += [
+        f"the alarm {name} was raised at {time_s:g} s, and is not expected"
+        for name, time_s in alarms.items()
+        if name not in expect.alarms + expect.may_alarm
+    ]
+    return failures + [f"the status {name} never showed" for name in expect.statuses if name not in statuses]
+
+
+@dataclass
+class Baseline:
+    figures: dict[str, dict[str, float]]
+    format_version: int = BASELINE_VERSION
+
+    @staticmethod
+    def read(path: Path) -> "Baseline":
+        fix = "Make one with --save-baseline."
+        return decode(read_bytes(path, fix), Baseline, BASELINE_VERSION, path, fix)
+
+    @staticmethod
+    def text(results: Sequence[Result]) -> str:
+        return encode(Baseline({result.name: result.figures for result in results})).decode()
+
+    def regressions(self, result: Result) -> list[str]:
+        """Of the figures that have a limit: those a fifth worse, and beyond their noise."""
+        found = []
+        for name, before in self.figures.get(result.name, {}).items():
+            if name in result.limits and not math.isnan(now := result.figures.get(name, math.nan)):
+                better, noise, _ = FIGURES[name]
+                if (before - now if better else now - before) > max(
+                    _WORSE_SHARE * (1 - before if better else before), noise
+                ):
+                    found.append(f"{name} has regressed from {before:.4g} to {now:.4g}")
+        return found
