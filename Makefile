@@ -31,7 +31,7 @@ benchmarks: .venv/.installed
 	$(DEV)/python benchmarks/life.py $(CORPUS)
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
-bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted general)
+bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted eod life)
 
 bundle-simulated: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --out runs/simulated
@@ -42,10 +42,13 @@ bundle-unfitted: .venv/.installed
 	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
 	$(DEV)/bms-export runs/any --out $(BUNDLES)/unfitted
 
-bundle-general: .venv/.installed
+bundle-eod: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
+	$(DEV)/bms-export runs/eod --out $(BUNDLES)/eod
+
+bundle-life: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train life --data $(CORPUS) --out runs/life
-	$(DEV)/bms-export runs/eod runs/life --out $(BUNDLES)/general
+	$(DEV)/bms-export runs/life --out $(BUNDLES)/life
 
 bundle-%: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.bundle import GENERAL, load_bundle
+from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
 from bms_runtime.features.life import MIN_MEASUREMENTS, History
 from bms_runtime.life import DEFAULT_EOL_SOH, forecast_life
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.splits import Role
 from common import arguments, inside, print_table
 
-NETWORK = load_bundle(GENERAL).networks["life"]
+NETWORK = load_bundle(SHIPPED_LIFE).networks["life"]
 
 
 def straight_line(history: History) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bms_export.writer import export_bundle
 from bms_runtime import Cell, load_cell
-from bms_runtime.bundle import GENERAL, load_bundle
+from bms_runtime.bundle import general_networks, load_bundle
 from bms_runtime.cell import unfitted
 from bms_runtime.generic import DONORS
 from bms_runtime.manifest import MANIFEST_FILE
@@ -35,7 +35,7 @@ def stranger(data: Path, runs: Path, name: str, with_curve: bool) -> Cell:
         source.chemistry, slow.nominal_capacity_ah, data / "soc" / slow.file if with_curve else None, donors
     )
     assert known.profile is not None
-    return Cell(known.profile, load_bundle(GENERAL).networks | load_bundle(fold(data, runs, name)[1]).networks)
+    return Cell(known.profile, general_networks() | load_bundle(fold(data, runs, name)[1]).networks)
 
 
 def fit_logs(data: Path, name: str) -> list[Path]:

@@ -6,14 +6,12 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_export.graph import largest_difference, to_onnx
-from bms_runtime.bundle import load_bundle
+from bms_runtime.bundle import NETWORKS, load_bundle
 from bms_runtime.manifest import (
     MANIFEST_FILE,
     PROFILE_FILE,
-    QUANTITIES,
     Manifest,
     ModelEntry,
-    Quantity,
     model_file,
 )
 from bms_runtime.networks import OnnxNetwork
@@ -30,7 +28,7 @@ class ExportCheckError(Exception):
 def export_bundle(runs: list[Path], out: Path) -> Manifest:
     _check_replaceable(out)
     files: dict[str, bytes] = {}
-    models: dict[Quantity, ModelEntry] = {}
+    models: dict[str, ModelEntry] = {}
 
     def add(name: str, data: bytes) -> None:
         if name in files:
@@ -58,7 +56,7 @@ def export_bundle(runs: list[Path], out: Path) -> Manifest:
 
 
 def _check_replaceable(out: Path) -> None:
-    own = {MANIFEST_FILE, PROFILE_FILE, *map(model_file, QUANTITIES)}
+    own = {MANIFEST_FILE, PROFILE_FILE, *map(model_file, NETWORKS)}
     held = {path.name for path in out.iterdir()} if out.exists() else set()
     if held and not (MANIFEST_FILE in held and held <= own):
         raise InputError(f"{out} holds files that are not a bundle's. Choose a new or empty folder for --out.")

@@ -6,21 +6,23 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_runtime.features import eod, life, soc
-from bms_runtime.manifest import BUNDLE_VERSION, MANIFEST_FILE, PROFILE_FILE, Manifest, Quantity, model_file
+from bms_runtime.manifest import BUNDLE_VERSION, MANIFEST_FILE, PROFILE_FILE, Manifest, model_file
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import PROFILE_VERSION, CellProfile
 from bms_runtime.storage import decode, read_bytes
 
 SHIPPED = Path(__file__).parent / "bundles"
-GENERAL = SHIPPED / "general"  # The networks that serve any cell.
+SHIPPED_EOD, SHIPPED_LIFE = SHIPPED / "eod", SHIPPED / "life"  # These serve any cell.
 UNFITTED = SHIPPED / "unfitted"  # The SoC network for a cell that is known only by its chemistry.
+# The networks that a bundle may hold, each with a test of whether its inputs can be made.
+NETWORKS = soc.NETWORKS | eod.NETWORKS | life.NETWORKS
 _FIX = "Copy the whole bundle folder again, or make it again with bms-export."
 
 
 @dataclass(frozen=True)
 class Bundle:
     profile: CellProfile | None
-    networks: dict[Quantity, OnnxNetwork]
+    networks: dict[str, OnnxNetwork]
 
 
 def load_bundle(folder: Path) -> Bundle:
@@ -36,12 +38,14 @@ def load_bundle(folder: Path) -> Bundle:
 
     networks = {}
     for quantity, entry in manifest.models.items():
+        if quantity not in NETWORKS:
+            raise InputError(f"{path} lists a network '{quantity}' that is none of {', '.join(NETWORKS)}. {_FIX}")
         graph = verified(model_file(quantity))
         try:
             networks[quantity] = OnnxNetwork(graph, entry.card)
         except Exception as error:  # onnxruntime's errors have no other base in common.
             raise InputError(f"Cannot run {folder / model_file(quantity)}: {error}. {_FIX}") from error
-        if not _takes(quantity, networks[quantity].input_shapes):
+        if not NETWORKS[quantity](networks[quantity].input_shapes):
             raise InputError(f"Cannot run {folder / model_file(quantity)}: it takes other inputs. {_FIX}")
     profile = None
     if PROFILE_FILE in manifest.sha256:
@@ -49,7 +53,5 @@ def load_bundle(folder: Path) -> Bundle:
     return Bundle(profile, networks)
 
 
-def _takes(quantity: Quantity, shapes: dict[str, tuple[int, ...]]) -> bool:
-    if quantity == "soc":
-        return soc.can_feed(shapes)
-    return shapes == (eod if quantity == "eod" else life).INPUT_SHAPES
+def general_networks() -> dict[str, OnnxNetwork]:
+    return load_bundle(SHIPPED_EOD).networks | load_bundle(SHIPPED_LIFE).networks

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bms_bridge import InputError
-from bms_runtime.bundle import GENERAL, SHIPPED, UNFITTED, Bundle, load_bundle
+from bms_runtime.bundle import SHIPPED, UNFITTED, Bundle, general_networks, load_bundle
 from bms_runtime.generic import DONORS, generic_profile, with_slow_discharge
-from bms_runtime.manifest import PROFILE_FILE, Quantity
+from bms_runtime.manifest import PROFILE_FILE
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import CHEMISTRIES, CellProfile, Chemistry
 from bms_runtime.tracking.gate import LOWEST_V
@@ -20,7 +20,7 @@ class Cell:
     """What `load_cell` returns. Estimators may share one; its attributes are not public."""
 
     profile: CellProfile
-    networks: dict[Quantity, OnnxNetwork]
+    networks: dict[str, OnnxNetwork]
     series: int = 1
     parallel: int = 1
 
@@ -72,7 +72,7 @@ def load_cell(
         chosen = unfitted(known, capacity_ah, ocv_log, DONORS[known])
     assert chosen.profile is not None
     profile = chosen.profile if cutoff_v is None else with_cutoff(chosen.profile, cutoff_v)
-    return Cell(profile, load_bundle(GENERAL).networks | chosen.networks | own.networks, series, parallel)
+    return Cell(profile, general_networks() | chosen.networks | own.networks, series, parallel)
 
 
 def _built_in(name: str) -> Bundle:

@@ -1,20 +1,17 @@
 """The table of contents of a bundle."""
 
 from dataclasses import dataclass, field
-from typing import Literal, get_args
 
 BUNDLE_VERSION = 1
 MANIFEST_FILE = "manifest.json"
 PROFILE_FILE = "cell.json"
-Quantity = Literal["soc", "eod", "life"]
-QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 
 
 @dataclass(frozen=True)
 class ModelCard:
     """What a network estimates, on what it was trained, and how it did on the test split."""
 
-    quantity: Quantity
+    quantity: str  # Its name in a bundle.
     architecture: str
     training_ranges: dict[str, tuple[float, float]]
     test_errors: dict[str, float]
@@ -42,10 +39,10 @@ class ModelEntry:
 
 @dataclass(frozen=True)
 class Manifest:
-    models: dict[Quantity, ModelEntry]
+    models: dict[str, ModelEntry]
     sha256: dict[str, str]
     format_version: int = BUNDLE_VERSION
 
 
-def model_file(quantity: Quantity) -> str:
+def model_file(quantity: str) -> str:
     return f"{quantity}.onnx"

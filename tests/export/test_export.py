@@ -42,7 +42,7 @@ def test_a_graph_that_differs_from_torch_is_not_written(tmp_path, monkeypatch):
 
 
 def test_a_bundle_is_replaced_but_other_files_are_not(tmp_path):
-    bundle = shutil.copytree(ROOT / "runtime/bms_runtime/bundles/general", tmp_path / "bundle")
+    bundle = shutil.copytree(ROOT / "runtime/bms_runtime/bundles/eod", tmp_path / "bundle")
     assert invoke(export, RUN, "--out", bundle).exit_code == 0
     assert sorted(path.name for path in bundle.iterdir()) == ["cell.json", "manifest.json", "soc.onnx"]
     (bundle / "notes.txt").write_text("mine")

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from bms_runtime import Estimator, Sample, load_cell
-from bms_runtime.bundle import GENERAL, SHIPPED
+from bms_runtime.bundle import SHIPPED, SHIPPED_EOD
 from bms_runtime.profile import CHEMISTRIES
 from helpers import assert_refused, bms
 
@@ -27,8 +27,8 @@ def test_a_copied_bundle_gives_the_built_in_rows(bundle, log):
 
 
 def test_a_bundle_of_networks_alone_needs_a_cell(log):
-    assert_refused(bms("replay", log, "--bundle", GENERAL), "a bundle with a cell profile")
-    assert bms("replay", log, "--bundle", GENERAL, "--cell", "samsung-30t").exit_code == 0
+    assert_refused(bms("replay", log, "--bundle", SHIPPED_EOD), "a bundle with a cell profile")
+    assert bms("replay", log, "--bundle", SHIPPED_EOD, "--cell", "samsung-30t").exit_code == 0
 
 
 @pytest.mark.parametrize("name", ["manifest.json", "cell.json", "soc.onnx"])
@@ -41,7 +41,7 @@ def test_a_damaged_bundle_names_the_file(bundle, log, name, harm):
     assert_refused(bms("replay", log, "--bundle", bundle), name, "bms-export")
 
 
-@pytest.mark.parametrize("graph", [b"not a graph", (GENERAL / "life.onnx").read_bytes()], ids=["junk", "another"])
+@pytest.mark.parametrize("graph", [b"not a graph", (SHIPPED_EOD / "eod.onnx").read_bytes()], ids=["junk", "another"])
 def test_a_wrong_graph_with_a_matching_hash(bundle, log, graph):
     (bundle / "soc.onnx").write_bytes(graph)
     edit_manifest(bundle, lambda m: m["sha256"].update({"soc.onnx": hashlib.sha256(graph).hexdigest()}))

@@ -134,3 +134,7 @@ class RunFolder:
         if not self._profile.exists():
             return None
         return decode(read_bytes(self._profile, _FIX), CellProfile, PROFILE_VERSION, self._profile, _FIX)
+
+
+# A recipe, and what makes the training and validation examples of its first stage.
+Search = tuple[RunConfig, Callable[[RunFolder], tuple[Examples, Examples]]]

@@ -9,7 +9,7 @@ import typer
 
 from bms_bridge import InputError
 from bms_runtime import status
-from bms_runtime.bundle import GENERAL, load_bundle
+from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
 from bms_runtime.cell import check_ratings
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import check_outputs
@@ -66,7 +66,7 @@ def forecast(
 
 def _network(bundle: Path | None, model: str) -> OnnxNetwork:
     own = load_bundle(bundle).networks if bundle else {}
-    network = own.get("life") or load_bundle(GENERAL).networks["life"]
+    network = own.get("life") or load_bundle(SHIPPED_LIFE).networks["life"]
     if model not in ("ensemble", network.card.architecture):
         raise InputError(f"There is no life model '{model}' at hand. Choose {network.card.architecture} or ensemble.")
     return network

@@ -158,3 +158,10 @@ def load_conditions(profile: CellProfile, tracker: Tracker, ahead: RollForward) 
         "mean_rate_c": float(ahead.load.mean_c[used].mean()),
         "cutoff_v": profile.cutoff_v,
     }
+
+
+def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
+    return shapes == INPUT_SHAPES
+
+
+NETWORKS = {"eod": can_feed}

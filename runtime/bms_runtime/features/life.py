@@ -129,3 +129,10 @@ def life_inputs(history: History, smooth: Array, lfp: bool, plan: RatePlan | Non
         "history": np.stack(past, axis=1).astype(np.float32),
         "future": np.stack(future, axis=1).astype(np.float32),
     }
+
+
+def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
+    return shapes == INPUT_SHAPES
+
+
+NETWORKS = {"life": can_feed}

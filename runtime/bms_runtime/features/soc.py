@@ -150,6 +150,9 @@ def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
     return all(isinstance(length, int) for length in window) and shapes in (alone, alone | {"previous": window})
 
 
+NETWORKS = {"soc": can_feed}
+
+
 def padded(rows: list, length: int) -> Array:
     """The latest rows as a network takes them: zeros in front, so that its answer is always its last."""
     window = np.zeros((length, *np.shape(rows[0])), np.float32)

@@ -1,18 +1,17 @@
 """The networks, by the name that a run's config gives."""
 
-from bms_training.models.arcana import Arcana
+from bms_training.models import eod, life
 from bms_training.models.base import Network
-from bms_training.models.dynaformer import Dynaformer
 from bms_training.models.soc import SocDecoder, SocEncoder, SocLstm, SocMultires, SocS4d
 from bms_training.models.soc_paper import SocPaperDecoder
 
 ARCHITECTURES: dict[str, type[Network]] = {
-    "arcana": Arcana,
-    "dynaformer": Dynaformer,
     "soc_decoder": SocDecoder,
     "soc_encoder": SocEncoder,
     "soc_lstm": SocLstm,
     "soc_multires": SocMultires,
     "soc_paper": SocPaperDecoder,
     "soc_s4d": SocS4d,
+    **eod.ARCHITECTURES,
+    **life.ARCHITECTURES,
 }

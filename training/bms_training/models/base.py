@@ -32,6 +32,8 @@ class Network(nn.Module):
 
     input_names: ClassVar[tuple[str, ...]]
     output_names: ClassVar[tuple[str, ...]]
+    # By input, the axes whose length stays free in the exported graph. Axes of one name have one length.
+    variable_axes: ClassVar[dict[str, dict[int, str]]] = {}
     head: QuantileHead
     progress = 0.0  # The share of the stage that is done, which the loop sets for losses that follow a schedule.
 
@@ -41,6 +43,10 @@ class Network(nn.Module):
 
     def predict(self, batch: dict[str, Tensor]) -> tuple[Tensor, ...]:
         return self(*(batch[name] for name in self.input_names))
+
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        """What a user would be told for one example: SoC, or a number in proportion to EoD or RUL."""
+        raise NotImplementedError
 
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
         return pinball(self.predict(batch)[0], batch["target"], batch["weight"])

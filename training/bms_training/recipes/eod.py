@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bms_bridge import InputError
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import calibrate, coverage, scored
 from bms_training.data.eod import real_snapshots, shipped_cells
@@ -13,7 +14,7 @@ from bms_training.data.eod_simulated import simulated_snapshots
 from bms_training.data.examples import Examples, draw, join, size, stack
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
-from bms_training.runs import RunConfig, RunFolder, Tuned
+from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 _CREDIT = (
     "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland); drives by Kollmeyer et al. "
@@ -69,3 +70,13 @@ def train_eod(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | No
     card = ModelCard("eod", config.architecture, ranges, errors, _CREDIT)
     folder.finish(model, card, draw(validation, 64, rng))
     return card
+
+
+def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
+    if recipe != "edge":
+        raise InputError("The eod model has only the edge recipe. Drop --recipe.")
+    config = replace(EDGE, seed=seed).scaled(effort)
+    return config, lambda folder: pretraining_examples(folder, config)
+
+
+SEARCHES = {"eod": _search}

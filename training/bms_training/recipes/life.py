@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bms_bridge import InputError
 from bms_runtime.features.life import decode_fade
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import calibrate, coverage, predict, scored
@@ -13,7 +14,7 @@ from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import life_examples
 from bms_training.loop import Stage, train
 from bms_training.models.base import Network
-from bms_training.runs import RunConfig, RunFolder, Tuned
+from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 _CREDIT = (
     "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
@@ -72,3 +73,16 @@ def _at_end_of_life(model: Network, examples: Examples) -> Examples:
     return examples | {
         "measured": (distance == distance.min(axis=1, keepdims=True)) * (to_end > 0) * examples["weight"]
     }
+
+
+def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
+    if recipe != "edge":
+        raise InputError("The life model has only the edge recipe. Drop --recipe.")
+    config = replace(EDGE, seed=seed).scaled(effort)
+    if data is None:
+        raise InputError("The life model learns from measured cells. Point --data at the folder that holds life/.")
+    cells = ageing_cells(data, "train")
+    return config, lambda folder: training_examples(data, cells, folder, config, np.random.default_rng(seed + 1))
+
+
+SEARCHES = {"life": _search}

@@ -13,7 +13,7 @@ from bms_training.data.examples import Examples, draw
 from bms_training.data.soc_simulated import AMBIENT_C, population_examples
 from bms_training.loop import Stage, train
 from bms_training.models.base import Network
-from bms_training.runs import RunConfig, RunFolder, Tuned
+from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 # The shipped weights: of simulated cells alone, and fine-tuned from those for any cell.
 SIMULATED_RUN, ANY_CELL_RUN = (Path(__file__).parent.parent / "pretrained" / name for name in ("simulated", "any"))
@@ -99,3 +99,11 @@ def begin_from(base: Path, folder: RunFolder, plan: RunConfig) -> tuple[Network,
 def fine_tuning(stages: list[Stage], examples: int, seed: int, cell: str | None = None) -> RunConfig:
     """A plan for `begin_from`."""
     return RunConfig("", {}, stages, examples, seed, cell)
+
+
+def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
+    config = recipe_config(recipe, seed).scaled(effort)
+    return config, lambda folder: pretraining_examples(folder, config)
+
+
+SEARCHES = {"soc": _search}

@@ -1,0 +1,48 @@
+"""What the sub-commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bms_bridge.errors import needs_extra
+from bms_runtime.commands.errors import clear_errors
+from bms_runtime.manifest import ModelCard
+
+if TYPE_CHECKING:
+    from bms_training.runs import Tuned
+
+
+_DATA_HELP = "The folder that holds soc/, discharge/ and life/."
+Data = Annotated[Path, typer.Option(help=_DATA_HELP)]
+SomeData = Annotated[Path | None, typer.Option(help=_DATA_HELP)]
+Out = Annotated[Path, typer.Option(help="The run folder.")]
+CellName = Annotated[str, typer.Option(help="A built-in cell, such as lg-hg2.")]
+Chemistry = Annotated[str, typer.Option(help="nmc, nca, lco or lfp.")]
+Capacity = Annotated[float, typer.Option(help="One cell's nominal Ah.")]
+Cutoff = Annotated[float | None, typer.Option(help="Cut-off in volts per cell.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seeds the examples, the weights and the batches.")]
+Effort = Annotated[float, typer.Option(min=1e-4, max=100, help="Scales the recipe's steps and examples.")]
+Recipe = Annotated[str, typer.Option(help="For SoC: edge, paper, decoder, encoder, lstm, s4d or multires.")]
+Base = Annotated[Path | None, typer.Option(help="A SoC run to fine-tune, in place of the shipped weights.")]
+TunedFile = Annotated[Path | None, typer.Option(help="Settings from bms-train tune.")]
+
+
+@contextmanager
+def training() -> Iterator[None]:
+    with clear_errors(), needs_extra("train", "bms-train"):
+        yield
+
+
+def report(card: ModelCard, out: Path) -> None:
+    for name, value in card.test_errors.items():
+        typer.echo(f"test {name}: {value:.4f}")
+    typer.echo(f"Next: bms-export {out} --out BUNDLE_DIR", err=True)
+
+
+def read_tuned(path: Path | None) -> "Tuned | None":
+    from bms_training.runs import Tuned
+
+    return None if path is None else Tuned.read(path)

@@ -1,0 +1,130 @@
+"""Training for state of charge."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bms_bridge.errors import InputError
+from bms_runtime.cell import load_cell
+from bms_training.commands.options import (
+    Base,
+    Capacity,
+    CellName,
+    Chemistry,
+    Cutoff,
+    Data,
+    Effort,
+    Out,
+    Recipe,
+    Seed,
+    SomeData,
+    TunedFile,
+    read_tuned,
+    report,
+    training,
+)
+
+app = typer.Typer()
+
+
+@app.command(epilog="Example: bms-train fit slow.csv drive1.csv drive2.csv --chemistry nmc --capacity 3.5 --out my-run")
+def fit(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of your cell or pack; no SoC is needed.")],
+    chemistry: Chemistry,
+    capacity: Capacity,
+    out: Out,
+    cutoff: Cutoff = None,
+    series: Annotated[int, typer.Option(help="Cells in series in the logs.")] = 1,
+    parallel: Annotated[int, typer.Option(help="Cells in parallel in the logs.")] = 1,
+    base: Base = None,
+    seed: Seed = 0,
+    effort: Effort = 1.0,
+) -> None:
+    """Fit a profile and a state-of-charge network to your own cell, and report their errors on held-out runs."""
+    with training():
+        from bms_training.recipes.fit import PLOT_FILE, FitJob, fit
+        from bms_training.recipes.soc import ANY_CELL_RUN
+
+        start = load_cell(chemistry=chemistry, capacity_ah=capacity, series=series, parallel=parallel, cutoff_v=cutoff)
+        job = FitJob(logs, start, cutoff, base or ANY_CELL_RUN, seed, effort)
+        typer.echo(fit(job, out, partial(typer.echo, err=True)))
+    typer.echo(f"Plot: {out / PLOT_FILE}\nNext: bms-export {out} --out BUNDLE_DIR", err=True)
+
+
+@app.command(epilog="Example: bms-train soc --data data --cell lg-hg2 --out runs/lg-hg2")
+def soc(
+    out: Out,
+    cell: Annotated[str | None, typer.Option(help="A built-in cell to fine-tune to, or 'any'.")] = None,
+    data: SomeData = None,
+    recipe: Recipe = "edge",
+    base: Base = None,
+    tuned: TunedFile = None,
+    seed: Seed = 0,
+    effort: Effort = 1.0,
+) -> None:
+    """Pre-train the state-of-charge network on simulated cells, or with --cell fine-tune it on measured ones."""
+    with training():
+        from bms_training.data.cells import soc_cell
+        from bms_training.recipes.soc import SIMULATED_RUN, pretrain
+        from bms_training.recipes.soc_any import ANY_CELL, train_any
+        from bms_training.recipes.soc_cell import train_cell
+
+        own_base = recipe != "edge" or tuned is not None
+        if base and (own_base or cell is None):
+            raise InputError("--base goes with --cell, and brings its own architecture: drop --recipe and --tuned.")
+        if cell is None:
+            return report(pretrain(out, recipe, seed, effort, read_tuned(tuned)), out)
+        if data is None or not (data / "soc").is_dir():
+            raise InputError("Fine-tuning needs measured runs. Point --data at the folder that holds soc/.")
+        if cell != ANY_CELL:
+            soc_cell(cell)  # Refuses a wrong name before hours of pre-training.
+        if own_base:
+            base = out / "pretraining"
+            pretrain(base, recipe, seed, effort, read_tuned(tuned))
+        if cell == ANY_CELL:
+            return report(train_any(data, out, base or SIMULATED_RUN, seed, effort), out)
+        report(train_cell(data, out, cell, base or SIMULATED_RUN, seed, effort), out)
+
+
+@app.command(epilog="Example: bms-train profile --data data --cell nasa-18650 --out runs/nasa-18650")
+def profile(data: Data, cell: CellName, out: Out) -> None:
+    """Fit a built-in cell's profile alone, with no network."""
+    with training():
+        from bms_training.data.cells import fit_profile
+        from bms_training.runs import RunFolder
+
+        folder = RunFolder(out)
+        if folder.has_network():
+            raise InputError(f"{out} holds a network that depends on its profile. Choose a new --out.")
+        fitted = fit_profile(data, cell)
+        folder.save_profile(fitted)
+        typer.echo(f"circuit error under light load: {fitted.circuit.error_v * 1000:.1f} mV")
+
+
+@app.command(
+    epilog="Example: bms-train simulate --fmu cell.fmu --map map.json --chemistry nmc --capacity 64 --out logs"
+)
+def simulate(
+    chemistry: Chemistry,
+    capacity: Capacity,
+    out: Annotated[Path, typer.Option(help="A new folder for the logs.")],
+    cutoff: Cutoff = None,
+    runs: Annotated[int, typer.Option(min=1, help="Logs of random use, beside the slow discharge.")] = 6,
+    fmu: Annotated[Path | None, typer.Option(help="An FMU of one cell. Default: a random thermal circuit.")] = None,
+    variables: Annotated[Path | None, typer.Option("--map", help="JSON that names the FMU's variables.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Picks the cell and the loads.")] = 0,
+) -> None:
+    """Write logs of a simulated cell under random loads, with the true SoC. bms-train fit can learn from them."""
+    with training():
+        from bms_hil.fmu import FmuMap, open_fmu
+        from bms_training.synthetic_logs import random_ecm, write_logs
+
+        if (fmu is None) != (variables is None):
+            raise InputError("--fmu and --map go together: the map says which of the FMU's variables are which.")
+        ratings = load_cell(chemistry=chemistry, capacity_ah=capacity, cutoff_v=cutoff).profile
+        plant = random_ecm(ratings.chemistry, seed)
+        if fmu and variables:
+            plant = partial(open_fmu, fmu, FmuMap.read(variables), capacity, 1.0)
+        typer.echo("\n".join(map(str, write_logs(plant, ratings, out, runs, seed))))
