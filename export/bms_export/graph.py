@@ -7,7 +7,8 @@ import numpy as np
 import onnx
 import torch
 
-from bms_runtime.networks import OnnxNetwork
+from bms_export.recurrent import with_onnx_recurrence
+from bms_runtime.networks import BATCH_AXIS, OnnxNetwork
 from bms_training.data.examples import Examples, size
 from bms_training.models.base import Network
 
@@ -15,18 +16,21 @@ _OPSET = 18
 
 
 def to_onnx(model: Network, inputs: Examples) -> bytes:
-    """For one example at a time, as the runtime calls it."""
-    example = tuple(torch.from_numpy(inputs[name][:1]) for name in model.input_names)
-    for chatty in ("torch.onnx", "onnxscript"):
+    """With the batch free, and each length that the network declares to be."""
+    # Two rows, as torch takes an axis of length 1 to be fixed.
+    example = tuple(torch.from_numpy(inputs[name][[0, -1]]) for name in model.input_names)
+    axes = tuple({0: BATCH_AXIS, **model.variable_axes.get(name, {})} for name in model.input_names)
+    for chatty in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(chatty).setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About torch's own internals; `largest_difference` is the real check.
         program = torch.onnx.export(
-            model,
+            with_onnx_recurrence(model),
             example,
             input_names=model.input_names,
             output_names=model.output_names,
             opset_version=_OPSET,
+            dynamic_shapes=axes,
             dynamo=True,
             verbose=False,
         )

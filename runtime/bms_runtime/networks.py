@@ -6,6 +6,8 @@ import onnxruntime
 from bms_runtime.arrays import Array
 from bms_runtime.manifest import ModelCard
 
+BATCH_AXIS = "batch"
+
 
 class OnnxNetwork:
     """One thread: the networks are small, and the device has other work."""
@@ -13,6 +15,7 @@ class OnnxNetwork:
     def __init__(self, graph: bytes, card: ModelCard) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.add_free_dimension_override_by_name(BATCH_AXIS, 1)  # Shapes are then worked out once, at load.
         options.log_severity_level = 3
         self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
         self.card = card

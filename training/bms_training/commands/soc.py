@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from bms_bridge.errors import InputError
+from bms_bridge import InputError, LogOptions
 from bms_runtime.cell import load_cell
+from bms_runtime.commands.log_flags import with_log_flags
 from bms_training.commands.options import (
     Base,
     Capacity,
@@ -30,6 +31,7 @@ app = typer.Typer()
 
 
 @app.command(epilog="Example: bms-train fit slow.csv drive1.csv drive2.csv --chemistry nmc --capacity 3.5 --out my-run")
+@with_log_flags
 def fit(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of your cell or pack; no SoC is needed.")],
     chemistry: Chemistry,
@@ -41,6 +43,8 @@ def fit(
     base: Base = None,
     seed: Seed = 0,
     effort: Effort = 1.0,
+    *,
+    options: LogOptions,
 ) -> None:
     """Fit a profile and a state-of-charge network to your own cell, and report their errors on held-out runs."""
     with training():
@@ -48,7 +52,7 @@ def fit(
         from bms_training.recipes.soc import ANY_CELL_RUN
 
         start = load_cell(chemistry=chemistry, capacity_ah=capacity, series=series, parallel=parallel, cutoff_v=cutoff)
-        job = FitJob(logs, start, cutoff, base or ANY_CELL_RUN, seed, effort)
+        job = FitJob(logs, start, cutoff, base or ANY_CELL_RUN, seed, effort, options)
         typer.echo(fit(job, out, partial(typer.echo, err=True)))
     typer.echo(f"Plot: {out / PLOT_FILE}\nNext: bms-export {out} --out BUNDLE_DIR", err=True)
 

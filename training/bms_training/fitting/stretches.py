@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_bridge import InputError, read_log
+from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime import status
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.gate import Gate
@@ -28,11 +28,13 @@ class Stretch:
     offset_a: float = 0.0
 
 
-def read_stretches(log: Path, profile: CellProfile, series: int, parallel: int) -> list[Stretch]:
+def read_stretches(
+    log: Path, profile: CellProfile, series: int, parallel: int, options: LogOptions | None = None
+) -> list[Stretch]:
     """Samples are left out, and gaps found, by the runtime's own rules."""
     gate, faults, agreement = Gate(), Counter[str](), 0.0
     tables: list[list[tuple[float, ...]]] = []
-    for sample in read_log(log):
+    for sample in read_log(log, options):
         time_s, voltage_v, current_a = sample.time_s, sample.voltage_v / series, sample.current_a / parallel
         rate_c = current_a / profile.nominal_capacity_ah
         readable = np.isfinite(time_s + voltage_v + current_a)

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from bms_runtime.arrays import Array
 from bms_runtime.features.soc import TOKEN_FEATURES, WINDOW_TOKENS
 from bms_training.models.base import Network, QuantileHead, pinball, positions, transformer
 
@@ -27,6 +28,9 @@ class SocNetwork(Network):
 
     def forward(self, tokens: Tensor) -> tuple[Tensor]:
         return (self.head(self.mix(self.embed(tokens))),)
+
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        return float(outputs[0][-1, 1])
 
 
 class SocDecoder(SocNetwork):

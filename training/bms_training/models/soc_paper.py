@@ -44,6 +44,9 @@ class SocPaperDecoder(Network):
         """With no `previous` it runs free, as it does in use."""
         return super().predict(batch if "previous" in batch else batch | {"previous": self.fed_back(batch["tokens"])})
 
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        return float(outputs[0][-1, 1])
+
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
         if not self.training:
             return super().loss(batch)

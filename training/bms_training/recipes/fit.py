@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_bridge import InputError
+from bms_bridge import InputError, LogOptions
 from bms_runtime.cell import Cell
 from bms_runtime.manifest import ModelCard
 from bms_runtime.profile import CellProfile
@@ -45,6 +45,7 @@ class FitJob:
     base: Path
     seed: int = 0
     effort: float = 1.0
+    options: LogOptions | None = None
 
 
 def fit(job: FitJob, out: Path, say: Callable[[str], None]) -> str:
@@ -82,7 +83,9 @@ def fit(job: FitJob, out: Path, say: Callable[[str], None]) -> str:
 
 def _labels(job: FitJob) -> Labels:
     cell = job.start
-    stretches = [part for log in job.logs for part in read_stretches(log, cell.profile, cell.series, cell.parallel)]
+    stretches = [
+        part for log in job.logs for part in read_stretches(log, cell.profile, cell.series, cell.parallel, job.options)
+    ]
     firsts: dict[bytes, Stretch] = {}
     for stretch in (stretch for stretch in stretches if np.ptp(stretch.run.voltage_v) > _VARIED_V):
         first = firsts.setdefault(stretch.run.voltage_v.tobytes(), stretch)
