@@ -75,7 +75,7 @@ def run(
                     file.write(write(results))
     Console().print(terminal_table(results))
     for result in results:
-        for failure in result.failures:
+        for failure in result.failures + result.misses:
             typer.echo(printable(f"{result.name}: {failure}"))
     typer.echo(tally(results))
     raise typer.Exit(0 if all(result.passed for result in results) else CHECK_FAILED)

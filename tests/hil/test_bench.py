@@ -88,6 +88,13 @@ def test_a_seed_fixes_every_figure_and_the_reports_agree(scenario, tmp_path):
     assert worse.exit_code == 1 and "soc_error has regressed" in worse.stdout
 
 
+def test_a_known_miss_is_shown_and_fails_only_when_it_grows(scenario):
+    strict = SHORT.replace("0.05", "1e-6")
+    known = hil("run", scenario(strict + "known_misses = { soc_error = 0.05 }"))
+    assert known.exit_code == 0 and "0 passed, 0 failed, 1 with a known miss" in known.stdout
+    assert hil("run", scenario(strict + "known_misses = { soc_error = 1e-5 }")).exit_code == 1
+
+
 def test_a_version_1_scenario_and_baseline_open():
     folder = ROOT / "tests/fixtures/v1/bench"
     stored, baseline = kinds.read_scenario(folder / "scenario.toml"), Baseline.read(folder / "baseline.json")

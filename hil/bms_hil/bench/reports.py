@@ -22,14 +22,16 @@ def terminal_table(results: Sequence[Result]) -> Table:
         cells = [f"{100 * figures[name]:.1f} %" if name in figures else "-" for name in _SHARES.values()]
         if "latency_s" in figures:
             cells += [f"{1000 * figures['latency_s']:.1f} ms", f"{figures['missed_deadlines']:.0f}"]
-        verdict = Text("pass", "green") if result.passed else Text("FAIL", "bold red")
+        passed = Text("known miss", "yellow") if result.misses else Text("pass", "green")
+        verdict = passed if result.passed else Text("FAIL", "bold red")
         table.add_row(Text(printable(result.name)), verdict, *cells)
     return table
 
 
 def tally(results: Sequence[Result]) -> str:
     failed = sum(not result.passed for result in results)
-    return f"{len(results) - failed} passed, {failed} failed"
+    missed = sum(result.passed and bool(result.misses) for result in results)
+    return f"{len(results) - failed - missed} passed, {failed} failed" + f", {missed} with a known miss" * bool(missed)
 
 
 def junit_xml(results: Sequence[Result]) -> str:
@@ -45,5 +47,7 @@ def junit_xml(results: Sequence[Result]) -> str:
             SubElement(properties, "property", name=name, value=f"{value:.6g}")
         if failures := [printable(text) for text in result.failures]:
             SubElement(case, "failure", message=failures[0]).text = "\n".join(failures)
+        elif result.misses:
+            SubElement(case, "skipped", message="; ".join(result.misses))
     indent(root)
     return tostring(root, "unicode", xml_declaration=True) + "\n"

@@ -26,6 +26,7 @@ class Result:
     alarms: dict[str, float] = field(default_factory=dict)
     table: dict[str, Array] = field(default_factory=dict, repr=False)
     wall_s: float = 0.0
+    misses: list[str] = field(default_factory=list)  # Limits that are known to be missed, by no more than is known.
 
     @property
     def passed(self) -> bool:
@@ -36,6 +37,22 @@ def breaks(name: str, value: float, limit: float) -> bool:
     return value < limit if FIGURES[name].higher_is_better else value > limit
 
 
+def _breach(name: str, value: float, limit: float) -> str:
+    return f"{name} is {value:.4g}, and its limit {limit:g}"
+
+
+def _is_known(scenario: Scenario, name: str, value: float) -> bool:
+    return name in scenario.known_misses and not breaks(name, value, scenario.known_misses[name])
+
+
+def known_misses(scenario: Scenario, figures: Mapping[str, float]) -> list[str]:
+    return [
+        f"{_breach(name, figures[name], limit)} (a known miss)"
+        for name, limit in scenario.limits.items()
+        if name in figures and breaks(name, figures[name], limit) and _is_known(scenario, name, figures[name])
+    ]
+
+
 def judge(
     scenario: Scenario, figures: Mapping[str, float], alarms: Mapping[str, float], statuses: Iterable[str], paced: bool
 ) -> list[str]:
@@ -44,8 +61,8 @@ def judge(
     for name, limit in scenario.limits.items():
         if name not in figures and (paced or name not in REAL_TIME_ONLY):
             failures.append(f"{name} could not be measured: it needs {FIGURES[name].needs}")
-        elif name in figures and breaks(name, figures[name], limit):
-            failures.append(f"{name} is {figures[name]:.4g}, and its limit {limit:g}")
+        elif name in figures and breaks(name, figures[name], limit) and not _is_known(scenario, name, figures[name]):
+            failures.append(_breach(name, figures[name], limit))
     failures += [f"the alarm {name} was never raised" for name in expect.alarms if name not in alarms]
     failures += [
         f"the alarm {name} was raised at {time_s:g} s, and is not expected"

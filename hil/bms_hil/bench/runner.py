@@ -17,7 +17,7 @@ from bms_hil.bench.duty import Duty, Moment
 from bms_hil.bench.faults import Line, Sensors
 from bms_hil.bench.figures import FIGURES, measure, measure_cuts
 from bms_hil.bench.plants import PackPlant
-from bms_hil.bench.results import Result, judge
+from bms_hil.bench.results import Result, judge, known_misses
 from bms_hil.bench.setup import Options, pack_config, protocol_of, tests_saving, write_config
 from bms_hil.bench.targets import Attached, DaemonDied, RealTime, Stepped, Target
 from bms_hil.bench.trace import Trace
@@ -94,7 +94,10 @@ class _Run:
         table = trace.columns(self._duty.endings, self._soh_scale, self._pack.eol_soh)
         figures = self._figures(table) if len(table["time_s"]) else {}
         failures = died or judge(scenario, figures, trace.alarms, trace.statuses, scenario.real_time)
-        return Result(name, figures, failures, scenario.description, scenario.limits, trace.alarms, table)
+        misses = known_misses(scenario, figures)
+        return Result(
+            name, figures, failures, scenario.description, scenario.limits, trace.alarms, table, misses=misses
+        )
 
     def _figures(self, table: dict[str, np.ndarray]) -> dict[str, float]:
         figures, target = measure(table, self._scenario.settle_s), self._target

@@ -222,8 +222,11 @@ class Scenario(Settings, kw_only=True):
     faults: list[Fault] = field(default_factory=list)
     expect: Expect = field(default_factory=Expect)
     limits: Annotated[dict[str, Finite], Meta(min_length=1)]
+    known_misses: dict[str, Finite] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if stray := set(self.known_misses) - set(self.limits):
+            raise ValueError(f"known_misses: {min(stray)} has no limit to miss")
         if bool(self.load) == isinstance(self.plant, LogPlant):
             raise ValueError("a log brings its own load, and any other plant needs a [[load]]")
 

@@ -19,7 +19,6 @@ class Spread:
 
     below_v: float = 0.0
     above_v: float = 0.0
-    doubted: bool = False  # Whether the filter has been told of a weak cell.
 
 
 @dataclass(frozen=True)

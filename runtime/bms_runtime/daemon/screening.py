@@ -9,10 +9,8 @@ from bms_runtime.daemon.measurement import Measurement
 from bms_runtime.daemon.memory import Memory
 from bms_runtime.daemon.sensors import UNSEEN_DRAIN, VOLTAGE_STUCK, StuckVoltage, UnseenDrain, WildCurrent
 from bms_runtime.estimate import Estimate
-from bms_runtime.tracking.filter import CAPACITY, SOC
 
 _UNLIKE_V = 0.02
-_UNLIKE_CAPACITY, _UNLIKE_SOC = 0.15, 0.02
 
 
 class Screened(NamedTuple):
@@ -52,7 +50,7 @@ class Screen:
     def _doubt_a_weak_cell(self, memory: Memory) -> None:
         """Until its capacity has been measured, a cell that sags under the rest need not have the profile's."""
         tracker, spread = memory.tracker, memory.spread
-        if not spread.doubted and spread.below_v > _UNLIKE_V and tracker.health.soh is None:
-            tracker.charge.covariance[CAPACITY, CAPACITY] += _UNLIKE_CAPACITY**2
-            tracker.charge.covariance[SOC, SOC] += _UNLIKE_SOC**2
-            spread.doubted = True
+        if tracker.health.soh is not None:
+            tracker.charge.suspect = False
+        elif spread.below_v > _UNLIKE_V and not tracker.charge.suspect:
+            tracker.charge.suspect_wear()

@@ -57,7 +57,7 @@ def soc_shifts(profile: CellProfile, charge: ChargeFilter, idle: Level) -> tuple
     beliefs = [wide, wide.given(_Guess(OFFSET, _TRUE_SENSOR_ODDS, _TRUE_SENSOR_C, prior[OFFSET]))]
     if idle.dwell_s:
         beliefs.append(wide.given(_Guess(STANDBY, idle.odds, _NO_STANDBY_C, idle.standby_sigma_c)))
-    if profile.fitted or profile.ocv_measured:
+    if (profile.fitted or profile.ocv_measured) and not charge.suspect:
         new_cell = _Guess(CAPACITY, _NEW_CELL_ODDS, _NEW_CELL_CAPACITY, prior[CAPACITY])
         beliefs += [belief.given(new_cell) for belief in beliefs]
     weight, mean, variance = np.array([(b.weight, b.mean[SOC], b.covariance[SOC][SOC]) for b in beliefs]).T

@@ -26,6 +26,7 @@ _ERROR_SPAN_S = 20_000.0
 POOR_FIT = 3.0
 _NEAR_EMPTY_SOC = 0.2
 _OUTLIER_SIGMAS = 3.0
+_BUSY_C = 0.1
 _SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
 _GRID = np.linspace(-0.02, 1.0, 409)
 # Standard deviations, tuned on the validation runs. First of SoC to tilt before any sample,
@@ -37,6 +38,7 @@ _RESISTANCE_DRIFT, _DIFFUSION_DRIFT, _TILT_DRIFT_V = 0.04, 0.02, 0.004
 # A measurement's own noise, as a multiple of its lasting error.
 _CIRCUIT_NOISE, _NETWORK_NOISE = 1.5, 4.0
 _DIFFUSION_ERROR_SHARE = 0.3
+_SUSPECT_SIGMAS = {SOC: 0.02, CAPACITY: 0.15, TILT: 0.08}
 
 
 def prior_sigmas(profile: CellProfile) -> tuple[float, ...]:
@@ -60,6 +62,8 @@ class ChargeFilter:
     misfit: float = 0.0
     # While a trusted network reads the voltage, the circuit's reading of it is no further evidence of the charge.
     network_leads: bool = False
+    # It sags under the others of its pack, and has not been measured: it may have another curve and capacity.
+    suspect: bool = False
 
     def __post_init__(self) -> None:
         if len(self.mean) != _STATES or self.covariance.shape != (_STATES, _STATES):
@@ -177,6 +181,11 @@ class ChargeFilter:
         self._set(STANDBY, 0.0, sigma_c)
         self.covariance[OFFSET, OFFSET] += change_c**2
 
+    def suspect_wear(self) -> None:
+        self.suspect = True
+        for state, sigma in _SUSPECT_SIGMAS.items():
+            self.covariance[state, state] += sigma**2
+
     def set_soc(self, soc: float, sigma: float) -> None:
         for state in (REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
             self._set(state, 0.0, 1.0)
@@ -187,9 +196,10 @@ class ChargeFilter:
     ) -> bool:
         """Find the SoC anew from one voltage. Return whether the old one still stands.
 
-        After a gap the cell has most likely rested, but may have been used. With no past, `gap_s` is None.
+        After a gap the cell has most likely rested, unless it was last seen at work. With no past, `gap_s` is None.
         """
         self.predict(profile)
+        used_share = 1.0 if abs(self.lags.fast_c) > _BUSY_C else 0.2
         rested = self.lags.after(0.0, gap_s or 0.0)
         self.lags = rested._replace(rate_c=rate_c, fast_c=rate_c / 2)
         self.since_start_s = 0.0
@@ -204,7 +214,7 @@ class ChargeFilter:
             if near.any() and fit[near].max() > 0.1:
                 # Where the voltage would have fitted other charges as well, it is no proof of a rest.
                 elsewhere = float(np.average((_GRID - self.mean[SOC]) ** 2, weights=fit))
-                self.covariance[SOC, SOC] = sigma**2 + 0.2 * elsewhere * min(gap_s / 3600, 1)
+                self.covariance[SOC, SOC] = sigma**2 + used_share * elsewhere * min(gap_s / 3600, 1)
                 return True
         soc = float(np.average(_GRID, weights=fit))
         # Widened because the next update reads the same voltage again.
