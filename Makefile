@@ -8,13 +8,19 @@ PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo test lint benchmarks bundles clean
+.PHONY: demo test test-gpu lint benchmarks bundles clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
 
 test: .venv/.installed
 	BMS_CORPUS=$(CORPUS) $(DEV)/python -m pytest $(ARGS)
+
+# For a Jetson, whose TensorRT is a system package. It installs no torch.
+test-gpu:
+	$(PYTHON) -m venv --system-site-packages .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[tensorrt]" pytest
+	BMS_REQUIRE_GPU=1 .venv-gpu/bin/python -m pytest tests/gpu $(ARGS)
 
 lint: .venv/.installed
 	$(DEV)/ruff check .
@@ -40,19 +46,19 @@ bundle-simulated: .venv/.installed
 bundle-unfitted: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
 	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
-	$(DEV)/bms-export runs/any --out $(BUNDLES)/unfitted
+	$(DEV)/bms-export runs/any --precision fp32 --out $(BUNDLES)/unfitted
 
 bundle-eod: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
-	$(DEV)/bms-export runs/eod --out $(BUNDLES)/eod
+	$(DEV)/bms-export runs/eod --precision fp32 --out $(BUNDLES)/eod
 
 bundle-life: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train life --data $(CORPUS) --out runs/life
-	$(DEV)/bms-export runs/life --out $(BUNDLES)/life
+	$(DEV)/bms-export runs/life --precision fp32 --out $(BUNDLES)/life
 
 bundle-%: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*
-	$(DEV)/bms-export runs/$* --out $(BUNDLES)/$*
+	$(DEV)/bms-export runs/$* --precision fp32 --out $(BUNDLES)/$*
 
 .venv-demo/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
@@ -62,7 +68,8 @@ bundle-%: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(DEV)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(DEV)/python -m pip install --quiet --no-deps tensorrt-stubs  # Or it would pull in TensorRT.
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf .venv .venv-gpu .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -1,18 +1,20 @@
-"""A torch network as an ONNX graph, and the check that the two agree."""
+"""A torch network as a plain ONNX graph."""
 
 import logging
+import tempfile
 import warnings
+from pathlib import Path
 
-import numpy as np
 import onnx
+import onnxruntime
 import torch
 
 from bms_export.recurrent import with_onnx_recurrence
-from bms_runtime.networks import BATCH_AXIS, OnnxNetwork
-from bms_training.data.examples import Examples, size
+from bms_runtime.backends import BATCH_AXIS
+from bms_training.data.examples import Examples
 from bms_training.models.base import Network
 
-_OPSET = 18
+_OPSET, _IR_VERSION = 18, 9  # What TensorRT 10.3 and onnxruntime 1.18 both read.
 
 
 def to_onnx(model: Network, inputs: Examples) -> bytes:
@@ -23,7 +25,7 @@ def to_onnx(model: Network, inputs: Examples) -> bytes:
     for chatty in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(chatty).setLevel(logging.ERROR)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About torch's own internals; `largest_difference` is the real check.
+        warnings.simplefilter("ignore")  # About torch's own internals; the gate is the real check.
         program = torch.onnx.export(
             with_onnx_recurrence(model),
             example,
@@ -35,24 +37,42 @@ def to_onnx(model: Network, inputs: Examples) -> bytes:
             verbose=False,
         )
     assert program is not None
-    proto = program.model_proto
-    graph = proto.graph
-    # The exporter's notes hold stack traces with the paths of the machine that it ran on.
-    for part in (graph, *graph.node, *graph.value_info, *graph.input, *graph.output, *graph.initializer):
+    return tidied(_folded(program.model_proto))
+
+
+def _folded(model: onnx.ModelProto) -> onnx.ModelProto:
+    """The exporter leaves large weights to be split and transposed at run time, where no quantiser finds them."""
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    with tempfile.TemporaryDirectory() as scratch:
+        options.optimized_model_filepath = str(Path(scratch, "folded.onnx"))
+        onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
+        return onnx.load(options.optimized_model_filepath)
+
+
+def tidied(model: onnx.ModelProto) -> bytes:
+    """Without notes, which hold paths of the exporting machine, and with short names in the order of their use."""
+    graph = model.graph
+    names = {part.name: part.name for part in (*graph.input, *graph.output)} | {"": ""}
+    for at, node in enumerate(graph.node):
+        node.name = f"n{at}"
+        for values in (node.input, node.output):
+            values[:] = [names.setdefault(name, f"t{len(names)}") for name in values]
+    order = {name: at for at, name in enumerate(names)}
+    weights = sorted((w for w in graph.initializer if w.name in names), key=lambda w: order[w.name])
+    for one in weights:
+        one.name = names[one.name]
+    for part in (*graph.node, *graph.input, *graph.output, *weights):
         part.ClearField("metadata_props")
-    onnx.checker.check_model(proto)
-    return proto.SerializeToString()
-
-
-@torch.no_grad()
-def largest_difference(model: Network, network: OnnxNetwork, inputs: Examples) -> float:
-    """Over every output for every input. NaN if either side gives one."""
-    expected = model.predict({name: torch.from_numpy(values) for name, values in inputs.items()})
-    differences = [
-        np.abs(output - wanted[row].numpy()).max()
-        for row in range(size(inputs))
-        for output, wanted in zip(
-            network.outputs({name: values[row] for name, values in inputs.items()}), expected, strict=True
-        )
-    ]
-    return float(np.max(differences))
+        part.ClearField("doc_string")
+    for node in graph.node:
+        node.attribute.sort(key=lambda attribute: attribute.name)
+    domains = {node.domain for node in graph.node}
+    tidy = onnx.helper.make_model(
+        onnx.helper.make_graph(graph.node, "network", graph.input, graph.output, weights),
+        opset_imports=sorted((one for one in model.opset_import if one.domain in domains), key=lambda one: one.domain),
+        ir_version=_IR_VERSION,
+    )
+    onnx.checker.check_model(tidy)
+    return tidy.SerializeToString()

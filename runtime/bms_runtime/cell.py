@@ -1,5 +1,6 @@
 """Choosing the cell and the networks that an estimator works with."""
 
+import logging
 import math
 import os
 from collections.abc import Iterable
@@ -7,12 +8,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bms_bridge import InputError
-from bms_runtime.bundle import SHIPPED, UNFITTED, Bundle, general_networks, load_bundle
+from bms_runtime.backends import Backend
+from bms_runtime.bundle import SHIPPED, UNFITTED, Bundle, general_networks, load_bundle, load_profile
 from bms_runtime.generic import DONORS, generic_profile, with_slow_discharge
 from bms_runtime.manifest import PROFILE_FILE
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import CHEMISTRIES, CellProfile, Chemistry
 from bms_runtime.tracking.gate import LOWEST_V
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,15 @@ class Cell:
     networks: dict[str, OnnxNetwork]
     series: int = 1
     parallel: int = 1
+
+    @property
+    def backend(self) -> str:
+        """What really runs its networks."""
+        return "+".join(sorted({network.backend for network in self.networks.values()}))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [network.warning for network in self.networks.values() if network.warning]
 
 
 def built_in_names() -> list[str]:
@@ -48,12 +61,16 @@ def load_cell(
     series: int = 1,
     parallel: int = 1,
     cutoff_v: float | None = None,
+    backend: str = "cpu",
+    backend_fallback: bool = False,
 ) -> Cell:
     """A built-in cell by `name`, a `bundle` folder, or a `chemistry` with `capacity_ah`.
 
     Capacity and cut-off are those of one cell. A bundle with no cell profile goes with either of the other
-    two choices. Networks that a bundle lacks come from the shipped ones.
+    two choices. Networks that a bundle lacks come from the shipped ones. A `backend` that cannot run a network
+    is an error; with `backend_fallback` it is a logged warning, and the CPU runs that network.
     """
+    wanted = Backend(backend, backend_fallback)
     own = Bundle(None, {}) if bundle is None else load_bundle(Path(bundle))
     if sum(choice is not None for choice in (name, own.profile, chemistry)) != 1:
         raise InputError(
@@ -72,7 +89,12 @@ def load_cell(
         chosen = unfitted(known, capacity_ah, ocv_log, DONORS[known])
     assert chosen.profile is not None
     profile = chosen.profile if cutoff_v is None else with_cutoff(chosen.profile, cutoff_v)
-    return Cell(profile, general_networks() | chosen.networks | own.networks, series, parallel)
+    cell = Cell(profile, general_networks() | chosen.networks | own.networks, series, parallel)
+    for network in cell.networks.values():
+        network.move_to(wanted)
+    for warning in cell.warnings:
+        _log.warning("%s", warning)
+    return cell
 
 
 def _built_in(name: str) -> Bundle:
@@ -87,7 +109,7 @@ def unfitted(
     chemistry: Chemistry, capacity_ah: float, ocv_log: str | os.PathLike[str] | None, donors: Iterable[str]
 ) -> Bundle:
     """With the SoC network for any cell, as a donor's own would be confidently wrong."""
-    profiles = [profile for name in donors if (profile := _built_in(name).profile)]
+    profiles = [profile for name in donors if (profile := load_profile(SHIPPED / name))]
     profile = generic_profile(chemistry, profiles, capacity_ah)
     profile = profile if ocv_log is None else with_slow_discharge(profile, Path(ocv_log))
     return Bundle(profile, load_bundle(UNFITTED).networks)

@@ -35,6 +35,8 @@ class ModelEntry:
     card: ModelCard
     precision: str
     max_difference_from_torch: float
+    target: str = "cpu"
+    cost: dict[str, float] = field(default_factory=dict)  # What the gate measured, by its unit.
 
 
 @dataclass(frozen=True)
@@ -46,3 +48,7 @@ class Manifest:
 
 def model_file(quantity: str) -> str:
     return f"{quantity}.onnx"
+
+
+def reference_file(quantity: str) -> str:
+    return f"{quantity}.reference.npz"

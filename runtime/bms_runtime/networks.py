@@ -1,32 +1,70 @@
-"""Running an exported network."""
+"""Running an exported network, on a back end that has shown that it gives the right answers."""
 
 import numpy as np
-import onnxruntime
 
+from bms_bridge import InputError
 from bms_runtime.arrays import Array
+from bms_runtime.backends import CPU, Backend, Runner, Shapes
+from bms_runtime.backends.ort import OrtRunner
 from bms_runtime.manifest import ModelCard
+from bms_runtime.reference import Reference
 
-BATCH_AXIS = "batch"
+# Names by which a graph can make a runtime open another file: external weights, and a precompiled engine.
+_OUTSIDE = (b"location", b"EPContext")
+_INSTALL = {
+    "tensorrt": 'It needs an NVIDIA GPU, TensorRT 10.3 or later, and pip install ".[tensorrt]"',
+    "onnxruntime-cuda": "It needs an NVIDIA GPU, and onnxruntime-gpu in place of onnxruntime",
+    "onnxruntime-tensorrt": "It needs an NVIDIA GPU, TensorRT, and onnxruntime-gpu in place of onnxruntime",
+}
 
 
 class OnnxNetwork:
-    """One thread: the networks are small, and the device has other work."""
+    """It starts on the CPU. `backend` names what runs it, and `warning` says why, if that was not what was asked."""
 
-    def __init__(self, graph: bytes, card: ModelCard) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.add_free_dimension_override_by_name(BATCH_AXIS, 1)  # Shapes are then worked out once, at load.
-        options.log_severity_level = 3
-        self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
-        self.card = card
-        self.input_shapes: dict[str, tuple[int, ...]] = {
-            node.name: tuple(node.shape[1:]) for node in self._session.get_inputs()
-        }
+    backend = CPU.name
+    warning: str | None = None
+
+    def __init__(self, graph: bytes, card: ModelCard, reference: Reference | None = None) -> None:
+        if any(word in graph for word in _OUTSIDE):
+            raise ValueError("it refers to another file")
+        self._cpu = OrtRunner(graph, CPU)
+        self._graph, self.card, self.reference = graph, card, reference
+        self._runner: Runner = self._cpu
+        self.input_shapes: Shapes = self._cpu.input_shapes
+        self.output_names = self._cpu.output_names
+
+    def check(self) -> None:
+        if self.reference and not (excess := self.reference_excess()) <= 1:
+            raise ValueError(f"on {self.backend} it misses its reference outputs by {excess:.3g} times their tolerance")
+
+    def reference_excess(self) -> float:
+        assert self.reference
+        return self.reference.excess([self.outputs(example) for example in self.reference.examples()])
+
+    def move_to(self, backend: Backend) -> None:
+        if backend.name == CPU.name:
+            return
+        try:
+            self._runner, self.backend = self._open(backend), backend.name
+            self.check()
+        except Exception as error:  # These libraries' errors have no other base in common.
+            self._runner, self.backend = self._cpu, CPU.name
+            problem = f"The {backend.name} back end cannot run the {self.card.quantity} network: {error}"
+            if not backend.fallback:
+                raise InputError(f"{problem}. {_INSTALL[backend.name]}. Or choose cpu, or allow a fallback.") from error
+            self.warning = f"{problem}. It runs on the CPU instead."
+
+    def _open(self, backend: Backend) -> Runner:
+        if backend.name != "tensorrt":
+            return OrtRunner(self._graph, backend)
+        from bms_runtime.backends.engines import EngineRunner
+
+        return EngineRunner(self._graph, self.input_shapes, self.output_names, backend.engine_folder)
 
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
         """For one example, without a batch axis."""
         batch = {name: values[np.newaxis] for name, values in inputs.items()}
-        return [output[0] for output in self._session.run(None, batch)]
+        return [output[0] for output in self._runner.run(batch)]
 
     def quantiles(self, inputs: dict[str, Array]) -> Array:
         return self.outputs(inputs)[0].astype(float)

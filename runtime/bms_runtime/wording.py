@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+WARNING_LOGS = ("bms_bridge", "bms_runtime.cell", "bms_runtime.backends")  # Those that every command shows.
+
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.1f} %"

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from bms_export import writer
+from bms_export import candidates
 from bms_export.cli import app as export
 from bms_training.cli import app as train
 from bms_training.runs import RunFolder
@@ -34,8 +34,8 @@ def test_all_three_recipes_reach_the_runtime(tmp_path, corpus, log):
 
 def test_a_graph_that_differs_from_torch_is_not_written(tmp_path, monkeypatch):
     other = RunFolder(RUN).config().build().eval()
-    to_onnx = writer.to_onnx
-    monkeypatch.setattr(writer, "to_onnx", lambda model, inputs: to_onnx(other, inputs))
+    to_onnx = candidates.to_onnx
+    monkeypatch.setattr(candidates, "to_onnx", lambda model, inputs: to_onnx(other, inputs))
     result = invoke(export, RUN, "--out", tmp_path / "bundle")
     assert result.exit_code == 1 and "differs from torch" in result.stderr
     assert not list(tmp_path.iterdir())
@@ -44,7 +44,12 @@ def test_a_graph_that_differs_from_torch_is_not_written(tmp_path, monkeypatch):
 def test_a_bundle_is_replaced_but_other_files_are_not(tmp_path):
     bundle = shutil.copytree(ROOT / "runtime/bms_runtime/bundles/eod", tmp_path / "bundle")
     assert invoke(export, RUN, "--out", bundle).exit_code == 0
-    assert sorted(path.name for path in bundle.iterdir()) == ["cell.json", "manifest.json", "soc.onnx"]
+    assert sorted(path.name for path in bundle.iterdir()) == [
+        "cell.json",
+        "manifest.json",
+        "soc.onnx",
+        "soc.reference.npz",
+    ]
     (bundle / "notes.txt").write_text("mine")
     assert_refused(invoke(export, RUN, "--out", bundle), "not a bundle's")
     assert (bundle / "notes.txt").exists()

@@ -3,7 +3,7 @@ import onnx
 import torch
 from torch import nn
 
-from bms_export.graph import largest_difference, to_onnx
+from bms_export.graph import to_onnx
 from bms_runtime.manifest import ModelCard
 from bms_runtime.networks import OnnxNetwork
 from bms_training.models.base import Network
@@ -38,4 +38,6 @@ def test_recurrent_layers_keep_their_lengths_free_and_are_one_node_each():
     network = OnnxNetwork(graph, ModelCard("life", "test", {}, {}, ""))
     assert network.input_shapes == {"past": ("cycles", 4), "ahead": ("horizon", 3)}
     for lengths in ((5, 7), (1, 1), (40, 900)):
-        assert largest_difference(model, network, inputs(*lengths)) < 1e-5
+        given = inputs(*lengths)
+        wanted = model(*map(torch.from_numpy, given.values()))[0][0].detach().numpy()
+        assert np.abs(network.outputs({name: rows[0] for name, rows in given.items()})[0] - wanted).max() < 1e-5

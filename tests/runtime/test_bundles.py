@@ -2,6 +2,7 @@ import hashlib
 import json
 import shutil
 
+import onnx
 import pytest
 
 from bms_runtime import Estimator, Sample, load_cell
@@ -31,7 +32,7 @@ def test_a_bundle_of_networks_alone_needs_a_cell(log):
     assert bms("replay", log, "--bundle", SHIPPED_EOD, "--cell", "samsung-30t").exit_code == 0
 
 
-@pytest.mark.parametrize("name", ["manifest.json", "cell.json", "soc.onnx"])
+@pytest.mark.parametrize("name", ["manifest.json", "cell.json", "soc.onnx", "soc.reference.npz"])
 @pytest.mark.parametrize("harm", ["removed", "emptied", "cut"])
 def test_a_damaged_bundle_names_the_file(bundle, log, name, harm):
     data = (bundle / name).read_bytes()
@@ -62,3 +63,33 @@ def test_a_newer_format_asks_for_an_upgrade(bundle, log):
 def test_every_shipped_cell_knows_full(choice):
     cell = load_cell(**choice)
     assert Estimator(cell).step(Sample(0, cell.profile.full_v - 0.015, 0, 25)).soc > 0.96
+
+
+def replace_graph(bundle, change):
+    model = onnx.load(bundle / "soc.onnx")
+    change(max(model.graph.initializer, key=lambda weights: len(weights.raw_data)))
+    (bundle / "soc.onnx").write_bytes(graph := model.SerializeToString())
+    edit_manifest(bundle, lambda m: m["sha256"].update({"soc.onnx": hashlib.sha256(graph).hexdigest()}))
+
+
+def test_a_graph_that_runs_but_answers_wrongly(bundle, log):
+    replace_graph(bundle, lambda weights: setattr(weights, "raw_data", bytes(len(weights.raw_data))))
+    assert_refused(bms("replay", log, "--bundle", bundle), "misses its reference outputs")
+
+
+def test_weights_in_another_file_are_not_read(bundle, log, tmp_path, monkeypatch):
+    def move_out(weights):
+        (tmp_path / "weights.bin").write_bytes(weights.raw_data)
+        onnx.external_data_helper.set_external_data(weights, "weights.bin")
+        weights.ClearField("raw_data")
+
+    monkeypatch.chdir(tmp_path)
+    replace_graph(bundle, move_out)
+    assert_refused(bms("replay", log, "--bundle", bundle), "refers to another file")
+
+
+def test_a_link_or_a_name_that_leaves_the_bundle_is_refused(bundle, log, tmp_path):
+    (bundle / "soc.onnx").symlink_to((bundle / "soc.onnx").rename(tmp_path / "soc.onnx"))
+    assert_refused(bms("replay", log, "--bundle", bundle), "not a plain file inside the bundle")
+    edit_manifest(bundle, lambda m: m["models"].update({"../soc": m["models"]["soc"]}))
+    assert_refused(bms("replay", log, "--bundle", bundle), "no part of a bundle")

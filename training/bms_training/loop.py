@@ -1,9 +1,10 @@
-"""The training loop of every model: seeded, resumable, and on CUDA with mixed precision where present."""
+"""The training loop of every model: seeded, resumable, in one process or many, and on CUDA where present."""
 
 import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from bms_bridge import InputError
+from bms_runtime.arrays import Array
 from bms_runtime.storage import write_atomically
+from bms_training import distributed
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 from bms_training.tensors import read_tensors
@@ -53,25 +56,30 @@ def train(
     """Leave `model` on the CPU with the weights that did best on `validation`, and return their loss.
 
     Each step's batch and dropout follow from the seed and the step, so a resumed run equals an unbroken one.
+    Several processes each take a shard of that same batch, so they learn what one would.
     `watch` gets the share that is done and the loss after each validation, and may raise to stop.
     """
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device, rank, world = distributed.device(), distributed.rank(), distributed.world()
+    if world > stage.batch_size:
+        raise InputError(f"A batch of {stage.batch_size} cannot be shared by {world} processes. Start fewer.")
     mixed = device.type == "cuda"
     model.to(device)
     optimiser = torch.optim.AdamW(model.parameters(), stage.learning_rate, weight_decay=stage.weight_decay, fused=True)
     scaler = torch.amp.GradScaler(device.type, enabled=mixed)
     progress = _Progress(out / f"resume-{stage.name}.safetensors", model, optimiser, scaler)
-    bar = tqdm(range(progress.step, stage.steps), stage.name, stage.steps, initial=progress.step, mininterval=2)
+    loss_of, steps = distributed.loss_of(model), range(progress.step, stage.steps)
+    bar = tqdm(steps, stage.name, stage.steps, initial=progress.step, mininterval=2, disable=rank > 0)
     for step in bar:
         rng = np.random.default_rng([seed, step])
-        torch.manual_seed(int(rng.integers(2**62)))
-        batch = _tensors(take(examples, rng.integers(size(examples), size=stage.batch_size)), device)
+        torch.manual_seed(int(rng.integers(2**62)) + rank)
+        rows = rng.integers(size(examples), size=stage.batch_size)
+        batch = _tensors(take(examples, rows[rank::world]), device)
         optimiser.param_groups[0]["lr"] = stage.learning_rate * _schedule((step + 1) / (stage.steps + 1))
         optimiser.zero_grad()
         model.progress = step / stage.steps
         with torch.autocast(device.type, enabled=mixed):
-            loss = model.train().loss(batch)
-        scaler.scale(loss).backward()
+            loss = loss_of.train()(batch)
+        scaler.scale(loss if world == 1 else loss * world * _share(examples, rows, rows[rank::world])).backward()
         scaler.unscale_(optimiser)
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
         scaler.step(optimiser)
@@ -87,6 +95,12 @@ def train(
     return progress.best_loss
 
 
+def _share(examples: Examples, rows: Array, shard: Array) -> float:
+    """A loss is a weighted mean, so a shard counts by its weight."""
+    weight = examples.get("weight")
+    return len(shard) / len(rows) if weight is None else float(weight[shard].sum() / max(weight[rows].sum(), 1e-6))
+
+
 def _schedule(share: float) -> float:
     return min(share / _WARM_UP_SHARE, 1.0) * (1 + math.cos(math.pi * share)) / 2
 
@@ -98,7 +112,8 @@ def _tensors(examples: Examples, device: torch.device) -> dict[str, Tensor]:
 @torch.no_grad()
 def _validation_loss(model: Network, examples: Examples, device: torch.device) -> float:
     model.eval()
-    total = sum(model.loss(batch).item() * len(batch["target"]) for batch in batches(examples, device))
+    shard = islice(batches(examples, device), distributed.rank(), None, distributed.world())
+    total = distributed.total(sum(model.loss(batch).item() * len(batch["target"]) for batch in shard))
     if not math.isfinite(total):
         raise DivergedError("Training diverged: the validation loss is not finite. Check the data for wild values.")
     return total / size(examples)
@@ -124,7 +139,9 @@ class _Progress:
         groups |= {f"optimiser{at}": state for at, state in self._optimiser.state_dict()["state"].items()}
         flat = {f"{group}/{name}": value.cpu() for group, held in groups.items() for name, value in held.items()}
         facts = {"step": step, "best_loss": self.best_loss, "scaler": self._scaler.state_dict()}
-        write_atomically(self._path, save(flat, {"progress": json.dumps(facts)}))
+        with distributed.leader_first() as leads:
+            if leads:
+                write_atomically(self._path, save(flat, {"progress": json.dumps(facts)}))
 
     def _resume(self) -> None:
         flat, metadata = read_tensors(self._path, "Delete it to train this stage from its start.")

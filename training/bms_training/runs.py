@@ -12,6 +12,7 @@ from bms_runtime.manifest import ModelCard
 from bms_runtime.profile import PROFILE_VERSION, CellProfile
 from bms_runtime.storage import decode, encode, read_bytes, write_atomically
 from bms_training.data.examples import Examples
+from bms_training.distributed import leader_first
 from bms_training.loop import Stage
 from bms_training.models import ARCHITECTURES
 from bms_training.models.base import Network
@@ -83,23 +84,27 @@ class RunFolder:
             raise InputError(
                 f"{self.path} holds a run with other settings. Repeat those to resume it, or choose a new --out."
             )
-        self.path.mkdir(parents=True, exist_ok=True)
-        if not self.has_network():
-            write_atomically(self._config, encode(config))
+        with leader_first():
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not self.has_network():
+                write_atomically(self._config, encode(config))
         return config.build()
 
     def examples(self, name: str, make: Callable[[], Examples]) -> Examples:
         """Kept on disk, so that resuming does not simulate and replay everything again."""
         path = self.path / f"examples-{name}.safetensors"
-        if not path.exists():
-            write_tensors(path, make())
+        with leader_first():
+            if not path.exists():
+                write_tensors(path, make())
         return read_tensors(path, "Delete it and it will be made again.")[0]
 
     def finish(self, model: Network, card: ModelCard, held_out: Examples) -> None:
         weights = {name: value.numpy() for name, value in model.state_dict().items()}
-        write_tensors(self.path / "best.safetensors", weights)
-        write_tensors(self.path / "check.safetensors", model.inputs(held_out))
-        write_atomically(self._config, encode(replace(self.config(), card=card)))
+        with leader_first() as leads:
+            if leads:
+                write_tensors(self.path / "best.safetensors", weights)
+                write_tensors(self.path / "check.safetensors", model.inputs(held_out))
+                write_atomically(self._config, encode(replace(self.config(), card=card)))
 
     def has_network(self) -> bool:
         return self._config.exists()
@@ -127,8 +132,10 @@ class RunFolder:
         return model.eval(), config.card
 
     def save_profile(self, profile: CellProfile) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        write_atomically(self._profile, encode(profile))
+        with leader_first() as leads:
+            if leads:
+                self.path.mkdir(parents=True, exist_ok=True)
+                write_atomically(self._profile, encode(profile))
 
     def profile(self) -> CellProfile | None:
         if not self._profile.exists():

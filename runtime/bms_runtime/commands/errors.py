@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import typer
 
 from bms_bridge import InputError
-from bms_runtime.wording import printable
+from bms_runtime.wording import WARNING_LOGS, printable
 
 CHECK_FAILED, BAD_INPUT = 1, 2
 
@@ -30,7 +30,8 @@ _WARNINGS = _Warnings(logging.WARNING)
 
 @contextmanager
 def clear_errors() -> Iterator[None]:
-    logging.getLogger("bms_bridge").addHandler(_WARNINGS)
+    for name in WARNING_LOGS:
+        logging.getLogger(name).addHandler(_WARNINGS)
     try:
         yield
     except BrokenPipeError:

@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 
 from bms_bridge import InputError, LogOptions, read_log
+from bms_runtime.backends import BACKENDS
 from bms_runtime.cell import load_cell
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
@@ -45,6 +46,8 @@ def replay(
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
     state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
+    backend: Annotated[str, typer.Option(help=f"What runs the networks: {', '.join(BACKENDS)}.")] = "cpu",
+    backend_fallback: Annotated[bool, typer.Option("--backend-fallback", help="Else the CPU, with a warning.")] = False,
     *,
     options: LogOptions,
 ) -> None:
@@ -63,6 +66,8 @@ def replay(
             series=series,
             parallel=parallel,
             cutoff_v=cutoff,
+            backend=backend,
+            backend_fallback=backend_fallback,
         )
         estimator = Estimator(
             chosen, initial_soc=initial_soc, plan=LoadPlan.read(plan) if plan else None, eol_soh=eol_soh

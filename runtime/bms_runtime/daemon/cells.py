@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 from bms_bridge import InputError, Sample
+from bms_runtime.bundle import FILES
 from bms_runtime.cell import Cell, load_cell
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.estimator import Estimator
@@ -26,6 +27,8 @@ def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
         series=config.series,
         parallel=config.parallel,
         cutoff_v=config.cutoff_v,
+        backend=config.backend,
+        backend_fallback=config.backend_fallback,
     )
     if config.bundle:
         _try_out(cell)
@@ -71,7 +74,7 @@ def keep_copy(bundle: Path | None, folder: Path) -> None:
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
         for path in bundle.iterdir():
-            if path.suffix in (".json", ".onnx"):
+            if path.name in FILES and path.resolve().is_relative_to(bundle.resolve()):
                 with (partial / path.name).open("wb") as file:
                     file.write(path.read_bytes())
                     file.flush()

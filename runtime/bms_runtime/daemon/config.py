@@ -12,6 +12,7 @@ from msgspec import Meta, field
 from bms_bridge import InputError
 from bms_bridge.errors import reading
 from bms_bridge.settings import Finite, Positive, Settings, Text, convert, read_toml
+from bms_runtime.backends import BackendName
 from bms_runtime.life import DEFAULT_EOL_SOH
 
 CONFIG_VERSION = 1
@@ -52,6 +53,8 @@ class PackConfig(Settings, kw_only=True):
     cutoff_v: Positive | None = None
     initial_soc: Annotated[float, Meta(ge=0, le=1)] | None = None
     eol_soh: Annotated[float, Meta(ge=0.5, lt=1)] = DEFAULT_EOL_SOH
+    backend: BackendName = "cpu"
+    backend_fallback: bool = False
     limits: Limits = field(default_factory=Limits)
 
     @property

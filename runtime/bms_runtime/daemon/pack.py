@@ -64,7 +64,7 @@ class Pack:
 
     def _dressed(self, state: State, lost: bool) -> State:
         raised = self._alarms.raised | ({LINK_LOST} if lost else set())
-        warnings = [text for texts in list(self.notes.values()) for text in texts]
+        warnings = [text for texts in list(self.notes.values()) for text in texts] + self._memory.cell.warnings
         return state | {
             "link_age_s": None if self._heard_s is None else clock.monotonic_s() - self._heard_s,
             "alarms": [name for name in ALARMS if name in raised],
@@ -113,6 +113,7 @@ class Pack:
         learned = {
             "sensor_offset_a": memory.tracker.charge.mean[OFFSET] * one_c_a,
             "finished_cycles": memory.finished_cycles,
+            "backend": memory.cell.backend,
         }
         return new_state(self.config.name, self.id, estimate, measured, ahead | learned)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_runtime.daemon.outputs.outbox import Outbox, write_all
-from bms_runtime.wording import printable
+from bms_runtime.wording import WARNING_LOGS, printable
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 _log = logging.getLogger(__name__)
@@ -64,7 +64,8 @@ class _LogLines(logging.Handler):
 @contextmanager
 def logging_to_stderr(secrets: list[str]) -> Iterator[None]:
     handler, root = _LogLines(secrets), logging.getLogger()
-    logging.getLogger("bms_bridge").handlers.clear()
+    for name in WARNING_LOGS:
+        logging.getLogger(name).handlers.clear()
     logging.getLogger("bms_runtime").setLevel(logging.INFO)
     root.addHandler(handler)
     try:

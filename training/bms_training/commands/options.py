@@ -1,13 +1,14 @@
 """What the sub-commands share."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bms_bridge.errors import needs_extra
+from bms_bridge.errors import InputError, needs_extra
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.manifest import ModelCard
 
@@ -31,12 +32,21 @@ TunedFile = Annotated[Path | None, typer.Option(help="Settings from bms-train tu
 
 
 @contextmanager
-def training() -> Iterator[None]:
-    with clear_errors(), needs_extra("train", "bms-train"):
+def training(alone: bool = False) -> Iterator[None]:
+    """Under torchrun it joins the other processes, unless the command must run `alone`."""
+    with clear_errors(), needs_extra("train", "bms-train"), ExitStack() as stack:
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            if alone:
+                raise InputError("This command runs as one process. Start it without torchrun.")
+            from bms_training.distributed import joined
+
+            stack.enter_context(joined())
         yield
 
 
 def report(card: ModelCard, out: Path) -> None:
+    if int(os.environ.get("RANK", 0)):
+        return
     for name, value in card.test_errors.items():
         typer.echo(f"test {name}: {value:.4f}")
     typer.echo(f"Next: bms-export {out} --out BUNDLE_DIR", err=True)

@@ -47,7 +47,7 @@ def fit(
     options: LogOptions,
 ) -> None:
     """Fit a profile and a state-of-charge network to your own cell, and report their errors on held-out runs."""
-    with training():
+    with training(alone=True):
         from bms_training.recipes.fit import PLOT_FILE, FitJob, fit
         from bms_training.recipes.soc import ANY_CELL_RUN
 
@@ -95,7 +95,7 @@ def soc(
 @app.command(epilog="Example: bms-train profile --data data --cell nasa-18650 --out runs/nasa-18650")
 def profile(data: Data, cell: CellName, out: Out) -> None:
     """Fit a built-in cell's profile alone, with no network."""
-    with training():
+    with training(alone=True):
         from bms_training.data.cells import fit_profile
         from bms_training.runs import RunFolder
 
@@ -121,7 +121,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, help="Picks the cell and the loads.")] = 0,
 ) -> None:
     """Write logs of a simulated cell under random loads, with the true SoC. bms-train fit can learn from them."""
-    with training():
+    with training(alone=True):
         from bms_hil.fmu import FmuMap, open_fmu
         from bms_training.synthetic_logs import random_ecm, write_logs
 

@@ -21,7 +21,7 @@ def tune(
     effort: Effort = 0.1,
 ) -> None:
     """Search a model's sizes and learning settings with Optuna, pruning poor trials by Hyperband."""
-    with training():
+    with training(alone=True):
         from bms_training.recipes.searches import search_for
         from bms_training.tuning import TUNED_FILE, summary, tune
 

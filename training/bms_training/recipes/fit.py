@@ -116,7 +116,7 @@ def _fit_once(
         stage.name, lambda: cell_examples(profile, runs, config.examples, window_of(config), rng)
     )
     # There are too few runs to spare one for choosing a checkpoint, so this only guards against divergence.
-    sample = draw(examples, 8 * CHECK_EXAMPLES, np.random.default_rng(config.seed))
+    sample = draw(examples, 4 * CHECK_EXAMPLES, np.random.default_rng(config.seed))
     train(model, stage, examples, sample, config.seed, folder.path)
     card = cell_card(config, profile, runs)
     return profile, card, draw(sample, CHECK_EXAMPLES, np.random.default_rng(config.seed))

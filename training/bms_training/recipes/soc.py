@@ -17,7 +17,7 @@ from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 # The shipped weights: of simulated cells alone, and fine-tuned from those for any cell.
 SIMULATED_RUN, ANY_CELL_RUN = (Path(__file__).parent.parent / "pretrained" / name for name in ("simulated", "any"))
-CHECK_EXAMPLES = 64
+CHECK_EXAMPLES = 128
 # Where the simulated cells give any network an answer.
 SIMULATED_RANGES = {
     "temperature_c": (AMBIENT_C[0] - 5, AMBIENT_C[1] + 10),

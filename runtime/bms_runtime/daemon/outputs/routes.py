@@ -64,7 +64,7 @@ def route(request: dict[str, Any], packs: dict[str, Pack]) -> Response:
         return Response(msgspec.json.encode({"packs": states}))
     health = {
         state["id"]: {"estimating": state["soc"] is not None, "saving": packs[state["id"]].store.problem is None}
-        | {name: state[name] for name in ("link_age_s", "status", "warnings")}
+        | {name: state[name] for name in ("link_age_s", "status", "warnings", "backend")}
         for state in states
     }
     ok = all(pack["estimating"] and pack["saving"] for pack in health.values())
