@@ -29,12 +29,9 @@ def files(folder):
 
 def test_a_model_that_quantises_badly_is_refused_and_the_old_bundle_stays(tmp_path):
     run, bundle = shutil.copytree(RUN, tmp_path / "run"), shutil.copytree(V1 / "bundle", tmp_path / "bundle")
-    weights, inputs = (read_tensors(run / name, "")[0] for name in ("best.safetensors", "check.safetensors"))
-    # Huge weights that cancel: harmless in fp32, but they leave int8 no steps for the others.
-    inputs["tokens"][..., 1] = inputs["tokens"][..., 0]
-    weights["embed.0.weight"][:, :2] += [3e2, -3e2]
-    for name, arrays in (("best.safetensors", weights), ("check.safetensors", inputs)):
-        write_tensors(run / name, arrays)
+    weights = read_tensors(run / "best.safetensors", "")[0]
+    weights["head.linear.weight"] *= 300  # It magnifies every rounding error before it.
+    write_tensors(run / "best.safetensors", weights)
     refused = export(run, "--out", bundle, "--precision", "int8")
     assert refused.exit_code == 1 and "FAILS" in refused.stdout
     assert "SoC points on average" in refused.stderr and files(bundle) == files(V1 / "bundle")

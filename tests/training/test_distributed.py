@@ -36,7 +36,9 @@ def torchrun(*arguments):
 def test_two_processes_that_crash_and_resume_learn_what_one_does(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     assert invoke(app, *COMMAND, "--out", one).exit_code == 0
-    shutil.copytree(one, two, ignore=lambda _, names: [name for name in names if "examples-simulated-" not in name])
+    shutil.copytree(
+        one, two, ignore=lambda _, names: [name for name in names if "examples-" not in name or "test" in name]
+    )
     (tmp_path / "crashing.py").write_text(CRASHING)
     assert torchrun(tmp_path / "crashing.py", *COMMAND, "--out", two).returncode
     assert (two / "resume-simulated.safetensors").exists() and not (two / "best.safetensors").exists()

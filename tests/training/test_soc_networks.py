@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from bms_export.graph import largest_difference, to_onnx
+from bms_export.gate import Judge, Limit
+from bms_export.graph import to_onnx
+from bms_export.options import Limits
 from bms_hil.population import FITTED
 from bms_runtime import Estimator
 from bms_runtime.features.soc import can_feed
@@ -41,8 +43,9 @@ def test_each_architecture_learns_exports_and_runs_live(recipe, examples, cell, 
     train(model, Stage("soc", 60, 1e-2, 32), examples, take(examples, slice(16)), 0, tmp_path)
     assert errors_on(model, examples)["soc_mae"] < 0.75 * before
     inputs = model.inputs(take(examples, slice(4)))
-    network = OnnxNetwork(to_onnx(model, inputs), CARD)
-    assert largest_difference(model, network, inputs) < 1e-4 and can_feed(network.input_shapes)
+    network = OnnxNetwork(graph := to_onnx(model, inputs), CARD)
+    assert Judge(model, CARD, inputs, Limit.of(CARD, Limits())).differences(graph)[0] < 1e-4
+    assert can_feed(network.input_shapes)
     *_, last = map(Estimator(replace(cell, networks=cell.networks | {"soc": network})).step, samples[:200])
     assert last.soc_method == "filter+network"
 

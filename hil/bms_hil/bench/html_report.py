@@ -55,10 +55,11 @@ def _section(number: int, result: Result) -> str:
         if name in result.figures
     )
     others = ", ".join(f"{name} {value:.3g}" for name, value in result.figures.items() if name not in result.limits)
+    verdict = "known miss" if result.passed and result.misses else _verdict(result.passed)
     alarms = ", ".join(f"{name} at {time_s:g} s" for name, time_s in result.alarms.items()) or "none"
     return (
         f'<section id="s{number}"><h2>{escape(result.name)}: <span class="{_verdict(result.passed)}">'
-        f"{'known miss' if result.passed and result.misses else _verdict(result.passed)}</span></h2><p>{escape(result.description)}</p>"
+        f"{verdict}</span></h2><p>{escape(result.description)}</p>"
         + "".join(f'<p class="fail">{escape(text)}</p>' for text in result.failures + result.misses)
         + f'<div class="charts">{"".join(_chart(result.table, name) for name in _CHARTS)}</div>'
         f"<table><tr><th>Figure<th>Measured<th>Limit{rows}</table>"
