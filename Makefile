@@ -22,7 +22,7 @@ test-gpu:
 	.venv-gpu/bin/python -m pip install --quiet --editable ".[tensorrt]" pytest
 	BMS_REQUIRE_GPU=1 .venv-gpu/bin/python -m pytest tests/gpu $(ARGS)
 
-lint: .venv/.installed
+lint: .venv/.installed build/stubs
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
@@ -31,7 +31,7 @@ lint: .venv/.installed
 benchmarks: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/simulated
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
 	$(DEV)/python benchmarks/drives.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
@@ -68,8 +68,11 @@ bundle-%: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(DEV)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	$(DEV)/python -m pip install --quiet --no-deps tensorrt-stubs  # Or it would pull in TensorRT.
+	touch $@
+
+build/stubs: .ci/tensorrt_stubs.py | .venv/.installed
+	$(DEV)/python $<
 	touch $@
 
 clean:
-	rm -rf .venv .venv-gpu .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf build .venv .venv-gpu .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

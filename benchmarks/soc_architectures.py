@@ -15,7 +15,8 @@ from bms_runtime.networks import OnnxNetwork
 from bms_training.calibration import scored
 from bms_training.data.examples import Examples, draw
 from bms_training.loop import train
-from bms_training.recipes.soc import RECIPES, pretraining_examples
+from bms_training.recipes.soc import RECIPES
+from bms_training.recipes.soc_any import EXAMPLES, simulated_mix
 from bms_training.runs import RunConfig, RunFolder
 from common import print_table
 
@@ -32,7 +33,7 @@ def trained(config: RunConfig, steps: int, examples: Examples, validation: Examp
 
 def rows(out: Path, seconds: float) -> Iterator[list[object]]:
     out.mkdir(parents=True, exist_ok=True)
-    examples, validation = pretraining_examples(RunFolder(out), RECIPES["edge"])
+    examples, validation = simulated_mix(RunFolder(out), RECIPES["edge"], EXAMPLES)
     trained(RECIPES["edge"], 5, examples, validation)  # The first training of a process pays for imports.
     for name, config in RECIPES.items():
         if name in ("edge", "paper"):
@@ -52,7 +53,7 @@ def rows(out: Path, seconds: float) -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path, help="where the examples are kept; the pre-training run's folder has them")
+    parser.add_argument("out", type=Path, help="where the examples are kept; the run for any cell has them")
     parser.add_argument("--seconds", type=float, default=50, help="of training for each architecture")
     given = parser.parse_args()
     header = ["Recipe", "Trained / s", "Steps", "MAE", "Weights", "ONNX / kB", "Latency / µs"]

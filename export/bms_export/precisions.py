@@ -102,8 +102,10 @@ def _store_int8(model: onnx.ModelProto, weights: TensorProto, values: Array) -> 
         others = tuple(other for other in range(values.ndim) if other != axis)
         return np.maximum(np.abs(values).max(axis=others, keepdims=True), 1e-12) / 127
 
-    roomy = [axis for axis, length in enumerate(values.shape) if values.size >= 8 * length] or [np.argmin(values.shape)]
-    axis = int(min(roomy, key=lambda axis: scales(int(axis)).mean()))
+    most_scales = max(values.size // 8, min(values.shape))
+    axis = min(
+        (at for at, length in enumerate(values.shape) if length <= most_scales), key=lambda at: scales(at).mean()
+    )
     scale = scales(axis).astype(np.float32)
     _store(model, weights, "DequantizeLinear", [np.round(values / scale).astype(np.int8), scale.ravel()], axis=axis)
 

@@ -23,10 +23,19 @@ from bms_training.recipes.soc import (
     simulated,
     window_of,
 )
-from bms_training.runs import RunFolder
+from bms_training.runs import RunConfig, RunFolder
 
 ANY_CELL = "any"
+EXAMPLES = 18_000  # Of each measured cell.
 _EXAMPLES_PER_COPY = 1200
+
+
+def simulated_mix(folder: RunFolder, config: RunConfig, per_cell: int) -> tuple[Examples, Examples]:
+    """To train on, and of other types of cell to validate with."""
+    return (
+        simulated(folder, config, "simulated", 5 * per_cell, 4),
+        simulated(folder, config, "simulated-validation", per_cell // 3, 2),
+    )
 
 
 def train_any(
@@ -34,7 +43,7 @@ def train_any(
 ) -> ModelCard:
     """Nothing of `left_out` is read. Runs that leave out different cells may share a `store` of examples."""
     name = ANY_CELL if left_out is None else f"{ANY_CELL} but {left_out}"
-    plan = fine_tuning([Stage("measured", 4000, 1.5e-3)], 18_000, seed, name).scaled(effort)
+    plan = fine_tuning([Stage("measured", 4000, 1.5e-3)], EXAMPLES, seed, name).scaled(effort)
     model, config = begin_from(base, RunFolder(out), plan)
     kept, cells = RunFolder(store or out), [cell for cell in SOC_CELLS if cell != left_out]
     profile_of = cache(partial(fit_profile, data))
@@ -53,8 +62,8 @@ def train_any(
         return [kept.examples(f"{cell}-{role}", make(cell, role, count)) for cell in cells]
 
     # Simulated cells stay in the mix, or the network forgets every load and chemistry that the laboratories lack.
-    examples = join(*measured("train", config.examples), simulated(kept, config, "simulated", 5 * config.examples, 4))
-    unseen = simulated(kept, config, "simulated-validation", config.examples // 3, 2)
+    population, unseen = simulated_mix(kept, config, config.examples)
+    examples = join(*measured("train", config.examples), population)
     validation = join(*measured("validation", config.examples // 18), unseen)
     train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, validation, symmetric=True)
