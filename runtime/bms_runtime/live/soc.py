@@ -25,8 +25,7 @@ _TELLING_SIGMA = 0.02  # A vaguer reading would teach the capacity only the plat
 # SoC that a network's error gains: per logarithm of wear and of resistance, per kelvin, and per sigma of dissent.
 _DOUBT_PER_WEAR, _DOUBT_PER_RESISTANCE, _DOUBT_PER_K, _DOUBT_PER_DISSENT = 0.1, 0.06, 0.0005, 0.015
 _USUAL_WEAR, _USUAL_RESISTANCE, _USUAL_DISSENT = 0.05, 0.15, 2.5
-# And per SoC drawn from a cell that may be worn; and per SoC by which it overrules the circuit of an unfitted one.
-_DOUBT_PER_SUSPECT_DEPTH, _DOUBT_PER_LEAP, _USUAL_LEAP = 0.1, 0.6, 0.03
+_DOUBT_PER_SUSPECT_DEPTH = 0.1  # Per SoC drawn from a cell that may be worn.
 _UNSURE = 0.012
 _DOUBT_TAU_S = 200.0
 
@@ -96,7 +95,7 @@ class LiveSoc:
             table, ratio = np.array(card.usual_resistance).T, self.reader.tokens.resistance_ratio
             least, most = (np.interp(tracker.cell_c, table[0], bound) for bound in table[1:])
             self.odd_resistance = math.log(max(least / ratio, ratio / most))
-        doubt = self._doubt(profile, card, tracker, soc) if self.fused else 2 * _UNSURE
+        doubt = self._doubt(profile, card, tracker) if self.fused else 2 * _UNSURE
         self.doubt += (doubt - self.doubt) * (1.0 if step.guessed else -math.expm1(-max(step.dt_s, 20) / _DOUBT_TAU_S))
         charge.network_leads = self.fused and self.doubt < _UNSURE
         if not self.fused:
@@ -108,15 +107,13 @@ class LiveSoc:
         plateau = _plateau_sigma(profile, (soc, charge.mean[SOC]), self.reader.tokens.age_s)
         charge.observe_network(soc, math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau), plateau < _TELLING_SIGMA)
 
-    def _doubt(self, profile: CellProfile, card: ModelCard, tracker: Tracker, soc: float) -> float:
+    def _doubt(self, profile: CellProfile, card: ModelCard, tracker: Tracker) -> float:
         """A network that was tuned to a cell knows it only as it was measured. Any network may defy the count."""
         mean = tracker.charge.mean
         coldest_c, warmest_c = card.training_ranges.get("measured_temperature_c", (-math.inf, math.inf))
         doubts = [_DOUBT_PER_DISSENT * (abs(mean[NETWORK_ERROR]) - _USUAL_DISSENT)]
         if tracker.charge.suspect:
             doubts.append(_DOUBT_PER_SUSPECT_DEPTH * (1 - mean[SOC]))
-        if not profile.fitted and profile.chemistry != "lfp":
-            doubts.append(_DOUBT_PER_LEAP * (abs(soc - self.reader.tokens.base_soc) - _USUAL_LEAP))
         if profile.fitted:
             doubts += [
                 _DOUBT_PER_WEAR * (abs(mean[CAPACITY]) - _USUAL_WEAR),
