@@ -10,11 +10,10 @@ from bms_runtime.arrays import Array
 from bms_runtime.live.reader import SocReader
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import soc_band
-from common import replay
 
 
 def estimator(cell: Cell, run: Run) -> Array:
-    return replay(cell, run, "soc_lo", "soc", "soc_hi")
+    return soc_band(cell, run)
 
 
 def counting(cell: Cell, run: Run) -> Array:

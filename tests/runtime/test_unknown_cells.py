@@ -14,6 +14,8 @@ from bms_hil.storage_use import HIGHEST_SOC, home_storage
 from bms_runtime import Estimator, load_cell
 from bms_runtime.tracking.filter import OFFSET
 from bms_runtime.tracking.tracker import Tracker
+from bms_training.data.corpus import Run
+from bms_training.soc_scoring import soc_band
 from helpers import estimates
 
 
@@ -85,3 +87,10 @@ def test_days_of_lfp_between_full_and_empty_neither_drift_nor_jump():
     estimator = Estimator(cell, initial_soc=HIGHEST_SOC)
     errors = np.array([estimator.step(sample).soc - soc for sample, soc in days])
     assert np.abs(errors).max() < 0.05 and np.abs(np.diff(errors)).max() < 0.005
+
+
+def test_what_the_benchmarks_score_is_what_the_estimator_gives(cell, trips):
+    samples = [moment.sample for moment in trips[0]]
+    run = Run(*np.array(samples, float).T, np.zeros(len(samples)))
+    given = [(now.soc_lo, now.soc, now.soc_hi) for now in map(Estimator(cell).step, samples)]
+    assert soc_band(cell, run) == pytest.approx(np.array(given, float), nan_ok=True)

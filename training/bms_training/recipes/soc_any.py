@@ -28,6 +28,9 @@ from bms_training.runs import RunConfig, RunFolder
 ANY_CELL = "any"
 EXAMPLES = 18_000  # Of each measured cell.
 _EXAMPLES_PER_COPY = 1200
+_BAND_SCALE = (
+    1.4  # The band is calibrated on cells that it learned from. Each one, left out, needed about this much more.
+)
 
 
 def simulated_mix(folder: RunFolder, config: RunConfig, per_cell: int) -> tuple[Examples, Examples]:
@@ -69,6 +72,6 @@ def train_any(
     calibrate(model, validation, symmetric=True)
     errors = errors_on(model, simulated(kept, config, "simulated-test", config.examples // 3, 3))
     credit = "Simulated cells, and data of " + "; ".join(SOC_CELLS[cell].credit for cell in cells)
-    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, errors, credit)
+    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, errors, credit, estimator_band_scale=_BAND_SCALE)
     RunFolder(out).finish(model, card, draw(unseen, CHECK_EXAMPLES, np.random.default_rng(seed)))
     return card
