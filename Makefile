@@ -8,13 +8,16 @@ PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo test test-gpu lint benchmarks bundles clean
+.PHONY: demo bench test test-gpu lint benchmarks bundles clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
 
 test: .venv/.installed
-	BMS_CORPUS=$(CORPUS) $(DEV)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 BMS_CORPUS=$(CORPUS) $(DEV)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+bench: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-hil run $(ARGS)
 
 # For a Jetson, whose TensorRT is a system package. It installs no torch.
 test-gpu:
@@ -30,6 +33,9 @@ lint: .venv/.installed build/stubs
 
 benchmarks: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
+	$(DEV)/python benchmarks/reading.py $(CORPUS)
+	$(DEV)/python benchmarks/endurance.py
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/export.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
