@@ -54,7 +54,7 @@ def rows(out: Path, seconds: float) -> Iterator[list[object]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="where the examples are kept; the run for any cell has them")
-    parser.add_argument("--seconds", type=float, default=50, help="of training for each architecture")
+    parser.add_argument("--seconds", type=float, default=30, help="of training for each architecture")
     given = parser.parse_args()
     header = ["Recipe", "Trained / s", "Steps", "MAE", "Weights", "ONNX / kB", "Latency / µs"]
     print_table(header, rows(given.out, given.seconds))

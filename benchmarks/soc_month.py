@@ -9,7 +9,9 @@ import numpy as np
 from bms_hil.cycler import Sensor
 from bms_hil.population import CHEMISTRY_KNOWN, FITTED
 from bms_hil.storage_use import HIGHEST_SOC, STEP_S, home_storage
-from bms_runtime import Estimator, load_cell
+from bms_runtime import load_cell
+from bms_training.data.corpus import Run
+from bms_training.soc_scoring import soc_band
 from common import inside, print_table
 
 DAYS, OFFSET_C = 30, 0.005
@@ -33,8 +35,8 @@ def rows(seed: int) -> Iterator[list[object]]:
         spread = replace(FITTED if name else CHEMISTRY_KNOWN, worn_share=0.0)
         sensor, rng = Sensor(offset_c=sign * OFFSET_C), np.random.default_rng([seed, number])
         samples, soc = zip(*home_storage(cell.profile, DAYS, sensor, rng, standby_c, spread), strict=True)
-        estimates = map(Estimator(cell, initial_soc=HIGHEST_SOC if given else None).step, samples)
-        low, value, high = np.array([(now.soc_lo, now.soc, now.soc_hi) for now in estimates], dtype=float).T
+        run = Run(*np.column_stack([np.array(samples, float), soc]).T)
+        low, value, high = soc_band(cell, run, HIGHEST_SOC if given else None).T
         error = 100 * np.nan_to_num(value - soc, nan=1.0)
         later = error[2 * DAY_STEPS :]
         figures = (np.abs(error).mean(), np.abs(error).max(), np.abs(later).max(), np.abs(np.diff(later)).max())

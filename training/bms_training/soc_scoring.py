@@ -23,9 +23,9 @@ def in_the_field(run: Run, nominal_capacity_ah: float) -> Run:
     return replace(late, current_a=1.01 * late.current_a + 0.02 * nominal_capacity_ah)
 
 
-def soc_band(cell: Cell, run: Run) -> Array:
+def soc_band(cell: Cell, run: Run, initial_soc: float | None = None) -> Array:
     """The estimator's `soc_lo`, `soc` and `soc_hi` at each sample, without the cost of its other outputs."""
-    tracker, live = Tracker.new(cell.profile), LiveSoc()
+    tracker, live = Tracker.new(cell.profile, initial_soc), LiveSoc()
     rows = []
     for sample in run.samples():
         step = tracker.step(cell.profile, *sample)

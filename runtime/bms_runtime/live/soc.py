@@ -39,13 +39,14 @@ class LiveSoc:
     # The logarithm of how far the resistance last lay outside what the network was tuned on.
     odd_resistance: float = 0.0
     topped_up: bool = False
+    least_sigma: float = 1.0  # Of the network's answers since it began to read.
     shifts: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def update(self, cell: Cell, tracker: Tracker, step: Step) -> None:
         network, charge, gate = cell.networks.get("soc"), tracker.charge, tracker.gate
         # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
         if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
-            self.reader, self.topped_up = SocReader(), False
+            self.reader, self.topped_up, self.least_sigma = SocReader(), False, 1.0
         self.topped_up |= tracker.topped_up and tracker.usage.mode == "charge"
         if network is None:
             self.fused = charge.network_leads = False
@@ -104,6 +105,10 @@ class LiveSoc:
         if step.guessed and charge.network_leads:  # The network has read the same voltage, and better.
             charge.set_soc(charge.mean[SOC], _UNKNOWN_SIGMA)
         sigma = _NETWORK_SIGMA_SHARE * (high - low) / (2 * BAND_SIGMAS)
+        if sigma < self.least_sigma:
+            # A sharper answer has read all that the vaguer ones did, so shares only part of their error.
+            charge.renew_network_error(sigma / self.least_sigma)
+            self.least_sigma = sigma
         plateau = _plateau_sigma(profile, (soc, charge.mean[SOC]), self.reader.tokens.age_s)
         charge.observe_network(soc, math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau), plateau < _TELLING_SIGMA)
 

@@ -163,6 +163,12 @@ class ChargeFilter:
             None if tells_capacity else slice(CAPACITY, RESISTANCE),
         )
 
+    def renew_network_error(self, keep: float) -> None:
+        self.mean[NETWORK_ERROR] *= keep
+        self.covariance[NETWORK_ERROR, :] *= keep
+        self.covariance[:, NETWORK_ERROR] *= keep
+        self.covariance[NETWORK_ERROR, NETWORK_ERROR] += 1 - keep**2
+
     def observe_full(self, soc: float) -> None:
         """The charger's taper is sure evidence, so a large disagreement is the filter's own fault."""
         innovation = soc - self.mean[SOC]

@@ -10,6 +10,7 @@ from bms_training.data.corpus import Run
 
 _TAPER_C, _LIGHT_C, _CHARGING_C = 0.08, 0.1, 0.012
 _HELD_V, _LOWEST_LIMIT_V = 0.03, 0.15
+_OPENING_S = 300.0
 _LEFT_FULL = 0.05  # Of the capacity: a charge after less than this is a top-up of the last one.
 _LONGEST_COUNT_S = 3 * 86_400.0
 
@@ -52,13 +53,24 @@ def count_from_full(run: Run, profile: CellProfile) -> Counted:
     return Counted(run, rows, np.where(nearest_s < _LONGEST_COUNT_S, drift_ah - charge_ah, np.nan))
 
 
+def _unloaded_start_v(run: Run, profile: CellProfile) -> float:
+    """The first voltage, less the drop that the steps of current in the first minutes account for."""
+    opening = run.take(run.time_s < run.time_s[0] + _OPENING_S)
+    step_a, step_v = np.diff(opening.current_a), np.diff(opening.voltage_v)
+    shown = step_a @ step_a > profile.nominal_capacity_ah**2
+    return float(run.voltage_v[0] - (step_a @ step_v / (step_a @ step_a) * run.current_a[0] if shown else 0.0))
+
+
 def _full_rows(run: Run, profile: CellProfile) -> list[int]:
     charge = run.charge_ah() / profile.nominal_capacity_ah
     full = _tapering(run, profile) & (run.voltage_v > profile.full_v - _HELD_V)
     # A log may begin just after a charge. LFP sags far from its limit, but no other charge of it rests so high.
     rested_v = 3.4 if profile.chemistry == "lfp" else profile.full_v - 0.04
     first_c = run.current_a[0] / profile.nominal_capacity_ah
-    full[0] = -_LIGHT_C < first_c < _CHARGING_C and run.voltage_v[0] > rested_v
+    if first_c > -_LIGHT_C:
+        full[0] = first_c < _CHARGING_C and run.voltage_v[0] > rested_v
+    else:
+        full[0] = _unloaded_start_v(run, profile) > rested_v
     rows: list[int] = []
     checked, lowest = 0, np.inf
     for row in np.flatnonzero(full).tolist():

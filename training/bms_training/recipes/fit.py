@@ -31,6 +31,7 @@ from bms_training.soc_trust import TorchRunner, estimator_band_scale
 REPORT_FILE, PLOT_FILE = "report.txt", "report.png"
 _STAGES = [Stage("trial", 2500, 1.5e-3), Stage("final", 2500, 1.5e-3)]
 _BAND_SCALES = (1.0, 3.0)  # A few held-out runs may widen the band, but are no reason to narrow it.
+_PLACED_WIDENING = 4.0
 _VARIED_V = 0.05
 _CREDIT = "Fitted to the user's own logs."
 
@@ -67,6 +68,8 @@ def fit(job: FitJob, out: Path, say: Callable[[str], None]) -> str:
     calibrate(model, unseen, symmetric=True)
     band_scale = model.head.band_scale.clamp_(*_BAND_SCALES)
     estimator_scale = estimator_band_scale(fitted, list(runs.values()))
+    # The trial cannot see an error of the labels themselves.
+    estimator_scale *= 1 + _PLACED_WIDENING * sum(part.anchor == "voltage" for part in others) / len(others)
 
     say("Final fit on all runs")
     model, config = begin_from(job.base, folder, plan)
