@@ -35,7 +35,7 @@ benchmarks: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
 	$(DEV)/python benchmarks/reading.py $(CORPUS)
 	$(DEV)/python benchmarks/endurance.py
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/export.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/exports.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)

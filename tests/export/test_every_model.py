@@ -1,0 +1,62 @@
+"""Each model, from a very short training run, through every precision into the runtime."""
+
+import json
+
+import numpy as np
+import onnx
+
+from bms_export import candidates
+from bms_export.cli import app as export
+from bms_runtime import load_cell
+from bms_runtime.bundle import NETWORKS, load_bundle
+from bms_training.cli import app as train
+from helpers import estimates, invoke
+
+# Barely trained networks say little of the gate, which has its own tests.
+LENIENT = ("--max-soc-error", 10, "--max-eod-error", 100, "--max-rul-error", 100)
+KINDS = [("fp32", "tensorrt"), ("fp16", "cpu"), ("int8", "cpu"), ("fp16", "tensorrt"), ("int8", "tensorrt")]
+MARKS = {("int8", "cpu"): "DynamicQuantizeLinear", ("int8", "tensorrt"): "QuantizeLinear"}
+
+
+def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, samples, cell, monkeypatch):
+    for name in NETWORKS:
+        data = () if name == "curve" else ("--data", corpus, *["--cell", "a123-18650"] * (name == "soc"))
+        result = invoke(train, name, *data, "--out", tmp_path / name, "--effort", 0.001)
+        assert result.exit_code == 0 and "test " in result.stdout, result.output
+    (tmp_path / "soc/cell.json").unlink()  # So that the bundles serve the simulated cell.
+
+    graphs, to_onnx = {}, candidates.to_onnx  # Torch's exporter is slow, and gives the same graph each time.
+    monkeypatch.setattr(
+        candidates, "to_onnx", lambda m, x: graphs.get(type(m)) or graphs.setdefault(type(m), to_onnx(m, x))
+    )
+    monkeypatch.setattr(candidates, "latencies_s", lambda calls: [1.0] * len(calls))
+    thinned, told, sizes = samples[::3], {}, {}
+    for kind in KINDS:
+        bundle, flags = tmp_path / "-".join(kind), ("--precision", kind[0], "--target", kind[1], *LENIENT)
+        result = invoke(export, *(tmp_path / name for name in NETWORKS), "--out", bundle, *flags)
+        assert result.exit_code == 0, result.output
+        models = json.loads((bundle / "manifest.json").read_text())["models"]
+        assert {name: (one["precision"], one["target"]) for name, one in models.items()} == dict.fromkeys(
+            NETWORKS, kind
+        )
+        assert not any(b"site-packages" in path.read_bytes() for path in bundle.iterdir())
+        for path in bundle.glob("*.onnx"):
+            operators = [node.op_type for node in onnx.load(path).graph.node]
+            assert len(operators) < 1000 and MARKS.get(kind, operators[0]) in operators, path
+        networks = load_bundle(bundle).networks
+        assert all(network.reference_excess() <= 1 for network in networks.values())
+        for name in ("curve", "gru", "arcana"):
+            assert any(isinstance(length, str) for shape in networks[name].input_shapes.values() for length in shape)
+        sizes[kind] = sum(path.stat().st_size for path in bundle.glob("*.onnx"))
+        told[kind] = told_of(load_cell("samsung-30t", bundle=bundle), thinned)
+
+    assert sizes["int8", "cpu"] < sizes["fp16", "cpu"] < sizes[KINDS[0]]
+    assert np.isfinite(told[KINDS[0]]).all() and (told[KINDS[0]] != told_of(cell, thinned)).all()
+    for kind in KINDS[1:]:
+        assert (told[kind] != told[KINDS[0]]).any() and np.allclose(told[kind], told[KINDS[0]], rtol=0.1), kind
+
+
+def told_of(cell, samples):
+    return np.nanmean(
+        np.array([(now.soc, now.eod_s, now.rul_lo_cycles) for now in estimates(cell, samples)], float), axis=0
+    )
