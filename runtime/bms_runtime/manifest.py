@@ -20,6 +20,7 @@ class ModelCard:
     usual_resistance: list[tuple[float, float, float]] = field(default_factory=list)
     # and what the estimator's band is multiplied by while this network leads.
     estimator_band_scale: float = 1.0
+    band_margin: float = 0.0  # For life: what calibration adds to each side of the band, in the log of the life left.
 
     def outside(self, **values: float | None) -> list[str]:
         """The names of the known values that lie outside the training ranges."""
