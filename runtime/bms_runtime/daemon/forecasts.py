@@ -12,7 +12,7 @@ from bms_runtime.cell import Cell
 from bms_runtime.daemon.outlook import expected_load_c
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod import roll_forward
-from bms_runtime.features.life import MIN_MEASUREMENTS
+from bms_runtime.features.history import MIN_MEASUREMENTS
 from bms_runtime.life import forecast_life
 from bms_runtime.live.eod import _forecast
 from bms_runtime.load import LoadPlan

@@ -1,73 +1,59 @@
-"""Inputs of the life network, and the meaning of its outputs.
+"""Inputs of the life networks, and the meaning of their outputs.
 
 History and horizon both stretch with the cell's age, so one network serves lives of 50 and 5,000 cycles.
+A network's `window` is its number of history steps; it has twice as many future steps and a quarter as many curves.
 """
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
 
-from bms_runtime.arrays import Array, running_median
+from bms_runtime.arrays import Array
+from bms_runtime.features.curves import (
+    CURVE_FEATURES,
+    EARLY_FEATURES,
+    curve_matrix,
+    curve_summary,
+    early_curves,
+    early_signs,
+)
+from bms_runtime.features.history import QV_POINTS, RATES, CellKind, History, RatePlan
+from bms_runtime.profile import CHEMISTRIES
 
-MIN_MEASUREMENTS = 5
-HISTORY_STEPS = 32
-HORIZON = np.geomspace(0.01, 120.0, 48)
-HISTORY_FEATURES = 15
+DEFAULT_EOL_SOH = 0.8
+HISTORY_NAMES = (
+    *("SoH", "SoH above today's", "fade rate", "age"),
+    *("resistance", "temperature", "coulombic efficiency", "relaxation drop", "charge rate", "discharge rate"),
+)
+STATIC_FEATURES = 29 + CURVE_FEATURES
+# Log time from now, log length of the step, the logs of the charge and discharge rates, and of their changes.
 FUTURE_FEATURES = 6
-INPUT_SHAPES = {"history": (HISTORY_STEPS, HISTORY_FEATURES), "future": (len(HORIZON), FUTURE_FEATURES)}
-_YOUTH_CYCLES = 20.0  # Keeps the horizon long enough for a cell with only a few cycles.
+PAST = np.linspace(0.125, 0.875, 7)  # Where ACCEPT compares a curve with the past, as shares of the age.
+EFFICIENCY_UNIT, RELAXATION_UNIT = 0.004, 0.3
+MAX_FADE = 0.55  # The networks learn nothing beyond it.
+ASSUMED_RATE_C = 1.0  # What a plan is compared with where the past rate is not known.
+_YOUTH_CYCLES = 10.0  # Keeps the horizon long enough for a cell with only a few cycles.
 _FADE_UNIT = 0.03
+_LEAST_ANCHOR_FADE = 0.03
+_FINE = 256
+Shapes = Mapping[str, tuple[int | str, ...]]
 
 
-@dataclass(frozen=True)
-class History:
-    """One row per capacity measurement, in rising `cycle`. NaN marks what was not measured."""
-
-    cycle: Array
-    soh: Array
-    resistance_ohm: Array
-    temperature_c: Array
-    charge_rate_c: Array
-    discharge_rate_c: Array
-    charge_curve_shift: Array
-    discharge_curve_shift: Array
-
-    @staticmethod
-    def of(cycle: Array, soh: Array, **optional: Array) -> "History":
-        absent = {field.name: np.full(len(cycle), np.nan) for field in fields(History)[2:]}
-        return History(cycle, soh, **(absent | optional))
-
-    def take(self, rows: slice | Array) -> "History":
-        return History(*(getattr(self, field.name)[rows] for field in fields(self)))
+def age(history: History) -> float:
+    """The unit in which the networks count time."""
+    return float(history.cycle[-1]) + _YOUTH_CYCLES
 
 
-@dataclass(frozen=True)
-class RatePlan:
-    """C-rates from each `cycle` on. NaN keeps the cell's recent rate."""
-
-    cycle: Array
-    charge_rate_c: Array
-    discharge_rate_c: Array
+@cache
+def horizon(window: int) -> Array:
+    """Time from now, in ages. Closest where lives usually end."""
+    return np.exp(0.9 + 2.7 * np.sinh(np.linspace(-1.35, 1.3, 2 * window)))
 
 
-def curve_shift(curves_ah: Array, nominal_capacity_ah: float) -> Array:
-    """How far each Q(V) curve has changed shape since the first: Severson's early sign of short life."""
-    return np.std(curves_ah - curves_ah[0], axis=1) / nominal_capacity_ah
-
-
-def smooth_soh(history: History) -> Array:
-    """SoH without spikes, also where the spike is the first or the latest measurement."""
-    smooth = running_median(history.soh, 5)
-    for edge in (slice(0, 7), slice(-1, -8, -1)):
-        cycle, soh = history.cycle[edge], history.soh[edge]
-        first, second = np.triu_indices(len(cycle), 1)
-        slope = np.median((soh[second] - soh[first]) / (cycle[second] - cycle[first]))
-        smooth[edge][:2] = np.median(soh - slope * cycle) + slope * cycle[:2]
-    return smooth
-
-
-def future_cycles(history: History) -> Array:
-    return history.cycle[-1] + (history.cycle[-1] + _YOUTH_CYCLES) * HORIZON
+def anchor_fade(soh: float) -> float:
+    """The further fade at which forecasts are compared and calibrated: the usual end of life, unless that is near."""
+    return max(soh - DEFAULT_EOL_SOH, _LEAST_ANCHOR_FADE)
 
 
 def encode_fade(fade: Array) -> Array:
@@ -76,63 +62,138 @@ def encode_fade(fade: Array) -> Array:
 
 
 def decode_fade(output: Array) -> Array:
-    return np.sinh(output) * _FADE_UNIT
+    return np.sinh(np.clip(output, -3, 6)) * _FADE_UNIT
 
 
-def recent_rate_c(rates_c: Array) -> float:
-    known = rates_c[rates_c > 0][-20:]
-    return float(known.mean()) if len(known) else np.nan
+def life_inputs(
+    history: History, kind: CellKind, familiar: bool, window: int, plan: RatePlan | None = None
+) -> dict[str, Array]:
+    """For all the networks; each takes those that it names. `history` needs `MIN_MEASUREMENTS` rows."""
+    points = max(_FINE // window, 1) * window
+    fine = history.cycle[0] + (history.cycle[-1] - history.cycle[0]) * (np.arange(points) + 0.5) / points
+    soh = np.interp(fine, history.cycle, history.settled)
+    steps, present = _steps(history, fine, soh, window)
+    curves = early_curves(history)
+    inputs = {
+        "history": steps,
+        "static": np.r_[
+            _trends(history, fine, soh), _conditions(history, kind, familiar), present, curve_summary(curves)
+        ],
+        "future": future_steps(history, window, plan),
+        "curves": curve_matrix(curves, window // 4),
+        "early": early_signs(history, kind.chemistry == "lfp"),
+    }
+    return {name: values.clip(-12, 12).astype(np.float32) for name, values in inputs.items()}
 
 
-def life_inputs(history: History, smooth: Array, lfp: bool, plan: RatePlan | None = None) -> dict[str, Array]:
-    """`smooth` is `smooth_soh(history)`."""
-    cycle = history.cycle
-    edges = np.linspace(cycle[0], cycle[-1], HISTORY_STEPS + 1)
-    area = np.concatenate([[0], np.cumsum(np.diff(cycle) * (smooth[1:] + smooth[:-1]) / 2)])
-    dense = len(cycle) > 4 * HISTORY_STEPS
-    steps = edges[1:]
-    soh = np.diff(np.interp(edges, cycle, area)) / np.diff(edges) if dense else np.interp(steps, cycle, smooth)
+def future_steps(history: History, window: int, plan: RatePlan | None) -> Array:
+    ahead = horizon(window)
+    edges = history.cycle[-1] + age(history) * np.r_[0, ahead]
+    recent_c = np.array([[history.recent(name, ASSUMED_RATE_C)] for name in RATES])
+    rates_c = recent_c * np.ones(len(ahead))
+    if plan is not None:
+        rates_c = np.array([plan.mean_rate_c(name, edges, old) for name, (old,) in zip(RATES, recent_c, strict=True)])
+    rates = np.log([*rates_c, *(rates_c / recent_c)]).clip(-3, 3)
+    return np.vstack([np.log([ahead, np.diff(ahead, prepend=0)]) / 2, rates]).T.astype(np.float32)
 
-    def optional(values: Array, relative: bool = False) -> tuple[Array, Array]:
-        known = np.isfinite(values)
-        if not known.any():
-            return np.zeros(HISTORY_STEPS), np.zeros(HISTORY_STEPS)
-        clean = running_median(values[known], 5)
-        clean -= np.median(clean[:5]) if relative else 0.0
-        present = (steps >= cycle[known][0]) & (steps <= cycle[known][-1] + edges[1] - edges[0])
-        return np.interp(steps, cycle[known], clean).clip(-3, 3) * present, present
 
-    resistance_ohm = np.where(history.resistance_ohm > 0, history.resistance_ohm, np.nan)
-    past = [
-        (soh - 0.9) * 6,
-        np.arcsinh((soh - smooth[-1]) / 0.004) / 2,
-        np.arcsinh(np.gradient(soh) * HISTORY_STEPS / 0.01) / 2,
-        np.log(steps + _YOUTH_CYCLES) - 5,
-        steps / (cycle[-1] + 1),
-        np.full(HISTORY_STEPS, np.log10(np.mean(np.abs(history.soh - smooth)) + 2e-4) + 3),
-        np.full(HISTORY_STEPS, float(lfp)),
-        *optional(np.log(resistance_ohm) * 5, relative=True),
-        *optional((history.temperature_c - 30) / 15),
-        *optional(np.log(history.charge_curve_shift + 3e-4) + 5.5),
-        *optional(np.log(history.discharge_curve_shift + 3e-4) + 5.5),
+def _steps(history: History, fine: Array, fine_soh: Array, window: int) -> tuple[Array, list[bool]]:
+    """The record as means over equal spans, and which of its optional columns have values."""
+
+    def binned(values: Array) -> Array:
+        return values.reshape(window, -1).sum(axis=1) * (window / len(fine))
+
+    def logarithm(name: str) -> Array:
+        values = getattr(history, name)
+        return np.log(np.where(values > 0, values, np.nan) / history.recent(name))
+
+    soh, cycle = binned(fine_soh), binned(fine)
+    columns = [
+        (soh - 0.9) * 8,
+        np.arcsinh((soh - history.settled[-1]) / 0.004) / 2,
+        np.arcsinh(np.gradient(soh, cycle[1] - cycle[0]) * age(history) / 0.01) / 2,
+        2 * cycle / age(history) - 1,
     ]
-    ahead = future_cycles(history)
-    future = [np.log(HORIZON) / 2, np.log(ahead - cycle[-1]) / 2 - 2.5]
-    for name in ("charge_rate_c", "discharge_rate_c"):
-        rate_c = np.full(len(ahead), recent_rate_c(getattr(history, name)))
-        if plan is not None:
-            row = np.searchsorted(plan.cycle, ahead, side="right") - 1
-            planned_c = getattr(plan, name)[row]
-            rate_c = np.where((row >= 0) & (planned_c > 0), planned_c, rate_c)
-        future += [np.nan_to_num(np.log(rate_c)).clip(-2, 2.5), np.isfinite(rate_c)]
+    optional = [
+        5 * logarithm("resistance_ohm"),
+        (history.temperature_c - 30) / 15,
+        np.arcsinh((history.efficiency - 1) / EFFICIENCY_UNIT) / 2,
+        logarithm("relaxation_drop_v") / RELAXATION_UNIT,
+        *map(logarithm, RATES),
+    ]
+    present = []
+    for values in optional:
+        known = np.isfinite(values)
+        present.append(bool(known.any()))
+        # A median in each span, as these columns have spikes of their own.
+        spans = np.interp(fine, history.cycle[known], values[known]).reshape(window, -1) if present[-1] else None
+        columns.append(np.zeros(window) if spans is None else np.sort(spans)[:, spans.shape[1] // 2].clip(-3, 3))
+    return np.stack(columns, axis=1), present
+
+
+def _trends(history: History, fine: Array, soh: Array) -> list[float]:
+    now, first, ages = history.settled[-1], history.settled[0], fine / age(history)
+    rates = []
+    for part in (1, 2, 4, 8):
+        time, level = ages[-len(fine) // part :], soh[-len(fine) // part :]
+        time = time - time.mean()
+        rates.append(-(time @ level) / (time @ time))
+    return [
+        np.log(age(history)) / 1.5 - 3.3,
+        history.cycle[0] / age(history) * 3,
+        np.log(len(history.cycle)) / 2 - 2,
+        np.log10(np.mean(np.abs(history.soh - history.smooth)) + 1e-4) + 3,
+        (now - 0.9) * 12,
+        (first - 0.95) * 12,
+        np.arcsinh((soh.max() - first) / 0.003) / 2,
+        np.arcsinh((soh.max() - now) / 0.003) / 2,
+        *(np.arcsinh(np.array(rates) / 0.004) / 2),
+        np.log(anchor_fade(now) / max(rates[1], 0.002)) / 2,  # The life that a straight line gives.
+    ]
+
+
+def standing(static: Array) -> tuple[float, float]:
+    """The age and the SoH that `_trends` put into a static input."""
+    return float(np.exp((static[0] + 3.3) * 1.5)), float(static[4] / 12 + 0.9)
+
+
+def _conditions(history: History, kind: CellKind, familiar: bool) -> Array:
+    levels = [history.recent(name, ASSUMED_RATE_C) for name in RATES] + [
+        history.recent("relaxation_drop_v", 0.02) / 0.02
+    ]
+    logs = np.log([*levels, kind.nominal_capacity_ah / 2]).clip(-2, 2) * [1, 1, 1, 2 * familiar]
+    chemistry = [kind.chemistry == name for name in CHEMISTRIES]
+    return np.r_[logs, chemistry, 2 * familiar - 1, np.mean(history.soh > history.settled + 0.003) * 4]
+
+
+def input_shapes(window: int) -> dict[str, tuple[int | str, ...]]:
     return {
-        "history": np.stack(past, axis=1).astype(np.float32),
-        "future": np.stack(future, axis=1).astype(np.float32),
+        "history": (window, len(HISTORY_NAMES)),
+        "static": (STATIC_FEATURES,),
+        "future": (2 * window, FUTURE_FEATURES),
+        "curves": (window // 4, QV_POINTS),
+        "early": (EARLY_FEATURES + 1,),
+        "candidates": ("candidates", len(PAST) + 2 * window),
     }
 
 
-def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
-    return shapes == INPUT_SHAPES
+def _takes(*names: str) -> Callable[[Shapes], bool]:
+    def can_feed(shapes: Shapes) -> bool:
+        window = shapes.get("history", ("",))[0]
+        if not isinstance(window, int) or window < 8 or window % 4 or set(shapes) != set(names):
+            return False
+        wanted = input_shapes(window)
+        return all(
+            len(shapes[name]) == len(wanted[name])
+            and all(a == b or isinstance(a, str) for a, b in zip(shapes[name], wanted[name], strict=True))
+            for name in names
+        )
+
+    return can_feed
 
 
-NETWORKS = {"life": can_feed}
+NETWORKS = {
+    "accept": _takes("history", "static", "candidates"),
+    "gru": _takes("history", "static", "future", "curves", "early"),
+    "arcana": _takes("history", "static", "future"),
+}

@@ -6,7 +6,7 @@ from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
-from bms_runtime.features.life import MIN_MEASUREMENTS
+from bms_runtime.features.history import MIN_MEASUREMENTS
 from bms_runtime.life import forecast_life
 from bms_runtime.tracking.health import Health, Record
 from bms_runtime.tracking.tracker import Tracker

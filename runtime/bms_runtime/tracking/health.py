@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_runtime.features.life import History
+from bms_runtime.features.history import History
 from bms_runtime.tracking.discharge import Duty
 
 MAX_RECORDS = 512

@@ -10,8 +10,9 @@ import pandas as pd
 
 from bms_bridge import InputError, Sample, read_log
 from bms_runtime.arrays import Array
-from bms_runtime.cycle_tables import OPTIONAL_COLUMNS, QV_COLUMNS, with_curves
-from bms_runtime.features.life import History
+from bms_runtime.cycle_tables import QV_COLUMNS, history_of, with_curves
+from bms_runtime.features.history import CellKind, History
+from bms_runtime.profile import CHEMISTRIES
 from bms_training.data.splits import Role, cell_role, run_role
 
 
@@ -46,8 +47,7 @@ class Run:
 class AgeingCell:
     dataset: str
     name: str
-    lfp: bool
-    nominal_capacity_ah: float
+    kind: CellKind
     life_cycles: float
     history: History
 
@@ -87,13 +87,13 @@ def ageing_cells(data: Path, role: Role) -> list[AgeingCell]:
 
 
 def _ageing_cell(row: Any, cycles: pd.DataFrame, curves: pd.DataFrame | None) -> AgeingCell:
-    table = cycles[cycles.cell == row.cell].sort_values("cycle")
-    optional = {field: table[name].to_numpy(float) for field, name in OPTIONAL_COLUMNS.items() if name in table}
-    soh = table.discharge_capacity_ah.to_numpy(float) / row.nominal_capacity_ah
-    history = History.of(table.cycle.to_numpy(float), soh, **optional)
+    table, nominal_ah = cycles[cycles.cell == row.cell].sort_values("cycle"), row.nominal_capacity_ah
+    columns = {str(name): values.to_numpy(float) for name, values in table.select_dtypes("number").items()}
+    history = history_of(columns["cycle"], columns["discharge_capacity_ah"], columns, nominal_ah)
     if curves is not None:
-        for direction, group in curves[curves.cell == row.cell].groupby("direction", observed=True):
-            points = group.sort_values("cycle")[["cycle", *QV_COLUMNS]].to_numpy(float)
-            history = with_curves(history, str(direction), points, row.nominal_capacity_ah)
-    lfp = row.chemistry == "LFP"
-    return AgeingCell(row.dataset, row.cell, lfp, row.nominal_capacity_ah, row.cycle_life_80, history)
+        own = curves[curves.cell == row.cell].sort_values("cycle").groupby("direction", observed=True)
+        tables = {str(direction): group[["cycle", *QV_COLUMNS]].to_numpy(float) for direction, group in own}
+        history = with_curves(history, tables, nominal_ah)
+    # A blend goes by its first part. NASA does not state its cathode; the built-in cell takes it as LCO.
+    chemistry = next((name for name in CHEMISTRIES if row.chemistry.lower().startswith(name)), "lco")
+    return AgeingCell(row.dataset, row.cell, CellKind(chemistry, nominal_ah), row.cycle_life_80, history)

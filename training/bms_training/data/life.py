@@ -1,116 +1,155 @@
-"""Examples for the life network: a history cut at a random cycle, and the fade that followed."""
+"""Examples for the life networks: a history cut at a random cycle, and what followed."""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from bms_hil.ageing import Ageing
-from bms_runtime.arrays import Array, running_median
+from bms_hil.stress import RateStress
+from bms_runtime.arrays import Array, first_crossing
+from bms_runtime.features.history import MIN_MEASUREMENTS, OPTIONAL, RATES, CellKind, History, RatePlan
 from bms_runtime.features.life import (
-    MIN_MEASUREMENTS,
-    History,
+    ASSUMED_RATE_C,
+    EFFICIENCY_UNIT,
+    MAX_FADE,
+    PAST,
+    RELAXATION_UNIT,
+    age,
+    anchor_fade,
     encode_fade,
-    future_cycles,
+    horizon,
     life_inputs,
-    smooth_soh,
 )
-from bms_runtime.life import DEFAULT_EOL_SOH
+from bms_training.data import life_records
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
 
-_SIMULATED_SHARE = 0.25
-_ALTERED_SHARE = 0.7
-_MAX_FADE = 0.5
-_OPTIONAL_GROUPS = (
-    ("resistance_ohm",),
-    ("temperature_c",),
-    ("charge_rate_c",),
-    ("discharge_rate_c",),
-    ("charge_curve_shift", "discharge_curve_shift"),
-)
+# The shares of measured records, their siblings, strangers and simulated records.
+TRAINING, OWN_CELLS = (0.0, 0.5, 0.3, 0.2), (0.3, 0.7, 0.0, 0.0)
+MEASURED, UNFAMILIAR = (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0)
+LEAST_ROWS = 2 * MIN_MEASUREMENTS + 1
+_CUTS = 3  # Of each record, as making one costs more than cutting it.
+_LOOK_ALIKE_SHARE = 0.08  # A cell of a known size and chemistry may yet be of another make.
+_PLANNED_SHARE = 0.25
+_SEVERSON_COMPLETE_CYCLES = 100
 
 
-def life_examples(cells: list[AgeingCell], count: int, rng: np.random.Generator, augment: bool) -> Examples:
-    """With `augment`, most records are stretched, shifted or simulated, or the network learns the labs."""
-    cells = [cell for cell in cells if len(cell.history.cycle) > 2 * MIN_MEASUREMENTS]
+def life_examples(
+    cells: list[AgeingCell], count: int, window: int, rng: np.random.Generator, mix: tuple[float, ...]
+) -> Examples:
+    cells = [cell for cell in cells if len(cell.history.cycle) >= LEAST_ROWS]
     sizes = Counter(cell.dataset for cell in cells)
-    chance = np.array([sizes[cell.dataset] ** -0.5 for cell in cells])
+    chance = np.array([sizes[cell.dataset] ** -0.35 for cell in cells])
     rows = []
-    for index in rng.choice(len(cells), count, p=chance / chance.sum()):
-        cell = cells[index]
-        record, lfp = cell.history, cell.lfp
-        if augment and rng.random() < _SIMULATED_SHARE:
-            record, lfp = _altered(_simulated(rng), rng), bool(rng.random() < 0.3)
-        elif augment and rng.random() < _ALTERED_SHARE:
-            record = _altered(record, rng)
-        history = _cut(record, rng)
-        # Only one Severson batch has these columns late in life, which would give its life away.
-        leaks = cell.dataset == "severson" and not np.isfinite(history.discharge_curve_shift[-3:]).any()
-        for group in _OPTIONAL_GROUPS:
-            if rng.random() < 0.4 or (leaks and group[0] in ("resistance_ohm", "temperature_c")):
-                history = replace(history, **{name: np.full(len(history.cycle), np.nan) for name in group})
-        rows.append(_example(record, history, lfp))
-    return stack(rows)
+    for index in rng.choice(len(cells), -(-count // _CUTS), p=chance / chance.sum()):
+        cell, source = cells[index], int(rng.choice(len(mix), p=mix))
+        record, kind, familiar = cell.history, cell.kind, source < 2
+        if source == 1:
+            record, kind = life_records.sibling(record, kind, rng)
+        elif source == 2 and np.ptp(np.nan_to_num(record.discharge_rate_c)) < 1:
+            record, kind = life_records.stranger(record, kind, rng)
+        elif source == 3:
+            record, kind = life_records.simulated(rng)
+        if not familiar and rng.random() < _LOOK_ALIKE_SHARE:
+            kind, familiar = cells[rng.integers(len(cells))].kind, True
+        for _ in range(_CUTS):
+            history = _cut(record, rng)
+            if cell.dataset == "severson" and source < 3 and history.cycle[-1] > _SEVERSON_COMPLETE_CYCLES:
+                # Only one batch has these columns late in life, which would give its life away.
+                history = history.without("resistance_ohm", "temperature_c", "efficiency")
+            history = _thinned(history, rng) if source else history
+            planned = mix == TRAINING and rng.random() < _PLANNED_SHARE
+            rows.append(_example(record, history, kind, familiar, window, rng if planned else None))
+    return stack(rows[:count])
 
 
 def _cut(record: History, rng: np.random.Generator) -> History:
-    record = record.take(slice(int(rng.integers(3)), None))  # First cycles are often odd, and often dropped.
-    share = rng.random() ** 1.5  # Early forecasts are the hard ones.
+    """Early forecasts are the hard ones, so they are drawn more often; but no share of life stands out."""
+    share = rng.random() ** 1.7
     return record.take(slice(MIN_MEASUREMENTS + int(share * (len(record.cycle) - MIN_MEASUREMENTS - 1))))
 
 
-def _example(record: History, history: History, lfp: bool) -> Examples:
-    smooth = smooth_soh(history)
-    ahead = future_cycles(history)
-    soh, known = _continued(record, ahead)
-    target = encode_fade(np.minimum(smooth[-1] - soh, _MAX_FADE))
-    return life_inputs(history, smooth, lfp) | {
-        "target": target,
-        "weight": known,
-        "measured": (ahead <= record.cycle[-1]),
-        "fade_to_end": encode_fade(smooth[-1] - DEFAULT_EOL_SOH),
+def _thinned(history: History, rng: np.random.Generator) -> History:
+    """As a user might have it: with some columns, or capacity alone."""
+    missing = rng.choice([0.0, 0.4, 1.0], p=[0.4, 0.4, 0.2])
+    history = history.without(*(name for name in OPTIONAL if rng.random() < missing))
+    if history.curves is None or rng.random() < max(missing, 0.15):
+        return replace(history, curves=None)
+    return replace(history, curves=history.curves.take(slice(None, None, 6))) if rng.random() < 0.2 else history
+
+
+def _example(
+    record: History, history: History, kind: CellKind, familiar: bool, window: int, planner: np.random.Generator | None
+) -> Examples:
+    now, soh_now, unit = history.cycle[-1], history.settled[-1], age(history)
+    ahead = now + unit * horizon(window)
+    cycle, soh, trusted = _continued(record)
+    later = np.r_[now, cycle[cycle > now]]
+    anchor = first_crossing(later, np.r_[soh_now, soh[cycle > now]], soh_now - anchor_fade(soh_now)) or cycle[-1]
+    plan, worn, offset = _own_plan(record, history), ahead, np.zeros(len(ahead))
+    if planner and plan is None:
+        plan, worn, offset = _simulated_plan(history, ahead, anchor, planner)
+    measured = worn <= record.cycle[-1]
+    fade = soh_now - np.interp(worn, cycle, soh) + offset
+    others = [_change(record, history, name, worn) for name in ("efficiency", "relaxation_drop_v")]
+    past = np.interp(now + unit * (PAST - 1), history.cycle, history.settled)
+    return life_inputs(history, kind, familiar, window, plan) | {
+        "target": encode_fade(np.minimum(fade, MAX_FADE)),
+        "weight": np.where(measured, 1.0, 0.6 * trusted),
+        "measured": measured,
+        "others": np.nan_to_num(np.stack(others, axis=1)),
+        "others_weight": np.isfinite(others).T & measured[:, None],
+        # In ages, under the recent rates; and whether it is known.
+        "log_left": np.r_[np.log(max(anchor - now, 0.01 * unit) / unit), trusted or anchor <= 1.01 * record.cycle[-1]],
+        "anchor": encode_fade(np.array(anchor_fade(soh_now))),
+        "path": encode_fade(np.minimum(soh_now - np.r_[past, np.interp(ahead, cycle, soh)], MAX_FADE)),
     }
 
 
-def _continued(record: History, cycles: Array) -> tuple[Array, Array]:
-    """SoH at `cycles`. Past the record's end its last slope goes on: masking would leave only survivors."""
-    soh = running_median(record.soh, 5)
-    tail = max(len(soh) // 12, 6)
-    slope = np.polyfit(record.cycle[-tail:], soh[-tail:], 1)[0]
+def _continued(record: History) -> tuple[Array, Array, bool]:
+    """The record, going on at its last slope: masking would leave only survivors. Only trusted once it has faded."""
+    cycle, soh = record.cycle, record.smooth
+    tail = max(len(soh) // 16, 6)
+    offset = cycle[-tail:] - cycle[-tail:].mean()
     faded = soh.max() - soh[-1]
-    slope = min(slope, -0.4 * faded / (record.cycle[-1] - record.cycle[0]))
-    beyond = np.maximum(cycles - record.cycle[-1], 0)
-    return np.interp(cycles, record.cycle, soh) + slope * beyond, (beyond == 0) | (faded > 0.04)
+    slope = min(offset @ soh[-tail:] / (offset @ offset), -0.4 * faded / (cycle[-1] - cycle[0]), -1e-7)
+    return np.r_[cycle, cycle[-1] - 2 / slope], np.r_[soh, soh[-1] - 2], faded > 0.04
 
 
-def _simulated(rng: np.random.Generator) -> History:
-    ageing = Ageing.random(rng)
-    cycle = np.unique(np.linspace(1, ageing.life_cycles * 1.4, 400).round())
-    steady = np.ones(len(cycle))
-    return History.of(
-        cycle,
-        rng.uniform(0.88, 1.05) * ageing.capacity_ratio(cycle) + rng.normal(0, 5e-4, len(cycle)),
-        resistance_ohm=ageing.resistance_ratio(cycle) * rng.normal(1, rng.uniform(0, 0.04), len(cycle)),
-        temperature_c=steady * rng.uniform(5, 45),
-        charge_rate_c=steady * rng.uniform(0.2, 2),
-        discharge_rate_c=steady * np.exp(rng.uniform(-2, 1.2)),
+def _change(record: History, history: History, name: str, cycles: Array) -> Array:
+    """Of an optional column from its recent level, in the networks' units. NaN where either is unknown."""
+    values, recent = getattr(record, name), history.recent(name, 1.0 if name == "efficiency" else np.nan)
+    known = values > 0
+    if np.isnan(recent) or not known.any():
+        return np.full(len(cycles), np.nan)
+    cycle, values = record.cycle[known], values[known]
+    row = np.searchsorted(cycle, cycles).clip(max=len(cycle) - 1)
+    later = np.where(np.abs(cycle[row] - cycles) < 0.05 * cycles + 2, values[row], np.nan)
+    return (
+        np.arcsinh((later - recent) / EFFICIENCY_UNIT)
+        if name == "efficiency"
+        else np.log(later / recent) / RELAXATION_UNIT
     )
 
 
-def _altered(record: History, rng: np.random.Generator) -> History:
-    if rng.random() < 0.2:  # A pack that was already in use when logging began.
-        record = record.take(slice(int(rng.uniform(0, 0.5) * (len(record.cycle) - 2 * MIN_MEASUREMENTS)), None))
-        record = replace(record, cycle=record.cycle - record.cycle[0] + 1)
-    stretch = float(np.exp(rng.normal(0, 0.6)))
-    stride = max(round(1 / stretch), 1) * int(rng.choice([1, 1, 1, 3, 10]))
-    record = record.take(slice(None, None, max(min(stride, len(record.cycle) // 20), 1)))
-    count = len(record.cycle)
-    start = np.median(record.soh[:5])
-    soh = start + rng.normal(0, 0.03) + (record.soh - start) * np.exp(rng.normal(0, 0.2))
-    if rng.random() < 0.5:
-        soh = soh + rng.normal(0, np.exp(rng.uniform(-8, -4.8)), count)
-    if rng.random() < 0.25:  # Capacity recovers after a rest and is lost again within a few cycles.
-        rests = (rng.random(count) < 0.05) * rng.exponential(0.012, count)
-        soh = soh + np.convolve(rests, np.exp(-np.arange(20) / 4))[:count]
-    return replace(record, cycle=record.cycle * stretch, soh=soh)
+def _own_plan(record: History, history: History) -> RatePlan | None:
+    """The rates that a measured cell really went on at, where they changed."""
+    changes = [np.abs(np.log(getattr(record, name) / history.recent(name))) > 0.6 for name in RATES]
+    return RatePlan(record.cycle, record.charge_rate_c, record.discharge_rate_c) if np.any(changes) else None
+
+
+def _simulated_plan(
+    history: History, ahead: Array, end_cycle: float, rng: np.random.Generator
+) -> tuple[RatePlan, Array, Array]:
+    """A plan; the cycles at the old rates that would have worn the cell as much; and the capacity that it hides."""
+    now, stress = history.cycle[-1], RateStress.random(rng)
+    steps = int(rng.choice([1, 1, 2, 4]))
+    starts = now + 1 + np.sort(rng.uniform(0, end_cycle - now, steps)) * (np.arange(steps) >= (rng.random() < 0.8))
+    recent_c = np.array([history.recent(name, ASSUMED_RATE_C) for name in RATES])
+    changed = [[True, False], [True, False], [False, True], [True, True]][rng.integers(4)]
+    rates_c = np.where(changed, np.exp(rng.uniform(np.log(0.2), np.log(6), (steps, 2))), recent_c)
+    plan = RatePlan(starts, *rates_c.T)
+    edges = np.r_[now, ahead]
+    charge_c, discharge_c = (plan.mean_rate_c(name, edges, old) for name, old in zip(RATES, recent_c, strict=True))
+    worn = now + np.cumsum(np.diff(edges) * stress.wear(charge_c, discharge_c) / stress.wear(*recent_c))
+    return plan, worn, stress.capacity_per_c * (discharge_c - recent_c[1])

@@ -1,88 +1,169 @@
-"""The `edge` recipe of ARCANA."""
+"""The `edge` and `paper` recipes of ACCEPT, the plan-aware GRU and ARCANA."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.features.life import decode_fade
+from bms_runtime.features.curves import early_signs
+from bms_runtime.features.familiarity import familiar_ranges
+from bms_runtime.features.history import RATES
 from bms_runtime.manifest import ModelCard
-from bms_training.calibration import calibrate, coverage, predict, scored
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
-from bms_training.data.life import life_examples
+from bms_training.data.life import LEAST_ROWS, MEASURED, TRAINING, UNFAMILIAR, life_examples
+from bms_training.data.life_bank import matched, simulated_pool
+from bms_training.data.splits import Role
+from bms_training.early_stopping import train_until_overfit
+from bms_training.life_scoring import band_margin, life_errors
 from bms_training.loop import Stage, train
-from bms_training.models.base import Network
+from bms_training.models.life import ARCHITECTURES
+from bms_training.models.life.accept import Accept
+from bms_training.models.life.early import CUTS, LEAST_CELLS
+from bms_training.models.life.gru import PlanGru
+from bms_training.models.life.shared import LifeNetwork, Pace
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 _CREDIT = (
     "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
     "Lu et al., Kim and Choi (SNU), Wang, Gao and Tian (SDU), Tao et al. (TBSI), CALCE and NASA Ames."
 )
-_STAGES = [Stage("life", 24_000, 4e-3, weight_decay=0.05)]
-EDGE = RunConfig("arcana", {"width": 64, "attention_width": 16}, _STAGES, 240_000, seed=0)
+_PACE = Stage("pace", 10_000, 8e-3, batch_size=256, weight_decay=0.05)
+_LARGEST_POOL = 20_000
 
 
-def training_examples(
-    data: Path, cells: list[AgeingCell], folder: RunFolder, config: RunConfig, rng: np.random.Generator
-) -> tuple[Examples, Examples]:
-    """Of the training `cells`, and to validate with."""
-    examples = folder.examples(
-        "train", lambda: life_examples(cells, config.examples, np.random.default_rng(config.seed), augment=True)
-    )
-    unseen = ageing_cells(data, "validation")
-    # Half are altered, because a user's cell is from none of these laboratories and the band must allow for it.
-    return examples, join(*(life_examples(unseen, _held_out(config), rng, augment) for augment in (False, True)))
+def _edge(architecture: str, steps: int, learning_rate: float, **sizes: int) -> RunConfig:
+    stage = Stage("life", steps, learning_rate, batch_size=64, weight_decay=0.03)
+    return RunConfig(architecture, {"layers": 1, "window": 16, **sizes}, [stage], 100_000, seed=0)
+
+
+def _paper(architecture: str, learning_rate: float, **sizes: int) -> RunConfig:
+    stage = Stage("life", 200_000, learning_rate, batch_size=128)
+    return RunConfig(architecture, {"layers": 2, "window": 64, **sizes}, [stage], 500_000, seed=0)
+
+
+RECIPES = {
+    "accept": {
+        "edge": _edge("accept", 12_000, 3e-3, width=48, embedding=24, bank=2048, negatives=128),
+        "paper": _paper("accept", 1e-5, width=128, embedding=512, bank=8192, negatives=2048),
+    },
+    "gru": {"edge": _edge("gru", 12_000, 3e-3, width=48), "paper": _paper("gru", 4e-3, width=128)},
+    "arcana": {"edge": _edge("arcana", 12_000, 3e-3, width=48), "paper": _paper("arcana_multihead", 1e-3, width=128)},
+}
+# The choices of core and of attention.
+VARIANTS = {
+    "gru": {"gru": "gru", "lstm": "gru_lstm"},
+    "arcana": {"additive": "arcana", "multihead": "arcana_multihead"},
+}
+
+
+def life_config(model: str, recipe: str, variant: str | None, seed: int) -> RunConfig:
+    if recipe not in RECIPES[model]:
+        raise InputError(f"{model} has no recipe '{recipe}'. Choose from: {', '.join(RECIPES[model])}.")
+    config = replace(RECIPES[model][recipe], seed=seed)
+    if variant is not None and variant not in VARIANTS[model]:
+        raise InputError(f"{model} cannot have '{variant}'. Choose from: {', '.join(VARIANTS[model])}.")
+    return config if variant is None else replace(config, architecture=VARIANTS[model][variant])
+
+
+def _cells(data: Path, role: Role, left_out: str | None) -> list[AgeingCell]:
+    cells = [cell for cell in ageing_cells(data, role) if len(cell.history.cycle) >= LEAST_ROWS]
+    if role == "train" and left_out not in (names := [None, *dict.fromkeys(cell.dataset for cell in cells)]):
+        raise InputError(f"No training set is called '{left_out}'. Choose from: {', '.join(filter(None, names))}.")
+    cells = [cell for cell in cells if cell.dataset not in (left_out, "oxford")]
+    if not cells:
+        raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/training.md has the split.")
+    return cells
 
 
 def _held_out(config: RunConfig) -> int:
-    return max(config.examples // 60, 64)
+    return max(config.examples // 100, 64)
 
 
-def train_life(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
-    config = replace(EDGE, seed=seed).using(tuned).scaled(effort)
-    cells = ageing_cells(data, "train")
-    folder = RunFolder(out)
-    model = folder.begin(config)
-    rng = np.random.default_rng(seed + 1)
-    examples, validation = training_examples(data, cells, folder, config, rng)
-    train(model, config.stages[0], examples, validation, seed, out)
-    calibrate(model, _at_end_of_life(model, validation))
+def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: RunFolder) -> list[Examples]:
+    """To train on; then, of the validation cells, those as measured and those altered to look unfamiliar."""
+    window, unseen = config.sizes["window"], _cells(data, "validation", config.source)
 
-    test = life_examples(ageing_cells(data, "test"), _held_out(config), rng, augment=False)
-    quantiles, target = scored(model, test)
-    errors = {
-        "future_soh_mae": float(np.mean(np.abs(decode_fade(quantiles[:, 1]) - decode_fade(target)))),
-        "band_coverage": coverage(quantiles, target),
-    }
-    ranges = {}
-    for name in ("cycle", "soh", "charge_rate_c", "discharge_rate_c"):
-        values = np.concatenate([getattr(cell.history, name) for cell in cells])
-        low, high = np.nanquantile(values, [1e-4, 1 - 1e-4])
-        ranges[name] = (float(low), float(high))
-    card = ModelCard("life", config.architecture, ranges, errors, _CREDIT)
-    folder.finish(model, card, draw(validation, 64, rng))
+    def kept(name: str, of: list[AgeingCell], count: int, mix: tuple[float, ...]) -> Examples:
+        return folder.examples(name, lambda: life_examples(of, count, window, np.random.default_rng(config.seed), mix))
+
+    parts = [
+        kept("train", cells, config.examples, TRAINING),
+        kept("measured", unseen, _held_out(config), MEASURED),
+        kept("unfamiliar", unseen, _held_out(config) // 2, UNFAMILIAR),
+    ]
+    if ARCHITECTURES[config.architecture] is Accept:
+        rng = np.random.default_rng(config.seed)
+        records = [cells[at].history for at in rng.permutation(len(cells))[: config.examples // 8]]
+        count = min(config.examples + 1000, _LARGEST_POOL)
+        pool = folder.examples("pool", lambda: {"pool": simulated_pool(records, count, rng)})["pool"]
+        parts = [part | matched(part, pool, window) for part in parts]
+    return parts
+
+
+def train_life(
+    data: Path, out: Path, config: RunConfig, effort: float, tuned: Tuned | None, left_out: str | None = None
+) -> ModelCard:
+    config = replace(config, source=left_out).using(tuned).scaled(effort)
+    cells, folder = _cells(data, "train", left_out), RunFolder(out)
+    model, rng = folder.begin(config), np.random.default_rng(config.seed + 1)
+    assert isinstance(model, LifeNetwork)
+    examples, measured, unfamiliar = _examples(data, cells, config, folder)
+    validation, stage = join(measured, unfamiliar), config.stages[0]
+    few = [
+        {name: part[name] for name in ("history", "static", "log_left", "target")} for part in (examples, validation)
+    ]
+    train(Pace(model.overview), replace(_PACE, steps=min(stage.steps, _PACE.steps)), few[0], few[1], config.seed, out)
+    train_until_overfit(model, stage, examples, validation, config.seed, out)
+    test = life_examples(_cells(data, "test", left_out), _held_out(config), config.sizes["window"], rng, MEASURED)
+    if isinstance(model, Accept):
+        # Drawn as the negatives were, which makes the softmax over the bank a posterior.
+        model.fill_bank(draw({"parameters": examples["parameters"]}, len(model.bank), rng)["parameters"])
+        test["candidates"] = test["path"][:, None]
+        measured["candidates"] = np.hstack([measured["candidates"], measured["candidates"][::-1]])
+    if isinstance(model, PlanGru):
+        _fit_early(model, cells)
+    margin = band_margin(model, measured)
+    errors = life_errors(model, test, margin)
+    card = ModelCard(model.quantity, config.architecture, trained_ranges(cells), errors, _CREDIT, band_margin=margin)
+    folder.finish(model, card, draw(measured, 64, rng))
     return card
 
 
-def _at_end_of_life(model: Network, examples: Examples) -> Examples:
-    """Score only where the forecast ends the cell's life. Users act on that point, and nearer ones are easier."""
-    to_end = examples["fade_to_end"][:, np.newaxis]
-    distance = np.abs(predict(model, examples)[..., 1] - to_end)
-    return examples | {
-        "measured": (distance == distance.min(axis=1, keepdims=True)) * (to_end > 0) * examples["weight"]
-    }
+def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
+    cells = [
+        cell for cell in cells if cell.kind.chemistry == "lfp" and cell.history.curves and cell.life_cycles > CUTS[-1]
+    ]
+    signs = np.array(
+        [[early_signs(cell.history.take(cell.history.cycle <= cut), True) for cell in cells] for cut in CUTS]
+    )
+    if len(cells) >= LEAST_CELLS and (usable := (signs[..., 0] * signs[..., 2]).all(axis=0)).sum() >= LEAST_CELLS:
+        model.early.fit(signs[:, usable], np.array([cell.life_cycles for cell in cells])[usable])
 
 
-def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
-    if recipe != "edge":
-        raise InputError("The life model has only the edge recipe. Drop --recipe.")
-    config = replace(EDGE, seed=seed).scaled(effort)
+def trained_ranges(cells: list[AgeingCell]) -> dict[str, tuple[float, float]]:
+    ranges = familiar_ranges((cell.history, cell.kind) for cell in cells)
+    for name in ("soh", *RATES):
+        values = np.concatenate([getattr(cell.history, name) for cell in cells])
+        if (values > 0).any():
+            low, high = np.quantile(values[values > 0], [1e-4, 1 - 1e-4]).tolist()
+            ranges[name] = round(low - 5e-4, 3), round(high + 5e-4, 3)
+    return ranges
+
+
+def _search(model: str, recipe: str, data: Path | None, seed: int, effort: float) -> Search:
+    config = life_config(model, recipe, None, seed).scaled(effort)
     if data is None:
-        raise InputError("The life model learns from measured cells. Point --data at the folder that holds life/.")
-    cells = ageing_cells(data, "train")
-    return config, lambda folder: training_examples(data, cells, folder, config, np.random.default_rng(seed + 1))
+        raise InputError("The life models learn from measured cells. Point --data at the folder that holds life/.")
+    cells = _cells(data, "train", None)
+
+    def examples(folder: RunFolder) -> tuple[Examples, Examples]:
+        training, *validation = _examples(data, cells, config, folder)
+        return training, join(*validation)
+
+    return config, examples
 
 
-SEARCHES = {"life": _search}
+SEARCHES = {model: partial(_search, model) for model in RECIPES}

@@ -1,0 +1,119 @@
+"""Choosing the networks that apply, and making one forecast of theirs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_bridge import InputError
+from bms_runtime.arrays import BAND_SIGMAS, Array, first_crossing
+from bms_runtime.features.familiarity import is_familiar
+from bms_runtime.features.history import RATES, CellKind, History, RatePlan
+from bms_runtime.features.life import DEFAULT_EOL_SOH, NETWORKS, age, anchor_fade, future_steps
+from bms_runtime.life.members import Opinion, inputs_for, read_outputs, run, window_of
+from bms_runtime.life.paths import AHEAD, SIDES, blended, widened
+from bms_runtime.networks import OnnxNetwork
+
+ENSEMBLE = "ensemble"
+MODELS = (ENSEMBLE, *NETWORKS)
+FINE_TUNED = "arcana_fine_tuned"  # The architecture on the card of a network that has learned a user's cells.
+PLAN_READERS = ("gru", "arcana")
+# The half band, in the log of the life left, that training sets needed besides their own when each was left out.
+_STRANGER_DOUBT = 0.35
+_PLAN_DOUBT = 0.5  # Of the effect of a plan, which was learned mostly from simulation.
+_NETWORK_DOUBT = 1.5  # Leave-one-out errors of the linear model are honest; the networks have met every training cell.
+
+
+@dataclass(frozen=True)
+class LifeForecast:
+    """`soh` has rows, and `eol_cycles` entries, for the 10, 50 and 90 % quantiles."""
+
+    cycle: Array
+    soh: Array
+    eol_cycles: list[float | None]  # None beyond the horizon.
+    reached: bool
+    outside: list[str]
+    familiar: bool
+    opinions: dict[str, Opinion]
+    early_weight: float  # The say that the linear model of the early curves had.
+
+
+def check_eol_soh(eol_soh: float) -> float:
+    if not 0.5 <= eol_soh < 1:
+        raise InputError(f"The end-of-life SoH is a fraction from 0.5 to under 1, such as 0.8, not {eol_soh:g}.")
+    return eol_soh
+
+
+def choose_networks(networks: Mapping[str, OnnxNetwork], model: str) -> dict[str, OnnxNetwork]:
+    """A fine-tuned network is the whole ensemble, as the others know nothing of its cells."""
+    if model not in MODELS:
+        raise InputError(f"There is no life model '{model}'. Choose from: {', '.join(MODELS)}.")
+    chosen = {name: networks[name] for name in NETWORKS if name in networks and model in (name, ENSEMBLE)}
+    return {name: network for name, network in chosen.items() if network.card.architecture == FINE_TUNED} or chosen
+
+
+def forecast_life(
+    networks: Mapping[str, OnnxNetwork], history: History, kind: CellKind, eol_soh: float, plan: RatePlan | None = None
+) -> LifeForecast:
+    """`networks` come from `choose_networks`, and `history` needs `MIN_MEASUREMENTS` rows."""
+    soh_now = float(history.settled[-1])
+    anchor, inputs = anchor_fade(soh_now), inputs_for(networks, history, kind)
+    opinions = {name: read_outputs(name, run(network, inputs[name])) for name, network in networks.items()}
+    lefts = np.array(
+        [widened(opinions[name].paths.log_left(anchor), networks[name].card.band_margin) for name in networks]
+    )
+    familiar = all(is_familiar(network.card.training_ranges, history, kind) for network in networks.values())
+    log_left = _spread(
+        lefts.mean(axis=0), np.hypot(BAND_SIGMAS * lefts[:, 1].std(), 0.0 if familiar else _STRANGER_DOUBT)
+    )
+    log_left, early_weight = _with_early_curves(log_left, opinions.get("gru"), history)
+    if plan is not None and (readers := [name for name in networks if name in PLAN_READERS]):
+        changes = []
+        for name in readers:
+            planned = inputs[name] | {"future": future_steps(history, window_of(networks[name]), plan)}
+            before, opinions[name] = opinions[name], read_outputs(name, run(networks[name], planned))
+            changes.append(opinions[name].paths.log_left(anchor)[1] - before.paths.log_left(anchor)[1])
+        # Only the change is taken from them, so a plan that changes nothing leaves the forecast as it is.
+        log_left = _spread(log_left + np.mean(changes), _PLAN_DOUBT * float(np.mean(changes)))
+    paths = blended([opinion.paths for opinion in opinions.values()], anchor, log_left)
+    cycle, soh = history.cycle[-1] + age(history) * AHEAD, np.maximum(soh_now - paths.fade, 0.0)
+    eol_cycles = [first_crossing(cycle, quantile, eol_soh) for quantile in soh]
+    if reached := soh_now <= eol_soh:
+        last_above = int(np.max(np.flatnonzero(history.settled > eol_soh), initial=0))
+        eol_cycles = [first_crossing(history.cycle[last_above:], history.settled[last_above:], eol_soh)] * 3
+    outside = _outside(networks, history, plan)
+    return LifeForecast(cycle, soh, eol_cycles, reached, outside, familiar, opinions, early_weight)
+
+
+def _spread(log_left: Array, doubt: float) -> Array:
+    return log_left[1] + SIDES * np.hypot(log_left - log_left[1], doubt)
+
+
+def _with_early_curves(log_left: Array, gru: Opinion | None, history: History) -> tuple[Array, float]:
+    """Weighed by precision, so the linear model gives way as the cell's own record starts to tell."""
+    if (
+        gru is None
+        or gru.early is None
+        or history.settled[-1] - anchor_fade(history.settled[-1]) < DEFAULT_EOL_SOH - 1e-9
+    ):
+        return log_left, 0.0
+    now, unit = history.cycle[-1], age(history)
+    (early, sigma), life = gru.early, np.log(now + unit * np.exp(log_left))
+    # A cell that is close to the life foretold, and still well, has proved the model wrong.
+    trust = np.clip((early - np.log(now)) / 0.4 - 0.25, 0, 1)
+    variance = (_NETWORK_DOUBT * (life[2] - life[0]) / (2 * BAND_SIGMAS)) ** 2
+    weight = float(trust * variance / (variance + sigma**2))
+    if weight < 0.02:
+        return log_left, 0.0
+    life = (1 - weight) * life + weight * (early + SIDES * BAND_SIGMAS * sigma)
+    return np.log(np.maximum(np.exp(life) - now, 0.01 * unit) / unit), weight
+
+
+def _outside(networks: Mapping[str, OnnxNetwork], history: History, plan: RatePlan | None) -> list[str]:
+    cases = [{"soh": history.settled[-1], **{name: history.recent(name) for name in RATES}}]
+    if plan is not None:
+        cases += [
+            dict(zip(RATES, rates, strict=True))
+            for rates in zip(plan.charge_rate_c, plan.discharge_rate_c, strict=True)
+        ]
+    return sorted({name for one in networks.values() for case in cases for name in one.card.outside(**case)})

@@ -1,0 +1,101 @@
+"""What the life networks have in common: a sense of pace, their losses, and how a user reads them."""
+
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bms_runtime.arrays import QUANTILES, Array
+from bms_runtime.features.life import (
+    FUTURE_FEATURES,
+    HISTORY_NAMES,
+    MAX_FADE,
+    STATIC_FEATURES,
+    anchor_fade,
+    encode_fade,
+    standing,
+)
+from bms_runtime.life.members import read_outputs
+from bms_training.models.base import Network, QuantileHead, pinball
+
+CLOCK_FEATURES = FUTURE_FEATURES + 5
+_OTHERS_WEIGHT = 0.1
+_OUTLINE_STEPS = 4
+_CEILING = float(encode_fade(np.array(MAX_FADE))) - 1e-3
+
+
+class LifeNetwork(Network):
+    quantity: ClassVar[str]
+    overview: "Overview"
+
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        """Cycles until the end of life; or until three more points have gone, if that is later."""
+        age, soh = standing(inputs["static"])
+        return age * float(np.exp(read_outputs(self.quantity, outputs).paths.log_left(anchor_fade(soh))[1]))
+
+
+class Overview(nn.Module):
+    """The static features and an outline of the record; and from them, the log of the ages left at the recent rates."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inputs = STATIC_FEATURES + _OUTLINE_STEPS * len(HISTORY_NAMES)
+        self.layers = nn.Sequential(nn.Linear(inputs, 2 * width), nn.SiLU(), nn.Linear(2 * width, width), nn.SiLU())
+        self.pace = QuantileHead(width, unit=2.0, band_unit=0.5)
+
+    def forward(self, history: Tensor, static: Tensor) -> tuple[Tensor, Tensor]:
+        outline = history.unflatten(1, (_OUTLINE_STEPS, -1)).mean(2).flatten(1)
+        summary = self.layers(torch.cat([static, outline], dim=1))
+        return summary, self.pace(summary)
+
+
+class Pace(Network):
+    """An `Overview` by itself. A step costs a twentieth of a whole network's, so it learns first, from many more."""
+
+    def __init__(self, overview: Overview) -> None:
+        super().__init__()
+        self.overview = overview
+
+    def loss(self, batch: dict[str, Tensor]) -> Tensor:
+        return pace_loss(self.overview(batch["history"], batch["static"])[1], batch)
+
+
+class Clock(nn.Module):
+    """Tells a decoder how much of the life that is left each future step has used.
+
+    A step at a higher rate uses more by construction, so the effect of a plan has the right sign where data is thin.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.power_slope, self.power_base = nn.Parameter(torch.ones(2)), nn.Parameter(torch.tensor([0.0, -1.0]))
+
+    def forward(self, log_left: Tensor, future: Tensor) -> Tensor:
+        """The future steps with the clock's features added."""
+        log_rate, change = future[..., 2:4], future[..., 4:6]
+        power = nn.functional.softplus(self.power_base + self.power_slope * (log_rate - change / 2))
+        # Scaled down so that the sum stays within half precision.
+        worn = torch.exp(2 * future[..., 1] + (power * change).sum(-1).clamp(-3, 3) - 1).cumsum(1)
+        used = (torch.log(worn) + 1).unsqueeze(-1) - log_left.unsqueeze(1)
+        return torch.cat([future, used[..., 1:2] / 2, torch.tanh(1.5 * used), torch.tanh(4 * used[..., 1:2])], dim=-1)
+
+
+def fade_loss(quantiles: Tensor, batch: dict[str, Tensor]) -> Tensor:
+    """Masked pinball loss. Where the truth is past `MAX_FADE`, so may a forecast be."""
+    target, levels = batch["target"].unsqueeze(-1), quantiles.new_tensor(QUANTILES)
+    error = target - quantiles
+    error = torch.where(target > _CEILING, error.clamp(min=0), error)
+    loss = torch.maximum(levels * error, (levels - 1) * error).mean(-1)
+    # Most of all around the end of life, which is what users act on.
+    weight = batch["weight"] * (1 + 2 * torch.exp(-((batch["target"] - batch["anchor"][:, None]) ** 2) / 0.3))
+    return (loss * weight).sum() / weight.sum().clamp(min=1e-6)
+
+
+def others_loss(quantiles: Tensor, batch: dict[str, Tensor]) -> Tensor:
+    count = quantiles.shape[2]
+    return _OTHERS_WEIGHT * pinball(quantiles, batch["others"][..., :count], batch["others_weight"][..., :count])
+
+
+def pace_loss(log_left: Tensor, batch: dict[str, Tensor]) -> Tensor:
+    return pinball(log_left, *batch["log_left"].unbind(1))
