@@ -11,7 +11,7 @@ from bms_bridge import InputError
 from bms_bridge.tables.rows import Column, read_rows
 from bms_runtime.arrays import Array
 from bms_runtime.features.curves import MIN_CURVES
-from bms_runtime.features.history import QV_POINTS, CellKind, Curves, History, RatePlan
+from bms_runtime.features.history import MAX_EFFICIENCY_ERROR, QV_POINTS, CellKind, Curves, History, RatePlan
 from bms_runtime.profile import CHEMISTRIES
 
 # History fields and the table columns that they come from.
@@ -55,8 +55,7 @@ def history_of(cycle: Array, capacity_ah: Array, columns: Mapping[str, Array], n
     optional = {field: columns[name] for field, name in OPTIONAL_COLUMNS.items() if name in columns}
     if (charged_ah := columns.get(CHARGE_COLUMN)) is not None:
         efficiency = capacity_ah / np.where(charged_ah > 0, charged_ah, np.nan)
-        # Further from 1, the charge and the discharge did not cover the same range.
-        optional["efficiency"] = np.where(np.abs(efficiency - 1) < 0.2, efficiency, np.nan)
+        optional["efficiency"] = np.where(np.abs(efficiency - 1) < MAX_EFFICIENCY_ERROR, efficiency, np.nan)
     return History.of(cycle, capacity_ah / nominal_capacity_ah, **optional)
 
 

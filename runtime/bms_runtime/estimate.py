@@ -26,6 +26,9 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     rul_cycles: float | None
     rul_lo_cycles: float | None
     rul_hi_cycles: float | None
+    rul_days: float | None
+    rul_lo_days: float | None
+    rul_hi_days: float | None
     soc_method: str | None
     eod_method: str | None
     soh_method: str | None

@@ -7,7 +7,7 @@ from bms_bridge import InputError, Sample
 from bms_runtime import status
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band, Estimate
-from bms_runtime.life import DEFAULT_EOL_SOH, check_eol_soh
+from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE, check_eol_soh, check_model
 from bms_runtime.live.eod import LiveEod
 from bms_runtime.live.life import LiveLife, soh_band
 from bms_runtime.live.soc import LiveSoc
@@ -63,6 +63,7 @@ class Estimator:
         initial_soc: float | None = None,
         plan: LoadPlan | None = None,
         eol_soh: float = DEFAULT_EOL_SOH,
+        life_model: str = ENSEMBLE,
     ) -> None:
         if not isinstance(cell, Cell):
             raise InputError('An Estimator needs what load_cell returns, as in Estimator(load_cell("lg-hg2")).')
@@ -71,7 +72,7 @@ class Estimator:
         profile = cell.profile
         pack = f"{profile.name} of {profile.nominal_capacity_ah:g} Ah, {cell.series}s{cell.parallel}p"
         self._cell, self._plan, self._initial_soc = cell, plan, initial_soc
-        self._life = LiveLife(check_eol_soh(eol_soh))
+        self._life = LiveLife(check_model(life_model), check_eol_soh(eol_soh))
         self._state = _State(pack, Tracker.new(profile, initial_soc))
 
     def step(self, sample: Sample) -> Estimate:
@@ -167,6 +168,7 @@ class Estimator:
         soc = state.soc.band(cell, tracker) if live else Band()
         eod = Band() if soc.value is None else state.eod.band(cell, tracker, self._plan)
         soh, rul = soh_band(tracker), self._life.band(cell, tracker.health)
+        days = self._life.in_days(rul, tracker.health)
         cell_ohm = None if tracker.gate.reversed else tracker.resistance_ohm(cell.profile)
         notes = (note, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
         return Estimate(
@@ -188,6 +190,9 @@ class Estimator:
             rul_cycles=rul.value,
             rul_lo_cycles=rul.low,
             rul_hi_cycles=rul.high,
+            rul_days=days.value,
+            rul_lo_days=days.low,
+            rul_hi_days=days.high,
             soc_method=soc.method,
             eod_method=eod.method,
             soh_method=soh.method,

@@ -1,5 +1,6 @@
-"""`bms history`."""
+"""`bms history`, and the tables of cycles that it and `bms replay` write."""
 
+import math
 import sqlite3
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,8 +12,10 @@ from bms_bridge import InputError
 from bms_runtime.commands.convert import BDF_COLUMNS
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
+from bms_runtime.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
 from bms_runtime.daemon.config import read_config
 from bms_runtime.daemon.history import HISTORY_FILE, open_for_reading, read_cycles, read_rows
+from bms_runtime.features.history import History
 
 _CYCLE_COLUMNS = (
     *("cycle", "discharge_capacity_ah", "internal_resistance_ohm", "temperature_avg_c", "discharge_c_rate"),
@@ -58,12 +61,34 @@ def history(
             raise InputError(f"Cannot read {path}: {error}. Run this as the daemon's user, or as root.") from error
 
 
-def _write(path: Path, names: Sequence[str], rows: Iterable[Sequence[float | None]]) -> None:
+def write_cycle_tables(record: History, nominal_capacity_ah: float, cycles: Path | None, qv: Path | None) -> None:
+    """As `bms forecast` reads them: of one cell, with equivalent full cycles as `cycle`."""
+    if cycles:
+        capacity_ah = record.soh * nominal_capacity_ah
+        columns = {
+            "cycle": record.cycle,
+            "discharge_capacity_ah": capacity_ah,
+            CHARGE_COLUMN: capacity_ah / record.efficiency,
+        }
+        columns |= {name: getattr(record, field) for field, name in OPTIONAL_COLUMNS.items()}
+        _write(cycles, list(columns), zip(*columns.values(), strict=True))
+    if qv:
+        curves = (
+            zip(record.curves.cycle, record.curves.charge * nominal_capacity_ah, strict=True) if record.curves else ()
+        )
+        _write(qv, ("cycle", "direction", *QV_COLUMNS), ((cycle, "discharge", *curve) for cycle, curve in curves))
+
+
+def _text(value: float | str | None) -> str:
+    return value if isinstance(value, str) else "" if value is None or math.isnan(value) else f"{value:.12g}"
+
+
+def _write(path: Path, names: Sequence[str], rows: Iterable[Sequence[float | str | None]]) -> None:
     count = 0
     with replacing(path) as file:
         file.write(",".join(names) + "\n")
         for row in rows:
-            file.write(",".join("" if value is None else f"{value:.12g}" for value in row) + "\n")
+            file.write(",".join(map(_text, row)) + "\n")
             count += 1
     if path != STDOUT:
         typer.echo(f"Wrote {count:,} rows to {path}.", err=True)

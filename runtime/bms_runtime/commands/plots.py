@@ -1,4 +1,4 @@
-"""Pictures of a replay and of a life forecast."""
+"""Pictures of a replay, and what all pictures share."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bms_bridge.errors import InputError, needs_extra
-from bms_runtime.arrays import Array
 from bms_runtime.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -14,7 +13,7 @@ if TYPE_CHECKING:
 
 _MAX_POINTS = 20_000
 _SUFFIXES = (".png", ".svg", ".pdf")
-_BAND_LABEL = "10-90 % band"
+BAND_LABEL = "10-90 % band"
 # A label, a scale, and the fields of the line and its band.
 _PANELS = (
     ("Voltage / V", 1.0, ("voltage_v",)),
@@ -54,10 +53,10 @@ def check_plot(path: Path | None) -> None:
     if path is not None:
         if path.suffix.lower() not in _SUFFIXES:
             raise InputError(f"Cannot draw to {path}. End its name in {', '.join(_SUFFIXES)}.")
-        _figure(1)
+        new_figure(1)
 
 
-def _figure(height: float) -> "Figure":
+def new_figure(height: float) -> "Figure":
     with needs_extra("plot", "--plot"):
         from matplotlib.figure import Figure
     return Figure(figsize=(11, height), layout="constrained")
@@ -67,13 +66,13 @@ def plot_replay(trace: Trace, path: Path, title: str) -> None:
     logged_s, *columns = np.array(trace.rows, dtype=float).T
     values = dict(zip(_FIELDS, columns, strict=True))
     unit_s, unit = (3600, "h") if logged_s[-1] > 3 * 3600 else (60, "min")
-    figure = _figure(11)
+    figure = new_figure(11)
     panels: Any = figure.subplots(len(_PANELS), sharex=True)
     for axes, (label, scale, names) in zip(panels, _PANELS, strict=True):
         line, *band = (values[name] * scale for name in names)
         axes.plot(logged_s / unit_s, line, linewidth=0.8, label="estimate")
         if band:
-            axes.fill_between(logged_s / unit_s, *band, alpha=0.3, linewidth=0, label=_BAND_LABEL)
+            axes.fill_between(logged_s / unit_s, *band, alpha=0.3, linewidth=0, label=BAND_LABEL)
         if np.isnan(line).all():
             axes.text(0.5, 0.5, "unknown throughout; see the status", ha="center", transform=axes.transAxes)
             axes.set_yticks([])
@@ -84,19 +83,4 @@ def plot_replay(trace: Trace, path: Path, title: str) -> None:
     panels[2].legend(loc="upper right")
     panels[-1].set_xlabel(f"Logged time, without gaps / {unit}")
     figure.suptitle(title, parse_math=False)
-    figure.savefig(path)
-
-
-def plot_forecast(cycle: Array, capacity_ah: Array, trajectory: dict[str, list], eol_ah: float, path: Path) -> None:
-    figure = _figure(5.5)
-    axes = figure.subplots()
-    axes.plot(cycle, capacity_ah, ".", color="0.3", markersize=3, label="measured")
-    axes.plot(trajectory["cycle"], trajectory["capacity_ah"], label="forecast")
-    band = trajectory["capacity_lo_ah"], trajectory["capacity_hi_ah"]
-    axes.fill_between(trajectory["cycle"], *band, alpha=0.3, linewidth=0, label=_BAND_LABEL)
-    axes.axhline(eol_ah, color="tab:red", linestyle="--", linewidth=1, label="end of life")
-    axes.set(xlabel="Cycle", ylabel="Discharge capacity / Ah")
-    axes.set_ylim(bottom=0.85 * min(eol_ah, float(np.median(capacity_ah[-5:]))))
-    axes.grid(alpha=0.3)
-    axes.legend()
     figure.savefig(path)

@@ -15,12 +15,13 @@ from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime.cell import load_cell
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
+from bms_runtime.commands.history import write_cycle_tables
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
 from bms_runtime.commands.summary import Summary
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
-from bms_runtime.life import DEFAULT_EOL_SOH
+from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
 from bms_runtime.load import LoadPlan
 from bms_runtime.storage import write_atomically
 
@@ -43,8 +44,11 @@ def replay(
     plan: Annotated[Path | None, typer.Option(help="The future current or power, on the log's clock.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="SoC at the first sample, from 0 to 1.")] = None,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
+    life_model: Annotated[str, typer.Option(help="ensemble, accept, gru or arcana.")] = ENSEMBLE,
     state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
+    cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
+    qv: Annotated[Path | None, typer.Option(help="Write the early Q(V) curves, for bms forecast.")] = None,
     *,
     options: LogOptions,
 ) -> None:
@@ -52,7 +56,7 @@ def replay(
     with clear_errors():
         if not 0 <= every < math.inf:
             raise InputError(f"--every takes a number of seconds, 0 or more, not {every:g}.")
-        check_outputs([out, state, plot], [*logs, plan, ocv])
+        check_outputs([out, state, plot, cycles, qv], [*logs, plan, ocv])
         check_plot(plot)
         chosen = load_cell(
             cell,
@@ -65,7 +69,11 @@ def replay(
             cutoff_v=cutoff,
         )
         estimator = Estimator(
-            chosen, initial_soc=initial_soc, plan=LoadPlan.read(plan) if plan else None, eol_soh=eol_soh
+            chosen,
+            initial_soc=initial_soc,
+            plan=LoadPlan.read(plan) if plan else None,
+            eol_soh=eol_soh,
+            life_model=life_model,
         )
         if state and state.exists():
             try:
@@ -90,6 +98,7 @@ def replay(
             summary.check()
         if plot:
             plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
+        write_cycle_tables(estimator._state.tracker.health.history(), chosen.profile.nominal_capacity_ah, cycles, qv)
         if state:  # Last, so that a failed command can be repeated without counting its cycles twice.
             write_atomically(state, estimator.dump_state())
         typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)

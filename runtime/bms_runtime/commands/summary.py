@@ -37,6 +37,7 @@ class Summary:
             "Resistance": "unknown" if last.resistance_ohm is None else f"{1000 * last.resistance_ohm:.1f} mOhm",
             "Cycles so far": f"{last.cycles:.1f}",
             "Cycles left": banded(last.rul_cycles, last.rul_lo_cycles, last.rul_hi_cycles, whole),
+            "Days left": banded(last.rul_days, last.rul_lo_days, last.rul_hi_days, whole),
             "Status": last.status,
         }
         lines = [

@@ -5,7 +5,7 @@ import ipaddress
 import re
 import socket
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
 
@@ -52,6 +52,7 @@ class PackConfig(Settings, kw_only=True):
     cutoff_v: Positive | None = None
     initial_soc: Annotated[float, Meta(ge=0, le=1)] | None = None
     eol_soh: Annotated[float, Meta(ge=0.5, lt=1)] = DEFAULT_EOL_SOH
+    life_model: Literal["ensemble", "accept", "gru", "arcana"] = "ensemble"
     limits: Limits = field(default_factory=Limits)
 
     @property

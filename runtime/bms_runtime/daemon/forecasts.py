@@ -12,8 +12,6 @@ from bms_runtime.cell import Cell
 from bms_runtime.daemon.outlook import expected_load_c
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod import roll_forward
-from bms_runtime.features.history import MIN_MEASUREMENTS
-from bms_runtime.life import forecast_life
 from bms_runtime.live.eod import _forecast
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.tracker import Tracker
@@ -80,17 +78,4 @@ def voltage_curve(cell: Cell, tracker: Tracker) -> dict[str, Any] | None:
         "cutoff_v": cell.profile.cutoff_v * cell.series,
         "voltage_v": (cell_v * cell.series).tolist(),
         **{name: (shares * (math.nan if end_s is None else end_s)).tolist() for name, end_s in ends_s.items()},
-    }
-
-
-def capacity_trajectory(cell: Cell, tracker: Tracker, eol_soh: float) -> dict[str, Any] | None:
-    if len(tracker.health.records) < MIN_MEASUREMENTS:
-        return None
-    life = forecast_life(cell.networks["life"], tracker.health.history(), cell.profile.chemistry == "lfp", eol_soh)
-    nominal_ah = cell.profile.nominal_capacity_ah * cell.parallel
-    low_ah, capacity_ah, high_ah = (life.soh * nominal_ah).tolist()
-    return {
-        "equivalent_cycles": life.cycle.tolist(),
-        **{"capacity_ah": capacity_ah, "capacity_lo_ah": low_ah, "capacity_hi_ah": high_ah},
-        "eol_capacity_ah": eol_soh * nominal_ah,
     }

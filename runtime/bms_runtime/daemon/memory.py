@@ -26,7 +26,8 @@ _log = logging.getLogger(__name__)
 class Memory:
     def __init__(self, config: PackConfig, cell: Cell, checkpoint: Checkpoint | None = None) -> None:
         self.cell, self.eol_soh = cell, config.eol_soh
-        self.estimator = Estimator(cell, initial_soc=None if checkpoint else config.initial_soc, eol_soh=config.eol_soh)
+        initial_soc = None if checkpoint else config.initial_soc
+        self.estimator = Estimator(cell, initial_soc=initial_soc, eol_soh=config.eol_soh, life_model=config.life_model)
         self.timeline, self.spread, self.cycles = Timeline(), Spread(), list[Cycle]()
         if checkpoint:
             self.estimator._adopt_state(bytes(checkpoint.estimator), checkpoint.basis)

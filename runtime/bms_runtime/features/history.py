@@ -13,6 +13,7 @@ MIN_MEASUREMENTS = 5
 QV_POINTS = 120
 RATES = ("charge_rate_c", "discharge_rate_c")
 OPTIONAL = ("resistance_ohm", "temperature_c", "efficiency", "relaxation_drop_v", *RATES)
+MAX_EFFICIENCY_ERROR = 0.2  # Further from 1, a charge and a discharge did not cover the same range.
 _DENSE_ROWS = 60
 _RECOVERY_ROWS = 10  # What a rest gives back is mostly lost again within this many cycles.
 

@@ -37,6 +37,10 @@ class LifeForecast:
     opinions: dict[str, Opinion]
     early_weight: float  # The say that the linear model of the early curves had.
 
+    @property
+    def model(self) -> str:
+        return ENSEMBLE if len(self.opinions) > 1 else next(iter(self.opinions))
+
 
 def check_eol_soh(eol_soh: float) -> float:
     if not 0.5 <= eol_soh < 1:
@@ -44,10 +48,15 @@ def check_eol_soh(eol_soh: float) -> float:
     return eol_soh
 
 
-def choose_networks(networks: Mapping[str, OnnxNetwork], model: str) -> dict[str, OnnxNetwork]:
-    """A fine-tuned network is the whole ensemble, as the others know nothing of its cells."""
+def check_model(model: str) -> str:
     if model not in MODELS:
         raise InputError(f"There is no life model '{model}'. Choose from: {', '.join(MODELS)}.")
+    return model
+
+
+def choose_networks(networks: Mapping[str, OnnxNetwork], model: str) -> dict[str, OnnxNetwork]:
+    """A fine-tuned network is the whole ensemble, as the others know nothing of its cells."""
+    check_model(model)
     chosen = {name: networks[name] for name in NETWORKS if name in networks and model in (name, ENSEMBLE)}
     return {name: network for name, network in chosen.items() if network.card.architecture == FINE_TUNED} or chosen
 

@@ -10,7 +10,7 @@ from bms_runtime.features.familiarity import is_familiar
 from bms_runtime.features.history import CellKind, History
 from bms_runtime.features.life import input_shapes, life_inputs
 from bms_runtime.life.paths import Paths
-from bms_runtime.life.retrieval import Retrieval
+from bms_runtime.life.retrieval import Retrieval, candidate_paths
 from bms_runtime.networks import OnnxNetwork
 
 
@@ -51,3 +51,12 @@ def read_outputs(name: str, outputs: list[Array]) -> Opinion:
     fade, others, last = outputs
     paths = Paths.of_quantiles(fade)
     return Opinion(paths, others=others, early=last) if name == "gru" else Opinion(paths, others=others, attention=last)
+
+
+def score_candidates(
+    accept: OnnxNetwork, history: History, kind: CellKind, candidates: Mapping[str, tuple[Array, Array]]
+) -> dict[str, float]:
+    """The chance that the cell follows each curve, if it follows one of them; the likeliest first."""
+    offered = {"candidates": candidate_paths(history, candidates, window_of(accept))}
+    chances = run(accept, inputs_for({"accept": accept}, history, kind)["accept"] | offered)[2].round(4).tolist()
+    return dict(sorted(zip(candidates, chances, strict=True), key=lambda pair: -pair[1]))

@@ -6,12 +6,14 @@ from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
-from bms_runtime.features.history import MIN_MEASUREMENTS
-from bms_runtime.life import forecast_life
+from bms_runtime.features.history import MIN_MEASUREMENTS, CellKind
+from bms_runtime.life import LifeForecast, choose_networks, forecast_life
 from bms_runtime.tracking.health import Health, Record
 from bms_runtime.tracking.tracker import Tracker
 
 _ENDED = Band(0.0, 0.0, 0.0, "measured", status.END_OF_LIFE)
+_UNKNOWN = Band()
+_RECENT_USE_S = 30 * 86_400.0
 
 
 def soh_band(tracker: Tracker) -> Band:
@@ -24,28 +26,53 @@ def soh_band(tracker: Tracker) -> Band:
     return Band(max(soh - BAND_SIGMAS * sigma, 0.0), soh, soh + BAND_SIGMAS * sigma, method)
 
 
+def forecast_health(cell: Cell, health: Health, model: str, eol_soh: float) -> LifeForecast | None:
+    if len(health.records) < MIN_MEASUREMENTS:
+        return None
+    kind = CellKind(cell.profile.chemistry, cell.profile.nominal_capacity_ah)
+    return forecast_life(choose_networks(cell.networks, model), health.history(), kind, eol_soh)
+
+
 @dataclass
 class LiveLife:
-    """The network runs once per capacity measurement. Its result follows from the record, so is not stored."""
+    """The networks run once per capacity measurement. Their result follows from the record, so is not stored."""
 
+    model: str
     eol_soh: float
     latest: Record | None = None
     eol_cycles: Band = field(default_factory=lambda: Band(note=status.SHORT_HISTORY))
+    use_since: tuple[float, float] | None = None  # The clock and the cycle count where recent use begins.
 
     def band(self, cell: Cell, health: Health) -> Band:
         if health.records and health.records[-1] is not self.latest:
             self.latest, self.eol_cycles = health.records[-1], self._forecast(cell, health)
+            self.use_since = _start_of_recent_use(health)
         return self.eol_cycles.less(health.cycles)
 
+    def in_days(self, rul: Band, health: Health) -> Band:
+        """At the pace of use up to now, so it grows while the pack stands idle."""
+        if rul.low is None or self.use_since is None or health.cycles <= self.use_since[1]:
+            return _ENDED if rul.high == 0 else _UNKNOWN
+        days = (health.clock_s - self.use_since[0]) / 86_400 / (health.cycles - self.use_since[1])
+        return Band(rul.low * days, rul.value and rul.value * days, rul.high and rul.high * days)
+
     def _forecast(self, cell: Cell, health: Health) -> Band:
-        if len(health.records) < MIN_MEASUREMENTS:
+        forecast = forecast_health(cell, health, self.model, self.eol_soh)
+        if forecast is None:
             surely_ended = health.records[-1].soh + BAND_SIGMAS * health.sigma() <= self.eol_soh
             return _ENDED if surely_ended else Band(note=status.SHORT_HISTORY)
-        network = cell.networks["life"]
-        forecast = forecast_life(network, health.history(), cell.profile.chemistry == "lfp", self.eol_soh)
         if forecast.reached:
             return _ENDED
         low, value, high = forecast.eol_cycles
         note = status.LIFE_NETWORK_RANGE if forecast.outside else None
-        method = None if low is None else network.card.architecture
+        method = None if low is None else forecast.model
         return Band(low, value, high, method, status.BEYOND_HORIZON if high is None else note)
+
+
+def _start_of_recent_use(health: Health) -> tuple[float, float] | None:
+    """A month back, or further if that has too few measurements."""
+    timed = [(record.clock_s, record.cycles) for record in health.records if record.clock_s is not None]
+    if len(timed) < 2:
+        return None
+    older = [mark for mark in timed[: 1 - MIN_MEASUREMENTS] if mark[0] <= timed[-1][0] - _RECENT_USE_S]
+    return older[-1] if older else timed[0]

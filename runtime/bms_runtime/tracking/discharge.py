@@ -4,19 +4,22 @@ Charges are shares of the nominal capacity.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from bms_runtime.arrays import first_crossing
 from bms_runtime.circuit import Lags
+from bms_runtime.features.history import MAX_EFFICIENCY_ERROR
 from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.cycling import Charging, Sweep
 from bms_runtime.tracking.filter import CAPACITY, SOC, ChargeFilter
 from bms_runtime.tracking.usage import REST_C, Usage
 
-MIN_DEPTH_SOC = 0.3
+MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC = 0.3, 0.08
 _FULL_SOC = 0.975
+_NEAR_MEAN = 0.5  # Further from the mean load, the voltage is too hard to convert to it.
 _RECHARGE = 0.08
 _FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
 
@@ -45,6 +48,8 @@ class Discharge:
     voltage_v: float = 0.0
     deepest: Point | None = None
     cutoff: Point | None = None
+    sweep: Sweep = field(default_factory=Sweep)
+    charged: Charging | None = None  # The charge that came before it.
 
     @property
     def from_full(self) -> bool:
@@ -57,6 +62,13 @@ class Discharge:
     def used_before(self, capacity: float) -> float:
         """The charge that was already gone when this discharge began."""
         return 0.0 if self.from_full else (1 - self.start_soc) * capacity
+
+    def efficiency(self) -> float | None:
+        """Only from empty to full and back, as any other cycle leaves charge behind."""
+        if self.charged and self.charged.from_empty and self.from_full and self.cutoff and self.deepest:
+            ratio = self.deepest.drawn / max(self.charged.charge, 1e-6)
+            return ratio if abs(ratio - 1) < MAX_EFFICIENCY_ERROR else None
+        return None
 
     def add(
         self,
@@ -73,12 +85,17 @@ class Discharge:
             self.drawn = max(before - rate_c * dt_s / 3600, 0.0)
         if self.drawn == 0.0 or self.start_sigma >= 1.0:
             self.start_soc, self.start_sigma = charge.soc(profile), charge.sigma(SOC)
+            self.sweep = Sweep() if self.deepest else self.sweep
             self.deepest = self.cutoff = None
         if rate_c >= -REST_C or self.drawn == 0.0:
             return
         duty = Duty(max(usage.mean_c, REST_C), usage.peak_c, cell_c)
         if self.deepest is None or self.drawn > self.deepest.drawn:
             self.deepest = Point(self.drawn, charge.soc(profile), duty, charge.lags)
+            extra_c = -rate_c - duty.mean_c
+            if abs(extra_c) < _NEAR_MEAN * duty.mean_c:
+                level_v = voltage_v + extra_c * profile.circuit.pulse_v_per_c * charge.resistance_scale()
+                self.sweep.add(profile, level_v, self.drawn, self.from_full)
         if self.cutoff is None and voltage_v <= profile.cutoff_v:
             share = max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6)
             self.cutoff = Point(before + share * (self.drawn - before), charge.soc(profile), duty, charge.lags)
@@ -87,13 +104,15 @@ class Discharge:
             working = rate_c < 0.8 * self.cutoff.lags.rate_c or self.drawn > self.cutoff.drawn + 0.05
             self.cutoff = None if working else self.cutoff
 
-    def measure(self, profile: CellProfile, charge: ChargeFilter, usual: Duty | None) -> tuple[float, float] | None:
+    def measure(
+        self, profile: CellProfile, charge: ChargeFilter, usual: Duty | None, least_soc: float = MIN_DEPTH_SOC
+    ) -> tuple[float, float] | None:
         """What a full discharge at the usual duty would give, with its standard deviation.
 
-        The circuit supplies whatever part this discharge did not cover. None if that is most of it.
+        The circuit supplies whatever part this discharge did not cover. None if it covered under `least_soc`.
         """
         end, capacity = self.cutoff or self.deepest, charge.capacity(profile)
-        if end is None or end.drawn < MIN_DEPTH_SOC * capacity:
+        if end is None or end.drawn < least_soc * capacity:
             return None
         usual = usual or end.duty
         end_soc = end.soc if self.cutoff is None else _cutoff_soc(profile, charge, end.lags, end.duty.temperature_c)

@@ -1,15 +1,18 @@
 """State of health from successive capacity measurements, and their record over the cell's life."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bms_runtime.features.curves import EARLY_CYCLES
 from bms_runtime.features.history import History
-from bms_runtime.tracking.discharge import Duty
+from bms_runtime.tracking.cycling import Curve, common_curves
+from bms_runtime.tracking.discharge import Discharge, Duty
 
-MAX_RECORDS = 512
+MAX_RECORDS, MAX_CURVES = 512, 16
+_OVERDUE_CYCLES = 2.0
 
 
 class Record(NamedTuple):
@@ -18,6 +21,10 @@ class Record(NamedTuple):
     resistance_ohm: float | None
     temperature_c: float | None
     discharge_rate_c: float
+    charge_rate_c: float | None = None
+    efficiency: float | None = None
+    relaxation_drop_v: float | None = None
+    clock_s: float | None = None
 
 
 @dataclass
@@ -29,6 +36,13 @@ class Health:
     step_sigma: float = 0.008
     usual: Duty | None = None
     records: list[Record] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)  # Of the early cycles, which are those that the networks read.
+    clock_s: float = 0.0  # With the gaps, as a pack that is switched off still has its days counted.
+
+    @property
+    def overdue(self) -> bool:
+        """A pack that is only ever cycled a little must make do with shallow discharges."""
+        return self.cycles - (self.records[-1].cycles if self.records else 0.0) >= _OVERDUE_CYCLES
 
     def sigma(self) -> float:
         """Of the next discharge's capacity."""
@@ -50,15 +64,33 @@ class Health:
             moved = min(1.25 * gain * surprise, 4 * self.step_sigma)
             self.step_sigma = max(self.step_sigma + 0.1 * (moved - self.step_sigma), 0.002)
             self.usual = Duty(*(old + 0.3 * (new - old) for old, new in zip(self.usual, duty, strict=True)))
-        self.records.append(Record(self.cycles, self.soh, resistance_ohm, temperature_c, self.usual.mean_c))
+        self.records.append(
+            Record(self.cycles, self.soh, resistance_ohm, temperature_c, self.usual.mean_c, clock_s=self.clock_s)
+        )
         if len(self.records) > MAX_RECORDS:
-            self._drop_most_crowded()
+            del self.records[_most_crowded([record.cycles for record in self.records[:-32]])]
+
+    def describe(self, discharge: Discharge) -> None:
+        """Add to the latest record what else its cycle showed."""
+        if charged := discharge.charged:
+            self.records[-1] = self.records[-1]._replace(
+                charge_rate_c=charged.rate_c,
+                efficiency=discharge.efficiency(),
+                relaxation_drop_v=charged.relaxation_drop_v,
+            )
+        if self.cycles <= EARLY_CYCLES and (curve := discharge.sweep.curve(self.cycles)):
+            self.curves.append(curve)
+            if len(self.curves) > MAX_CURVES:
+                del self.curves[_most_crowded([curve.cycles for curve in self.curves])]
 
     def history(self) -> History:
-        cycles, soh, *others = np.array(self.records, dtype=float).reshape(-1, len(Record._fields)).T
-        return History.of(cycles, soh, **dict(zip(Record._fields[2:], others, strict=True)))
+        table = np.array(self.records, dtype=float).reshape(-1, len(Record._fields))
+        columns = dict(zip(Record._fields, table.T, strict=True))
+        return replace(
+            History.of(columns.pop("cycles"), columns.pop("soh"), **columns), curves=common_curves(self.curves)
+        )
 
-    def _drop_most_crowded(self) -> None:
-        """Thins the past evenly, and keeps the first record and the latest ones."""
-        cycles = np.array([record.cycles for record in self.records[:-32]])
-        del self.records[1 + int(np.argmin(cycles[2:] - cycles[:-2]))]
+
+def _most_crowded(cycles: list[float]) -> int:
+    """Dropping it thins the past evenly, and keeps both ends."""
+    return 1 + int(np.argmin(np.subtract(cycles[2:], cycles[:-2])))

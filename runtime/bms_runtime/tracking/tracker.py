@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from bms_runtime.circuit import ROOM_C
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.discharge import Discharge
+from bms_runtime.tracking.cycling import Charging
+from bms_runtime.tracking.discharge import MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC, Discharge
 from bms_runtime.tracking.filter import OFFSET, RESISTANCE, ChargeFilter
 from bms_runtime.tracking.gate import Gate
 from bms_runtime.tracking.health import Health
@@ -44,6 +45,7 @@ class Tracker:
     gate: Gate = field(default_factory=Gate)
     usage: Usage = field(default_factory=Usage)
     discharge: Discharge = field(default_factory=Discharge)
+    charging: Charging = field(default_factory=Charging)
     health: Health = field(default_factory=Health)
     offset: OffsetWatch = field(default_factory=OffsetWatch)
     idle: IdleWatch = field(default_factory=IdleWatch)
@@ -84,6 +86,7 @@ class Tracker:
         if temperature_c is not None or gap:
             self.temperature_c = temperature_c
         guessed = gap and self._restart(profile, voltage_v, rate_c, dt_s)
+        self.health.clock_s += dt_s
         dt_s = 0.0 if gap else dt_s
         self.elapsed_s += dt_s
         self.charge.count(rate_c, dt_s)
@@ -95,6 +98,10 @@ class Tracker:
         if rate_c < -REST_C:
             self.health.cycles -= rate_c * dt_s / 3600
         self.discharge.add(profile, self.charge, self.usage, dt_s, voltage_v, self.cell_c)
+        if self.usage.mode != "discharge":
+            self.charging.add(rate_c, dt_s, voltage_v)
+        elif self.discharge.charged is None and self.discharge.drawn > SHALLOW_DEPTH_SOC / 2:
+            self.discharge.charged, self.charging = self.charging, Charging()
         if self.discharge.recharged or (self.discharge.cutoff and self.usage.mode != "discharge"):
             self._close_discharge(profile)
         return Step(dt_s, gap, guessed)
@@ -133,8 +140,11 @@ class Tracker:
 
     def _close_discharge(self, profile: CellProfile) -> None:
         end = self.discharge.cutoff or self.discharge.deepest
-        measured = self.discharge.measure(profile, self.charge, self.health.usual)
+        least_soc = SHALLOW_DEPTH_SOC if self.health.overdue else MIN_DEPTH_SOC
+        measured = self.discharge.measure(profile, self.charge, self.health.usual, least_soc)
         if end and measured and not self.gate.reversed:
             temperature_c = None if self.temperature_c is None else end.duty.temperature_c
             self.health.add(*measured, end.duty, self.resistance_ohm(profile), temperature_c)
+            self.health.describe(self.discharge)
+            self.charging.from_empty = self.discharge.cutoff is not None
         self.discharge = Discharge()

@@ -57,6 +57,7 @@ function showState(state) {
   const facts = {
     Voltage: or(state.voltage_v, amount("V")),
     Current: or(state.current_a, amount("A")),
+    "Days left": or(state.rul_days, (days) => `${days.toFixed(days < 10 ? 1 : 0)} at the recent use`),
     Temperature: or(state.temperature_c, (t) => `${t.toFixed(1)} °C`),
     "Energy left": or(state.energy_wh, (e) => `${energy(e)} (${state.energy_lo_wh.toFixed(0)} to ${state.energy_hi_wh.toFixed(0)})`),
     Imbalance: or(state.imbalance_v, (v) => `${(1000 * v).toFixed(0)} mV${weakest}`),

@@ -23,6 +23,7 @@ _SENSORS = {
     "max_discharge_a": ("Safe discharge current", "A", "current", 1, 1),
     "soh": ("State of health", "%", None, 100, 1),
     "rul_cycles": ("Cycles left", "cycles", None, 1, 0),
+    "rul_days": ("Days left", "d", "duration", 1, 0),
 }
 
 

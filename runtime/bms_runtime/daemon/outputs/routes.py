@@ -14,8 +14,9 @@ import msgspec
 from bms_bridge import InputError
 from bms_bridge.cyclers.plans import read_plan
 from bms_bridge.settings import convert
-from bms_runtime.daemon.forecasts import Mission, capacity_trajectory, judge_mission, voltage_curve
+from bms_runtime.daemon.forecasts import Mission, judge_mission, voltage_curve
 from bms_runtime.daemon.history import Cycle, Row
+from bms_runtime.daemon.life import capacity_trajectory
 from bms_runtime.daemon.outputs.metrics import metrics_text
 from bms_runtime.daemon.pack import Pack
 
@@ -88,7 +89,7 @@ def _of_pack(pack: Pack, name: str, request: dict[str, Any]) -> dict[str, Any]:
         return judge_mission(cell, tracker if live else None, mission, state["status"])
     return {
         "voltage": voltage_curve(cell, tracker) if live else None,
-        "capacity": capacity_trajectory(cell, tracker, pack.config.eol_soh),
+        "capacity": capacity_trajectory(cell, tracker, pack.config),
     }
 
 

@@ -1,0 +1,63 @@
+"""Pictures of a life forecast, and of what ARCANA based it on."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bms_runtime.commands.plots import BAND_LABEL, new_figure
+from bms_runtime.features.history import History
+from bms_runtime.life.explain import Explanation
+from bms_runtime.life.report import Report
+
+# The label, the history's column, and the trajectory's lists with a gap for the edge.
+_OTHERS = (
+    ("Coulombic efficiency", "efficiency", "efficiency{}"),
+    ("Relaxation drop / V", "relaxation_drop_v", "relaxation_drop{}_v"),
+)
+
+
+def plot_forecast(history: History, capacity_ah: float, report: Report, path: Path) -> None:
+    ahead, eol_ah = report["trajectory"], report["eol_soh"] * capacity_ah
+    others = [other for other in _OTHERS if other[2].format("") in ahead]
+    figure = new_figure(5.5 + 2 * len(others))
+    panels: Any = figure.subplots(1 + len(others), sharex=True, squeeze=False, height_ratios=[2.5] + [1] * len(others))
+    drawn = [("Discharge capacity / Ah", history.soh * capacity_ah, "capacity{}_ah")]
+    drawn += [(label, getattr(history, column), lists) for label, column, lists in others]
+    for (axes,), (label, measured, lists) in zip(panels, drawn, strict=True):
+        low, median, high = (ahead[lists.format(edge)] for edge in ("_lo", "", "_hi"))
+        axes.plot(history.cycle, measured, ".", color="0.3", markersize=3, label="measured")
+        axes.plot(ahead["cycle"], median, label=f"forecast by {report['model']}", zorder=3)
+        axes.fill_between(ahead["cycle"], low, high, alpha=0.3, linewidth=0, label=BAND_LABEL)
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    axes = panels[0, 0]
+    for rank, one in enumerate(report.get("top_paths", ())):
+        label = None if rank else "ACCEPT's likeliest paths"
+        axes.plot(one["cycle"], one["capacity_ah"], color="tab:green", linewidth=0.6, alpha=0.7, label=label)
+    if report.get("knee_chance", 0) >= 0.5:
+        axes.axvline(
+            report["knee_cycle"], color="0.5", linestyle=":", label=f"knee, {report['knee_chance']:.0%} likely"
+        )
+    axes.axhline(eol_ah, color="tab:red", linestyle="--", linewidth=1, label="end of life")
+    axes.set_ylim(bottom=0.85 * min(eol_ah, float(np.median(history.soh[-5:])) * capacity_ah))
+    axes.set_xlim(right=max(ahead["cycle"], default=None))
+    axes.legend()
+    panels[-1, 0].set_xlabel("Cycle")
+    figure.savefig(path)
+
+
+def plot_explanation(found: Explanation, path: Path) -> None:
+    figure = new_figure(8)
+    upper, lower = figure.subplots(2, sharex=True)
+    steps, names = np.arange(len(found.future_cycles)), list(found.saliency)
+    mesh = upper.pcolormesh(found.past_edges, np.append(steps, len(steps)) - 0.5, found.attention, vmin=0)
+    ticks = steps[:: 1 + len(steps) // 10]
+    upper.set_yticks(ticks, [f"{cycle:.0f}" for cycle in found.future_cycles[ticks]])
+    upper.set(title="Attention", ylabel="Cycle being forecast")
+    figure.colorbar(mesh, label="Weight")
+    mesh = lower.pcolormesh(found.past_edges, np.arange(len(names) + 1) - 0.5, list(found.saliency.values()), vmin=0)
+    lower.set_yticks(range(len(names)), names)
+    lower.set(title="Saliency", xlabel="Cycle of the record")
+    figure.colorbar(mesh, label="Change in log life left per unit of input")
+    figure.savefig(path)

@@ -1,0 +1,48 @@
+"""Where in a cell's record ARCANA looks, and what its forecast is sensitive to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_runtime.arrays import Array
+from bms_runtime.features.history import CellKind, History
+from bms_runtime.features.life import HISTORY_NAMES, age, anchor_fade, horizon
+from bms_runtime.life.members import inputs_for, read_outputs, run, window_of
+from bms_runtime.networks import OnnxNetwork
+
+_NUDGE = 0.02
+
+
+@dataclass(frozen=True)
+class Explanation:
+    past_edges: Array
+    future_cycles: Array  # Up to the end of life.
+    attention: Array  # By future step and span of the past.
+    saliency: dict[str, Array]  # By input that the record has: the gradient's size, of the log of the life left.
+
+
+def explain(arcana: OnnxNetwork, history: History, kind: CellKind) -> Explanation:
+    """By finite differences, so that it needs no more than the exported network."""
+    inputs, window = inputs_for({"arcana": arcana}, history, kind)["arcana"], window_of(arcana)
+    steps, fade = inputs["history"], anchor_fade(history.settled[-1])
+
+    def log_left(changed: Array) -> float:
+        return read_outputs("arcana", run(arcana, inputs | {"history": changed})).paths.log_left(fade)[1]
+
+    def gradient(step: int, column: int) -> float:
+        nudge = np.zeros_like(steps)
+        nudge[step, column] = _NUDGE
+        return abs(log_left(steps + nudge) - log_left(steps - nudge)) / (2 * _NUDGE)
+
+    saliency = {
+        name: np.array([gradient(step, column) for step in range(window)])
+        for column, name in enumerate(HISTORY_NAMES)
+        if steps[:, column].any()
+    }
+    shown = max(int(np.searchsorted(np.log(horizon(window)), log_left(steps))) + 1, 2)
+    return Explanation(
+        np.linspace(history.cycle[0], history.cycle[-1], window + 1),
+        history.cycle[-1] + age(history) * horizon(window)[:shown],
+        run(arcana, inputs)[2][:shown],
+        saliency,
+    )

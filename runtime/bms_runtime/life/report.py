@@ -1,0 +1,93 @@
+"""A forecast as plain numbers, in the table's own cycles and ampere-hours."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bms_runtime import status
+from bms_runtime.arrays import Array, first_crossing
+from bms_runtime.features.history import History
+from bms_runtime.features.life import EFFICIENCY_UNIT, RELAXATION_UNIT, age, horizon
+from bms_runtime.life.ensemble import LifeForecast
+from bms_runtime.life.paths import AHEAD
+from bms_runtime.life.retrieval import Retrieval, fade_ahead
+
+Report = dict[str, Any]
+_MAX_POINTS, _PATH_POINTS, _TOP_PATHS = 20_000, 100, 5
+_EDGES = ("_lo", "", "_hi")
+
+
+def banded_cycles(prefix: str, cycles: Sequence[float | None]) -> Report:
+    low, median, high = (None if cycle is None else round(cycle) for cycle in cycles)
+    return {f"{prefix}_cycle": median, f"{prefix}_lo_cycle": low, f"{prefix}_hi_cycle": high}
+
+
+def life_status(result: LifeForecast) -> str:
+    if result.reached:
+        return status.END_OF_LIFE
+    if result.eol_cycles[2] is None:
+        return status.BEYOND_HORIZON
+    return status.LIFE_NETWORK_RANGE if result.outside else "ok"
+
+
+def trajectory(history: History, result: LifeForecast | None, capacity_ah: float) -> dict[str, list]:
+    names = [f"capacity{edge}_ah" for edge in _EDGES]
+    if result is None:
+        return {name: [] for name in ("cycle", *names)}
+    now = int(history.cycle[-1])
+    last = int(min(result.cycle[-1], 1.25 * max(result.eol_cycles[2] or result.cycle[-1], now) + 10))
+    cycle = np.arange(now + 1, last + 1, 1 + (last - now) // _MAX_POINTS)
+    lists = {
+        name: np.interp(cycle, result.cycle, soh) * capacity_ah for name, soh in zip(names, result.soh, strict=True)
+    }
+
+    def along(changes: Array) -> list[Array]:
+        steps = history.cycle[-1] + age(history) * horizon(len(changes) // 2)
+        return [np.interp(cycle, steps, quantile) for quantile in changes.T]
+
+    def efficiency(others: Array) -> list[Array]:
+        return [
+            history.recent("efficiency", 1.0) + EFFICIENCY_UNIT * np.sinh(x.clip(-4, 4)) for x in along(others[:, 0])
+        ]
+
+    if (gru := result.opinions.get("gru")) and gru.others is not None:
+        lists["charge_capacity_ah"] = lists["capacity_ah"] / efficiency(gru.others)[1]
+    if (arcana := result.opinions.get("arcana")) and arcana.others is not None:
+        if history.recent("efficiency") > 0:
+            lists |= {f"efficiency{edge}": x for edge, x in zip(_EDGES, efficiency(arcana.others), strict=True)}
+        if (drop_v := history.recent("relaxation_drop_v")) > 0:
+            drops_v = (drop_v * np.exp(RELAXATION_UNIT * change) for change in along(arcana.others[:, 1]))
+            lists |= {f"relaxation_drop{edge}_v": x for edge, x in zip(_EDGES, drops_v, strict=True)}
+    return {"cycle": cycle.tolist()} | {name: values.round(7).tolist() for name, values in lists.items()}
+
+
+def diagnosis(history: History, retrieval: Retrieval, capacity_ah: float, eol_soh: float) -> Report:
+    """ACCEPT's part. The split of the fade is what its equations imply; nothing measured it."""
+    now, unit, soh_now = history.cycle[-1], age(history), history.settled[-1]
+    found, best = retrieval.diagnose(soh_now - eol_soh), retrieval.best(_TOP_PATHS)
+    paths = []
+    for chance, fade in zip(best.chance, fade_ahead(best.parameters, AHEAD), strict=True):
+        end = first_crossing(AHEAD, soh_now - fade, eol_soh)
+        ahead = np.linspace(0, min(1.1 * (AHEAD[-1] if end is None else end) + 0.1, AHEAD[-1]), _PATH_POINTS)
+        path_ah = np.maximum(soh_now - np.interp(ahead, AHEAD, fade), 0) * capacity_ah
+        paths.append(
+            {
+                "chance": round(float(chance), 5),
+                "eol_cycle": round(now + unit * end) if end else None,
+                "cycle": (now + unit * ahead).round(2).tolist(),
+                "capacity_ah": path_ah.round(7).tolist(),
+            }
+        )
+    knee_cycles = [None] * 3 if found.knee_ahead is None else np.maximum(now + unit * found.knee_ahead, 0).tolist()
+    return {
+        "top_paths": paths,
+        "fade_split": {"now": _split(found.shares_now), "at_eol": _split(found.shares_at_end)},
+        "knee_chance": found.knee_chance,
+        **banded_cycles("knee", knee_cycles),
+    }
+
+
+def _split(shares: Array) -> Mapping[str, float]:
+    sei, plating, material = shares.round(3).tolist()
+    return {"lli": round(1 - material, 3), "lam": material, "sei": sei, "plating": plating}
