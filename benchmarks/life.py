@@ -1,59 +1,150 @@
-"""End-of-life forecasts for held-out cells, beside a straight line through the later half of the history."""
+"""Life forecasts for held-out cells by each model and by simple baselines, and live SoH and RUL over whole lives."""
 
+import argparse
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
-from bms_runtime.features.life import MIN_MEASUREMENTS, History
-from bms_runtime.life import DEFAULT_EOL_SOH, forecast_life
+from bms_runtime.features import fade_modes
+from bms_runtime.features.history import MIN_MEASUREMENTS, History
+from bms_runtime.features.life import age
+from bms_runtime.life import DEFAULT_EOL_SOH, choose_networks, forecast_life
+from bms_runtime.life.ensemble import MODELS
+from bms_runtime.networks import OnnxNetwork
 from bms_training.data.corpus import AgeingCell, ageing_cells
-from bms_training.data.splits import Role
-from common import arguments, inside, print_table
+from common import inside, parser, print_table
+from life_baselines import Guess, straight_line, training_mean, variance_model
+from life_live import LIVE_HEADER, live_rows
+from life_plans import PLAN_HEADER, plan_rows
 
-NETWORK = load_bundle(SHIPPED_LIFE).networks["life"]
-
-
-def straight_line(history: History) -> float:
-    later = history.take(slice(len(history.cycle) // 2, None))
-    slope, level = np.polyfit(later.cycle, later.soh, 1)
-    return (DEFAULT_EOL_SOH - level) / slope if slope < 0 else np.inf
+Method = Callable[[AgeingCell, History], Guess | None]
+Networks = dict[str, OnnxNetwork]
 
 
-def row(label: str, cells: list[AgeingCell], known: Callable[[float], float], bare: bool = False) -> list[object]:
-    results = []
-    for cell in cells:
-        history = cell.history.take(cell.history.cycle <= known(cell.life_cycles))
-        history = History.of(history.cycle, history.soh) if bare else history
-        if len(history.cycle) >= MIN_MEASUREMENTS:
-            ends = forecast_life(NETWORK, history, cell.lfp, DEFAULT_EOL_SOH).eol_cycles
-            results.append([cell.life_cycles, straight_line(history), *(np.inf if x is None else x for x in ends)])
-    life, line, low, end, high = np.array(results).T
-    errors = [f"{100 * np.median(np.abs(guess / life - 1)):.1f} %" for guess in (end, line)]
+@dataclass(frozen=True)
+class Case:
+    label: str
+    cells: list[AgeingCell]
+    known_cycles: Callable[[float], float]  # From the cell's life.
+    bare: bool = False
+
+    def histories(self) -> Iterator[tuple[AgeingCell, History]]:
+        for cell in self.cells:
+            history = cell.history.take(cell.history.cycle <= self.known_cycles(cell.life_cycles))
+            if len(history.cycle) >= MIN_MEASUREMENTS:
+                yield cell, History.of(history.cycle, history.soh) if self.bare else history
+
+
+def cases(cells: list[AgeingCell], left_out: str) -> list[Case]:
+    severson = [cell for cell in cells if cell.dataset == "severson"]
+    others = [cell for cell in cells if cell.dataset not in ("severson", "oxford", left_out)]
     return [
-        label,
-        len(life),
-        errors[0],
-        f"{np.sqrt(np.mean((end - life) ** 2)):.0f}",
-        inside(life, low, high),
-        errors[1],
+        Case("Severson, from 100 cycles", severson, lambda _: 100),
+        Case("Severson, from 100 cycles of capacity alone", severson, lambda _: 100, bare=True),
+        Case("Severson, from 20 cycles", severson, lambda _: 20),
+        Case("Other sets, from a fifth of life", others, lambda life: life / 5),
+        Case("Other sets, from half of life", others, lambda life: life / 2),
+        Case(
+            f"{left_out.title()}, left out whole, from half of life",
+            [c for c in cells if c.dataset == left_out],
+            lambda life: life / 2,
+        ),
     ]
 
 
-def rows(data: Path, role: Role) -> Iterator[list[object]]:
-    cells = [cell for cell in ageing_cells(data, role) if np.isfinite(cell.life_cycles)]
-    severson = [cell for cell in cells if cell.dataset == "severson"]
-    others = [cell for cell in cells if cell.dataset not in ("severson", "oxford")]
-    yield row("Severson, from 100 cycles, with Q(V)", severson, lambda _: 100)
-    yield row("Severson, from 100 cycles, capacity alone", severson, lambda _: 100, bare=True)
-    yield row("Other sets, from a fifth of life", others, lambda life: life / 5)
-    yield row("Other sets, from half of life", others, lambda life: life / 2)
-    if oxford := [cell for cell in cells if cell.dataset == "oxford"]:
-        yield row("Oxford, a set left out whole, from half of life", oxford, lambda life: life / 2)
+def by_networks(networks: Networks) -> Method:
+    def guess(cell: AgeingCell, history: History) -> Guess:
+        forecast = forecast_life(networks, history, cell.kind, DEFAULT_EOL_SOH)
+        low, life, high = (np.inf if end is None else end for end in forecast.eol_cycles)
+        return Guess(life, forecast.cycle, forecast.soh[1], (low, high))
+
+    return guess
+
+
+def scores(case: Case, method: Method) -> list[object] | None:
+    rows = []
+    for cell, history in case.histories():
+        if (guess := method(cell, history)) is None:
+            return None
+        ahead = (cell.history.cycle > history.cycle[-1]) & (cell.history.cycle <= cell.life_cycles)
+        ratio = np.interp(cell.history.cycle[ahead], guess.cycle, guess.soh) / cell.history.soh[ahead]
+        rows.append(
+            [cell.life_cycles, guess.life_cycles, np.mean(np.abs(ratio - 1)) if ahead.any() else np.nan, *guess.band]
+        )
+    if not rows:
+        return None
+    life, guessed, capacity, low, high = np.array(rows).T
+    errors = np.abs(guessed / life - 1)
+    return [
+        len(life),
+        f"{np.sqrt(np.mean((guessed - life) ** 2)):.0f}",
+        *(f"{100 * error:.1f}" for error in (errors.mean(), np.median(errors))),
+        f"{100 * np.nanmean(capacity):.2f}",
+        "" if np.isnan(low).all() else inside(life, low, high),
+    ]
+
+
+def knee_row(case: Case, accept: Networks) -> list[object]:
+    """The true knee is found on the measured curve by the rule that ACCEPT applies to its own."""
+    rows = []
+    for cell, history in case.histories():
+        curve = np.interp(np.linspace(0, cell.life_cycles, 200), cell.history.cycle, cell.history.smooth)
+        (kneed,), (share,) = fade_modes.knee(curve[None])
+        retrieval = forecast_life(accept, history, cell.kind, DEFAULT_EOL_SOH).opinions["accept"].retrieval
+        assert retrieval
+        found = retrieval.diagnose(history.settled[-1] - DEFAULT_EOL_SOH)
+        cycle = np.inf if found.knee_ahead is None else history.cycle[-1] + age(history) * found.knee_ahead[1]
+        rows.append([kneed, found.knee_chance, abs(cycle / cell.life_cycles - share)])
+    kneed, chance, miss = np.array(rows).T
+    right, error = np.mean((chance >= 0.5) == kneed), np.median(miss[kneed > 0]) if kneed.any() else np.nan
+    return [case.label, len(rows), int(kneed.sum()), f"{100 * right:.0f} %", f"{100 * error:.1f}"]
+
+
+def main(given: argparse.Namespace) -> None:
+    networks, train = load_bundle(given.bundle).networks, ageing_cells(given.data, "train")
+    cells = ageing_cells(given.data, given.role)
+    if given.left_out != "oxford":
+        everyone = (cell for role in ("train", "validation", "test") for cell in ageing_cells(given.data, role))
+        cells = [c for c in cells if c.dataset != given.left_out] + [c for c in everyone if c.dataset == given.left_out]
+        train = [cell for cell in train if cell.dataset != given.left_out]
+    chosen = [case for case in cases([c for c in cells if np.isfinite(c.life_cycles)], given.left_out) if case.cells]
+    methods = {name: by_networks(some) for name in MODELS if (some := choose_networks(networks, name))}
+    methods |= {
+        "training mean": training_mean(train),
+        "straight line": straight_line,
+        "variance model": variance_model(train),
+    }
+    header = [
+        "Case",
+        "Method",
+        "Cells",
+        "RMSE / cycles",
+        "Mean error / %",
+        "Median error / %",
+        "Capacity MAPE / %",
+        "In band",
+    ]
+    print_table(
+        header,
+        ([case.label, name, *row] for case in chosen for name, one in methods.items() if (row := scores(case, one))),
+    )
+    if "accept" in networks:
+        print()
+        header = ["Case", "Cells", "With a knee", "Told right", "Median error of the knee / % of life"]
+        print_table(header, (knee_row(case, {"accept": networks["accept"]}) for case in chosen[::3]))
+    print()
+    print_table(PLAN_HEADER, plan_rows(choose_networks(networks, "ensemble"), cells, train))
+    if not given.no_replays:
+        print()
+        print_table(LIVE_HEADER, live_rows(given.data, given.role))
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__)
-    header = ["Case", "Cells", "Median life error", "RMSE / cycles", "In band", "Straight line's error"]
-    print_table(header, rows(given.data, given.role))
+    options = parser(__doc__)
+    options.add_argument("--bundle", type=Path, default=SHIPPED_LIFE, help="other life networks, for the forecasts")
+    options.add_argument("--left-out", default="oxford", help="the set that they were trained without")
+    options.add_argument("--no-replays", action="store_true", help="skip the whole-life logs, which take minutes")
+    main(options.parse_args())

@@ -1,5 +1,7 @@
 """What the life networks read from a cell's early Q(V) curves."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from bms_runtime.arrays import Array
@@ -58,7 +60,7 @@ def curve_matrix(curves: Curves | None, rows: int) -> Array:
         return np.zeros((rows, QV_POINTS))
     count = len(curves.cycle)
     starts = np.arange(rows + 1) * count // rows
-    runs = [curves.charge[start : max(end, start + 1)] for start, end in zip(starts, starts[1:], strict=False)]
+    runs = [curves.charge[start : max(end, start + 1)] for start, end in pairwise(starts)]
     matrix = np.stack([np.sort(run, axis=0)[len(run) // 2] for run in runs])
     matrix[1:] = np.arcsinh((matrix[1:] - matrix[0]) / 0.01) / 2
     return matrix

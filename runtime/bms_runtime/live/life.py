@@ -18,7 +18,11 @@ _RECENT_USE_S = 30 * 86_400.0
 
 def soh_band(tracker: Tracker) -> Band:
     if tracker.health.soh is not None:
-        soh, sigma, method = tracker.health.soh, tracker.health.sigma(), "discharges"
+        soh, sigma, method = (
+            tracker.health.soh + tracker.health.anticipation.change,
+            tracker.health.sigma(),
+            "discharges",
+        )
     elif tracker.first_soh is not None and not tracker.gate.reversed:
         (soh, sigma), method = tracker.first_soh, "filter"
     else:

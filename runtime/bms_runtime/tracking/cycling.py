@@ -68,8 +68,7 @@ class Sweep:
 
     def add(self, profile: CellProfile, voltage_v: float, drawn: float, from_full: bool) -> None:
         """`voltage_v` is what it would be under the discharge's mean load."""
-        top_v = profile.full_v - _UNDER_FULL_V
-        step_v = (top_v - profile.cutoff_v) / (QV_POINTS - 1)
+        top_v, step_v = _grid_v(profile)
         while (point := self.first + len(self.drawn)) < QV_POINTS and voltage_v <= top_v - point * step_v:
             if not self.drawn and not from_full and drawn < _SETTLING:
                 self.first += 1
@@ -79,8 +78,20 @@ class Sweep:
             self.drawn.append(round(_STEPS * (drawn - back * (drawn - self.last_drawn))))
         self.last_v, self.last_drawn = voltage_v, drawn
 
+    def voltage_at_v(self, profile: CellProfile, drawn: float) -> float | None:
+        if not self.drawn:
+            return None
+        top_v, step_v = _grid_v(profile)
+        return top_v - step_v * (self.first + float(np.interp(drawn * _STEPS, self.drawn, range(len(self.drawn)))))
+
     def curve(self, cycles: float) -> Curve | None:
         return Curve(cycles, self.first, self.drawn) if len(self.drawn) >= _LEAST_POINTS else None
+
+
+def _grid_v(profile: CellProfile) -> tuple[float, float]:
+    """Its top and its step."""
+    top_v = profile.full_v - _UNDER_FULL_V
+    return top_v, (top_v - profile.cutoff_v) / (QV_POINTS - 1)
 
 
 def common_curves(curves: list[Curve]) -> Curves | None:

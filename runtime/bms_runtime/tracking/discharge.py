@@ -49,6 +49,7 @@ class Discharge:
     deepest: Point | None = None
     cutoff: Point | None = None
     sweep: Sweep = field(default_factory=Sweep)
+    glimpsed: bool = False
     charged: Charging | None = None  # The charge that came before it.
 
     @property
@@ -86,7 +87,7 @@ class Discharge:
         if self.drawn == 0.0 or self.start_sigma >= 1.0:
             self.start_soc, self.start_sigma = charge.soc(profile), charge.sigma(SOC)
             self.sweep = Sweep() if self.deepest else self.sweep
-            self.deepest = self.cutoff = None
+            self.deepest, self.cutoff, self.glimpsed = None, None, False
         if rate_c >= -REST_C or self.drawn == 0.0:
             return
         duty = Duty(max(usage.mean_c, REST_C), usage.peak_c, cell_c)

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from bms_runtime.features.curves import EARLY_CYCLES
 from bms_runtime.features.history import History
+from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.anticipation import Anticipation, Glimpse
 from bms_runtime.tracking.cycling import Curve, common_curves
 from bms_runtime.tracking.discharge import Discharge, Duty
 
 MAX_RECORDS, MAX_CURVES = 512, 16
+GLIMPSE_CHARGE = 0.12
 _OVERDUE_CYCLES = 2.0
 
 
@@ -37,6 +41,7 @@ class Health:
     usual: Duty | None = None
     records: list[Record] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)  # Of the early cycles, which are those that the networks read.
+    anticipation: Anticipation = field(default_factory=Anticipation)
     clock_s: float = 0.0  # With the gaps, as a pack that is switched off still has its days counted.
 
     @property
@@ -59,6 +64,7 @@ class Health:
             # A precise measurement far from the old value is believed: rest and cold do move capacity.
             prior = self.sigma() ** 2 + max(surprise**2 / 16 - sigma**2, 0)
             gain = prior / (prior + sigma**2)
+            self.anticipation.learn(gain * (soh - self.soh), self.sigma())
             # Partial discharges lean on the same circuit, so many are no surer than the best of them.
             self.soh, self.variance = self.soh + gain * (soh - self.soh), min(prior, sigma**2)
             moved = min(1.25 * gain * surprise, 4 * self.step_sigma)
@@ -69,6 +75,16 @@ class Health:
         )
         if len(self.records) > MAX_RECORDS:
             del self.records[_most_crowded([record.cycles for record in self.records[:-32]])]
+
+    def glimpse(self, profile: CellProfile, discharge: Discharge) -> None:
+        """Once in each discharge, when `GLIMPSE_CHARGE` has been drawn."""
+        if self.soh is not None and self.records and discharge.deepest:
+            voltage_v = discharge.sweep.voltage_at_v(profile, GLIMPSE_CHARGE / 1.5) if discharge.from_full else None
+            idle_s, duty = self.clock_s - (self.records[-1].clock_s or self.clock_s), discharge.deepest.duty
+            above_median = self.soh - median(record.soh for record in self.records[-5:])
+            self.anticipation.glimpse(
+                Glimpse(voltage_v, duty.mean_c, idle_s, duty.temperature_c), above_median, self.sigma()
+            )
 
     def describe(self, discharge: Discharge) -> None:
         """Add to the latest record what else its cycle showed."""

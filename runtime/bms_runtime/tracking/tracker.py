@@ -9,7 +9,7 @@ from bms_runtime.tracking.cycling import Charging
 from bms_runtime.tracking.discharge import MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC, Discharge
 from bms_runtime.tracking.filter import OFFSET, RESISTANCE, ChargeFilter
 from bms_runtime.tracking.gate import Gate
-from bms_runtime.tracking.health import Health
+from bms_runtime.tracking.health import GLIMPSE_CHARGE, Health
 from bms_runtime.tracking.idle import IdleWatch
 from bms_runtime.tracking.offset import OffsetWatch
 from bms_runtime.tracking.usage import REST_C, Usage
@@ -102,6 +102,9 @@ class Tracker:
             self.charging.add(rate_c, dt_s, voltage_v)
         elif self.discharge.charged is None and self.discharge.drawn > SHALLOW_DEPTH_SOC / 2:
             self.discharge.charged, self.charging = self.charging, Charging()
+        elif not self.discharge.glimpsed and self.discharge.drawn > GLIMPSE_CHARGE:
+            self.discharge.glimpsed = True
+            self.health.glimpse(profile, self.discharge)
         if self.discharge.recharged or (self.discharge.cutoff and self.usage.mode != "discharge"):
             self._close_discharge(profile)
         return Step(dt_s, gap, guessed)

@@ -1,0 +1,78 @@
+"""SoH and RUL half-way through each discharge of held-out cells' whole-life logs."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bms_runtime import Cell, load_cell
+from bms_runtime.arrays import Array, first_crossing, running_median
+from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
+from bms_runtime.live.life import LiveLife, soh_band
+from bms_runtime.live.soc import LiveSoc
+from bms_runtime.tracking.tracker import Tracker
+from bms_training.data.corpus import Run, discharge_logs
+from bms_training.data.discharges import find_discharges
+from bms_training.data.splits import Role
+from common import inside, median_percent
+
+LIVE_HEADER = [
+    "Cell",
+    "Discharges",
+    "SoH error / points",
+    "In band",
+    "Same as last",
+    "RUL error / % of life",
+    "In band",
+]
+_LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
+
+
+def health_at(cell: Cell, run: Run, rows: Array) -> Array:
+    """The SoH band, the RUL band and the cycle count: the estimator's own steps, less EoD, which they do not read."""
+    tracker, soc, life = Tracker.new(cell.profile), LiveSoc(), LiveLife(ENSEMBLE, DEFAULT_EOL_SOH)
+    wanted, found = set(rows.tolist()), {}
+    for row, sample in enumerate(run.samples()):
+        if not isinstance(step := tracker.step(cell.profile, *sample), str):
+            soc.update(cell, tracker, step)
+        if row in wanted:
+            found[row] = [*soh_band(tracker)[:3], *life.band(cell, tracker.health)[:3], tracker.health.cycles]
+    return np.array([found[row] for row in rows], dtype=float)
+
+
+def rul_scores(cycles: Array, soh: Array, rul: Array) -> list[str]:
+    """Over the discharges that have a forecast and come before the cell's true end of life."""
+    end = first_crossing(cycles, running_median(soh, 9), DEFAULT_EOL_SOH)
+    rows = np.isfinite(rul[:, 1]) & (cycles < (end or 0))
+    if end is None or rows.sum() < 10:
+        return ["", ""]
+    left = end - cycles[rows]
+    return [median_percent((rul[rows, 1] - left) / end), inside(left, rul[rows, 0], rul[rows, 2])]
+
+
+def live_rows(data: Path, role: Role) -> Iterator[list[object]]:
+    cells = []
+    for entry, run in discharge_logs(data, role):
+        if "random walk" in entry.load:  # What such a discharge delivers is not the cell's capacity.
+            continue
+        cutoff_v, nominal_ah = max(entry.v_cutoff, _LOWEST_CUTOFF_V), entry.nominal_capacity_ah
+        if entry.dataset == "nasa_rw":
+            cell = load_cell(chemistry="lco", capacity_ah=nominal_ah, cutoff_v=cutoff_v)
+        else:
+            cell = load_cell("calce-cs2" if entry.dataset == "calce_cs2" else "nasa-18650", cutoff_v=cutoff_v)
+        found = find_discharges(run, nominal_ah, cutoff_v)
+        start_s, end_s, charge_ah = np.array([(one.start_s, one.end_s, one.charge_ah) for one in found]).T
+        soh, rul, cycles = np.split(
+            health_at(cell, run, np.searchsorted(run.time_s, (start_s + end_s) / 2)), [3, 6], axis=1
+        )
+        truth = charge_ah / nominal_ah
+        cells.append(np.c_[truth, soh, np.r_[np.nan, truth[:-1]]])
+        yield [entry.cell, *_soh_scores(cells[-1]), *rul_scores(cycles[:, 0], truth, rul)]
+    yield ["All discharges", *_soh_scores(np.vstack(cells)), "", ""]
+    medians = np.median([[float(str(_soh_scores(one)[at])) for at in (1, 3)] for one in cells], axis=0)
+    yield ["The median cell", "", f"{medians[0]:.2f}", "", f"{medians[1]:.2f}", "", ""]
+
+
+def _soh_scores(table: Array) -> list[object]:
+    truth, low, soh, high, last = table.T
+    return [len(truth), median_percent(soh - truth), inside(truth, low, high), median_percent(last - truth)]

@@ -1,0 +1,42 @@
+"""What the ensemble says a change of rate does to life, beside what cells that ran at those rates showed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bms_runtime.features.history import RatePlan
+from bms_runtime.life import DEFAULT_EOL_SOH, forecast_life
+from bms_runtime.networks import OnnxNetwork
+from bms_training.data.corpus import AgeingCell
+
+PLAN_HEADER = ["Cells", "Charge rate", "Held-out cells", "Forecast life, times", "Measured life, times"]
+# Sets with groups of cells that differ in the charge rate. No cell changed its rate, so this compares groups.
+_CHANGES = (
+    ("xjtu", "nmc", 3.0, 2.0),
+    ("tju", "nca", 0.5, 0.25),
+    ("tju", "nca", 0.5, 1.0),
+    ("severson", "lfp", 4.8, 3.6),
+)
+_KNOWN_CYCLES = 15
+
+
+def plan_rows(
+    networks: dict[str, OnnxNetwork], held_out: list[AgeingCell], train: list[AgeingCell]
+) -> Iterator[list[object]]:
+    def group(cells: list[AgeingCell], dataset: str, chemistry: str, rate_c: float) -> list[AgeingCell]:
+        alike = (cell for cell in cells if (cell.dataset, cell.kind.chemistry) == (dataset, chemistry))
+        return [cell for cell in alike if abs(cell.history.recent("charge_rate_c") / rate_c - 1) < 0.05]
+
+    def life(cell: AgeingCell, rate_c: float) -> float:
+        plan = RatePlan(np.zeros(1), np.array([rate_c]), np.array([np.nan]))
+        history = cell.history.take(cell.history.cycle <= _KNOWN_CYCLES)
+        return forecast_life(networks, history, cell.kind, DEFAULT_EOL_SOH, plan).eol_cycles[1] or np.inf
+
+    for dataset, chemistry, old_c, new_c in _CHANGES:
+        if cells := group(held_out, dataset, chemistry, old_c):
+            told = np.median([life(cell, new_c) / life(cell, old_c) for cell in cells])
+            old, new = (
+                np.nanmedian([cell.life_cycles for cell in group(held_out + train, dataset, chemistry, rate_c)])
+                for rate_c in (old_c, new_c)
+            )
+            yield [f"{dataset} {chemistry}", f"{old_c:g} to {new_c:g} C", len(cells), f"{told:.2f}", f"{new / old:.2f}"]
