@@ -45,7 +45,7 @@ def test_a_plain_install_replays_a_log(tmp_path, log, source):
 
     for extra, *call in (
         ("plot", "bms", *command, "--plot", "x.png"),
-        ("train", "bms-train", "life", "--data", ".", "--out", "run"),
+        ("train", "bms-train", "arcana", "--data", ".", "--out", "run"),
         ("export", "bms-export", "run", "--out", "bundle"),
     ):
         result = run(tools / call[0], *call[1:], cwd=tmp_path, check=False)

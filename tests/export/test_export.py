@@ -15,13 +15,13 @@ RUN = ROOT / "tests/fixtures/v1/run"
 
 
 def test_all_three_recipes_reach_the_runtime(tmp_path, corpus, log):
-    for recipe, *options in (("soc", "--cell", "a123-18650"), ("eod",), ("life",)):
+    for recipe, *options in (("soc", "--cell", "a123-18650"), ("eod",), ("gru",)):
         result = invoke(train, recipe, *options, "--data", corpus, "--out", tmp_path / recipe, "--effort", 0.001)
         assert result.exit_code == 0 and "test band_coverage" in result.stdout
     bundle = tmp_path / "bundle"
-    assert invoke(export, tmp_path / "soc", tmp_path / "eod", tmp_path / "life", "--out", bundle).exit_code == 0
+    assert invoke(export, tmp_path / "soc", tmp_path / "eod", tmp_path / "gru", "--out", bundle).exit_code == 0
     models = json.loads((bundle / "manifest.json").read_text())["models"]
-    assert set(models) == {"soc", "eod", "life"}
+    assert set(models) == {"soc", "eod", "gru"}
     assert all(entry["card"]["training_ranges"] and entry["card"]["test_errors"] for entry in models.values())
     assert not any(b"site-packages" in path.read_bytes() for path in bundle.iterdir())
 
@@ -59,5 +59,5 @@ def test_a_damaged_run_names_the_file(tmp_path, name):
 
 def test_missing_inputs(tmp_path):
     assert_refused(invoke(export, tmp_path / "none", "--out", tmp_path / "bundle"), "finished bms-train")
-    assert_refused(invoke(train, "life", "--data", tmp_path, "--out", tmp_path / "run"), "--data")
+    assert_refused(invoke(train, "arcana", "--data", tmp_path, "--out", tmp_path / "run"), "--data")
     assert_refused(invoke(train, "soc", "--data", tmp_path, "--cell", "x", "--out", tmp_path / "run"), "Unknown cell")

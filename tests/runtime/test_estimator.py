@@ -34,7 +34,7 @@ def test_estimates_follow_a_simulated_cell(pairs):
     truth, last = pairs[-1]
     assert last.cycles == pytest.approx(truth.cycles, rel=0.02)
     assert last.rul_lo_cycles < 40 - truth.cycles < last.rul_hi_cycles
-    assert (last.soc_method, last.soh_method, last.rul_method) == ("filter+network", "discharges", "arcana")
+    assert (last.soc_method, last.soh_method, last.rul_method) == ("filter+network", "discharges", "ensemble")
     assert "network+recent_load" in {now.eod_method for _, now in pairs}
 
 

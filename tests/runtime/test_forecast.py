@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 
 from bms_hil.ageing import Ageing
+from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
 from bms_runtime.cycle_tables import QV_COLUMNS
+from bms_runtime.features.history import CellKind, History
+from bms_runtime.life.explain import explain
 from helpers import assert_refused, bms
 
 CYCLE = np.arange(1, 301)
 TABLE = pd.DataFrame({"cycle": CYCLE, "discharge_capacity_ah": 2 * Ageing(600).capacity_ratio(CYCLE)})
+RATED = TABLE.assign(charge_c_rate=3, discharge_c_rate=1)
 
 
 def forecast(tmp_path, table, *options, chemistry="nmc", capacity=2):
@@ -21,14 +25,16 @@ def report(tmp_path, table, *options, **ratings):
     return json.loads(forecast(tmp_path, table, "--json", *options, **ratings).stdout)
 
 
-def test_capacity_alone_gives_a_life_and_a_trajectory_that_agree(tmp_path):
-    found = report(tmp_path, TABLE)
+@pytest.mark.parametrize("model", ["ensemble", "accept", "gru", "arcana"])
+def test_capacity_alone_gives_a_life_and_a_trajectory_that_agree(tmp_path, model):
+    found = report(tmp_path, TABLE, "--model", model)
+    assert (found["model"], found["status"]) == (model, "ok") and found["eol_cycle"] == pytest.approx(600, rel=0.2)
     assert 300 < found["eol_lo_cycle"] < found["eol_cycle"] < found["eol_hi_cycle"]
     curves = pd.DataFrame(found["trajectory"]).set_index("cycle")
     assert curves.index[0] == 301 and curves.index[-1] > found["eol_hi_cycle"]
     assert ((curves.capacity_lo_ah <= curves.capacity_ah) & (curves.capacity_ah <= curves.capacity_hi_ah)).all()
     assert curves.capacity_ah[found["eol_cycle"]] == pytest.approx(1.6, abs=0.002)
-    assert report(tmp_path, TABLE, "--eol-soh", 0.7)["eol_cycle"] > found["eol_cycle"]
+    assert report(tmp_path, TABLE, "--eol-soh", 0.7, "--model", model)["eol_cycle"] > found["eol_cycle"]
 
 
 def test_forecasts_from_half_of_life_are_close_and_their_bands_mostly_hold(tmp_path):
@@ -67,11 +73,90 @@ def test_summary_and_plot(tmp_path):
     assert "<svg" in (tmp_path / "life.svg").read_text()
 
 
-def test_a_plan_reaches_the_network_and_warns_outside_its_range(tmp_path):
-    (tmp_path / "plan.csv").write_text("cycle,charge_c_rate\n301,9\n")
-    found = report(tmp_path, TABLE, "--plan", tmp_path / "plan.csv")
-    assert found["trajectory"] != report(tmp_path, TABLE)["trajectory"]
-    assert any("charge_rate_c is outside" in warning for warning in found["warnings"])
+def planned(tmp_path, text, *options, table=RATED):
+    (tmp_path / "plan.csv").write_text(text)
+    return report(tmp_path, table, "--plan", tmp_path / "plan.csv", *options)
+
+
+@pytest.mark.parametrize("model", ["ensemble", "gru", "arcana"])
+def test_gentler_charging_lengthens_life_and_the_same_rate_changes_nothing(tmp_path, model):
+    slow, same, fast = (planned(tmp_path, f"cycle,charge_c_rate\n301,{c}\n", "--model", model) for c in (1, 3, 5))
+    assert slow["eol_cycle"] - 300 > 1.3 * (same["eol_cycle"] - 300) > 1.6 * (fast["eol_cycle"] - 300)
+    assert same["eol_cycle"] == slow["without_plan"]["eol_cycle"] and not slow["warnings"]
+    later = planned(tmp_path, "cycle,charge_c_rate\n450,1\n", "--model", model)
+    assert same["eol_cycle"] < later["eol_cycle"] < slow["eol_cycle"]
+
+
+def test_plans_that_cannot_be_followed_up_are_warned_of(tmp_path):
+    assert "charge_c_rate is outside" in planned(tmp_path, "cycle,charge_c_rate\n301,9\n")["warnings"][0]
+    assert "ignored" in planned(tmp_path, "cycle,charge_c_rate\n301,1\n", "--model", "accept")["warnings"][0]
+    assert "at 1 C" in planned(tmp_path, "cycle,charge_c_rate\n301,2\n", table=TABLE)["warnings"][0]
+
+
+def test_a_plan_that_starts_in_the_past_gives_the_rates_so_far(tmp_path):
+    found = planned(tmp_path, "cycle,charge_c_rate,discharge_c_rate\n1,3,1\n301,1,1\n", table=TABLE)
+    assert found == planned(tmp_path, "cycle,charge_c_rate\n301,1\n")
+
+
+def test_accept_tells_a_coming_knee_from_a_slowing_fade(tmp_path):
+    cycle = np.arange(1, 451)
+    kneed, slowing = (
+        report(tmp_path, pd.DataFrame({"cycle": cycle, "discharge_capacity_ah": 2 * ageing.capacity_ratio(cycle)}))
+        for ageing in (Ageing(600, 0.0, 0.8, 6.0), Ageing(900, 0.7, 0.0))
+    )
+    assert kneed["knee_chance"] > 0.7 > 0.3 > slowing["knee_chance"]
+    assert 280 < kneed["knee_lo_cycle"] <= kneed["knee_cycle"] <= kneed["knee_hi_cycle"] < 600
+    split = kneed["fade_split"]["at_eol"]
+    assert (
+        split["lli"] + split["lam"] == pytest.approx(1)
+        and split["plating"] > slowing["fade_split"]["at_eol"]["plating"]
+    )
+    chances = [path["chance"] for path in kneed["top_paths"]]
+    assert len(chances) == 5 and chances == sorted(chances, reverse=True)
+    assert kneed["top_paths"][0]["eol_cycle"] == pytest.approx(600, rel=0.2)
+
+
+def test_the_true_curve_wins_among_candidates(tmp_path):
+    cycle = np.arange(0, 3000, 20)
+    curves = {"true": Ageing(600), "sudden": Ageing(330, 0.0, 0.9, 12.0), "endless": Ageing(5000)}
+    tables = [
+        pd.DataFrame({"candidate": name, "cycle": cycle, "discharge_capacity_ah": 2 * ageing.capacity_ratio(cycle)})
+        for name, ageing in curves.items()
+    ]
+    pd.concat(tables).to_csv(tmp_path / "own.csv", index=False)
+    found = report(tmp_path, TABLE, "--candidates", tmp_path / "own.csv")["candidates"]
+    assert next(iter(found)) == "true" and found["true"] > 0.8 and sum(found.values()) == pytest.approx(1, abs=1e-3)
+    tables[0][:1].to_csv(tmp_path / "own.csv", index=False)
+    assert_refused(forecast(tmp_path, TABLE, "--candidates", tmp_path / "own.csv"), "'true' has one row")
+
+
+def test_further_columns_are_forecast_when_given(tmp_path):
+    rich = TABLE.assign(charge_capacity_ah=TABLE.discharge_capacity_ah / 0.99, relaxation_drop_v=0.02 + CYCLE / 1e5)
+    ahead = pd.DataFrame(report(tmp_path, rich, "--plot", tmp_path / "life.png")["trajectory"]).iloc[50]
+    assert ahead.efficiency_lo < ahead.efficiency < ahead.efficiency_hi and abs(ahead.efficiency - 0.99) < 0.005
+    assert 0.02 < ahead.relaxation_drop_lo_v < ahead.relaxation_drop_v < ahead.relaxation_drop_hi_v < 0.03
+    assert ahead.capacity_ah / ahead.charge_capacity_ah == pytest.approx(0.99, abs=0.005)
+    assert "efficiency" not in report(tmp_path, TABLE)["trajectory"]
+
+
+def test_attention_and_saliency_cover_the_columns_given(tmp_path):
+    assert forecast(tmp_path, TABLE, "--explain", tmp_path / "why.svg").exit_code == 0
+    assert "Saliency" in (tmp_path / "why.svg").read_text()
+    history = History.of(CYCLE * 1.0, Ageing(600).capacity_ratio(CYCLE), temperature_c=20 + CYCLE / 100)
+    found = explain(load_bundle(SHIPPED_LIFE).networks["arcana"], history, CellKind("nmc", 2))
+    assert found.attention.sum(axis=1) == pytest.approx(1, abs=1e-4)
+    assert (
+        "resistance" not in found.saliency
+        and found.saliency["fade rate"].sum() > found.saliency["temperature"].sum() > 0
+    )
+
+
+def test_a_recovery_at_rest_does_not_buy_life(tmp_path):
+    usual = report(tmp_path, TABLE)["eol_cycle"]
+    for since in (1, 3, 6):
+        gain_ah = np.where(300 - since < CYCLE, 0.05 * np.exp((300 - since - CYCLE) / 4), 0)
+        rested = TABLE.assign(discharge_capacity_ah=TABLE.discharge_capacity_ah + gain_ah)
+        assert report(tmp_path, rested)["eol_cycle"] == pytest.approx(usual, rel=0.12)
 
 
 @pytest.mark.parametrize("rate", ["", "n/a", "inf", "0"])
@@ -94,6 +179,14 @@ def test_curves_are_used_but_none_after_the_forecast_point(tmp_path, corpus):
     choices = ((), ("--qv", tmp_path / "all.csv"), ("--qv", tmp_path / "past.csv"))
     plain, every, past = (report(tmp_path, table, *qv, chemistry="lfp", capacity=1.1) for qv in choices)
     assert every == past != plain
+    assert plain["early_curve_weight"] == 0 < every["early_curve_weight"] and every["familiar"]
+
+
+def test_curves_of_an_unknown_shape_are_not_given_to_the_linear_model(tmp_path):
+    curves = pd.DataFrame(np.outer(1.07 - CYCLE[:100] / 1e4, np.linspace(1, 0, 120)), columns=QV_COLUMNS)
+    curves.assign(cycle=CYCLE[:100], direction="discharge").to_csv(tmp_path / "q.csv")
+    table = pd.DataFrame({"cycle": CYCLE[:100], "discharge_capacity_ah": curves.q_000})
+    assert report(tmp_path, table, "--qv", tmp_path / "q.csv", chemistry="lfp", capacity=1.1)["early_curve_weight"] == 0
 
 
 @pytest.mark.parametrize(
@@ -104,7 +197,7 @@ def test_curves_are_used_but_none_after_the_forecast_point(tmp_path, corpus):
         (TABLE.assign(cell=CYCLE % 2), (), "holds 2 cells"),
         (pd.concat([TABLE, TABLE]), (), "cycle 1 twice"),
         (TABLE.assign(discharge_capacity_ah=2000), (), "Check --capacity"),
-        (TABLE, ("--model", "gru"), "Choose arcana or ensemble"),
+        (TABLE, ("--model", "lstm"), "ensemble, accept, gru, arcana"),
     ],
 )
 def test_bad_tables(tmp_path, table, options, message):

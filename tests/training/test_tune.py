@@ -36,14 +36,16 @@ def test_a_study_prunes_improves_and_resumes(tmp_path):
 
 
 def test_tuned_settings_reach_their_recipe_and_no_other(tmp_path, corpus):
-    result = invoke(app, "tune", "life", "--data", corpus, "--trials", 2, "--effort", 1e-4, "--out", tmp_path / "study")
+    result = invoke(
+        app, "tune", "arcana", "--data", corpus, "--trials", 2, "--effort", 1e-4, "--out", tmp_path / "study"
+    )
     assert result.exit_code == 0 and "2 trials" in result.stdout
     path = tmp_path / "study/tuned.json"
-    tuned = json.loads(path.read_text()) | {"sizes": {"width": 8, "attention_width": 8}, "learning_rate": 0.00123}
+    tuned = json.loads(path.read_text()) | {"sizes": {"width": 8, "layers": 1, "window": 16}, "learning_rate": 0.00123}
     path.write_text(json.dumps(tuned))
     options = ("--data", corpus, "--tuned", path, "--effort", 1e-4, "--out", tmp_path / "run")
     assert_refused(invoke(app, "eod", *options), "tuned for arcana")
-    assert invoke(app, "life", *options).exit_code == 0
+    assert invoke(app, "arcana", *options).exit_code == 0
     config = json.loads((tmp_path / "run/config.json").read_text())
     assert (config["sizes"], config["stages"][0]["learning_rate"]) == (tuned["sizes"], 0.00123)
 
@@ -56,7 +58,7 @@ def test_eod_can_be_tuned(tmp_path):
     ("arguments", "message"),
     [
         (("tune", "soh"), "Unknown model"),
-        (("tune", "life"), "--data"),
+        (("tune", "arcana"), "--data"),
         (("tune", "soc", "--recipe", "gru"), "Unknown recipe"),
         (("soc", "--tuned", "none.json"), "bms-train tune"),
         (("soc", "--cell", "lg-hg2"), "--data"),

@@ -80,18 +80,31 @@ def ageing_cells(data: Path, role: Role) -> list[AgeingCell]:
     cells = []
     for dataset in sorted({row.dataset for row in rows}):
         folder = data / "life" / dataset
-        cycles = pd.read_parquet(folder / "cycles.parquet").query("discharge_capacity_ah > 0")
-        curves = pd.read_parquet(folder / "qv.parquet") if (folder / "qv.parquet").exists() else None
-        cells += [_ageing_cell(row, cycles, curves) for row in rows if row.dataset == dataset]
+        own = [row for row in rows if row.dataset == dataset]
+        cycles, curves = (
+            _by_cell(folder / name, [row.cell for row in own]) for name in ("cycles.parquet", "qv.parquet")
+        )
+        if missing := [row.cell for row in own if row.cell not in cycles]:
+            raise InputError(
+                f"{folder / 'cycles.parquet'} has no rows of {missing[0]}. Add them, or drop it from cells.csv."
+            )
+        cells += [_ageing_cell(row, cycles[row.cell], curves.get(row.cell)) for row in own]
     return cells
 
 
+def _by_cell(path: Path, names: list[str]) -> dict[Any, pd.DataFrame]:
+    if not path.exists():
+        return {}
+    table = pd.read_parquet(path, filters=[("cell", "in", names)]).sort_values("cycle")
+    return dict(iter(table.groupby("cell", observed=True)))
+
+
 def _ageing_cell(row: Any, cycles: pd.DataFrame, curves: pd.DataFrame | None) -> AgeingCell:
-    table, nominal_ah = cycles[cycles.cell == row.cell].sort_values("cycle"), row.nominal_capacity_ah
+    table, nominal_ah = cycles[cycles.discharge_capacity_ah > 0], row.nominal_capacity_ah
     columns = {str(name): values.to_numpy(float) for name, values in table.select_dtypes("number").items()}
     history = history_of(columns["cycle"], columns["discharge_capacity_ah"], columns, nominal_ah)
     if curves is not None:
-        own = curves[curves.cell == row.cell].sort_values("cycle").groupby("direction", observed=True)
+        own = curves.groupby("direction", observed=True)
         tables = {str(direction): group[["cycle", *QV_COLUMNS]].to_numpy(float) for direction, group in own}
         history = with_curves(history, tables, nominal_ah)
     # A blend goes by its first part. NASA does not state its cathode; the built-in cell takes it as LCO.

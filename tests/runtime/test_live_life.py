@@ -1,0 +1,93 @@
+"""Health and life from the stream, against simulated cells."""
+
+import json
+from itertools import repeat
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bms_hil.ageing import Ageing
+from bms_hil.cycler import Cycler, Sensor
+from bms_hil.plant import EcmPlant, sibling
+from bms_runtime import Estimator, InputError
+from bms_runtime.tracking.anticipation import Anticipation, Glimpse
+from bms_runtime.tracking.health import MAX_CURVES
+from helpers import bms, write_log
+
+STEP_S = 40.0
+
+
+def cycled(cell, count, low_soc, high_soc, rest_s=800, life_cycles=60):
+    """Samples, and the true capacity ratio at the end."""
+    rng = np.random.default_rng(2)
+    plant = EcmPlant(sibling(cell.profile, rng, 0.3), soc=high_soc)
+    cycler, samples = Cycler(plant, Sensor(), rng), []
+    for cycle in range(count):
+        plant.capacity_ratio = Ageing(life_cycles).capacity_ratio(cycle * (high_soc - max(low_soc, 0)))
+        samples += cycler.rest(rest_s, 100)
+        samples += cycler.discharge(repeat(-1.0), STEP_S, cell.profile.cutoff_v, low_soc)
+        samples += cycler.rest(400, 100)
+        samples += cycler.charge(0.7, STEP_S, high_soc)
+    return samples, plant.capacity_ratio
+
+
+def replayed(tmp_path, samples, *options):
+    files = {name: tmp_path / f"{name}.csv" for name in ("out", "cycles", "qv")}
+    flags = [part for name, path in files.items() for part in (f"--{name}", path)]
+    assert (
+        bms("replay", write_log(tmp_path / "log.csv", samples), "--cell", "samsung-30t", *flags, *options).exit_code
+        == 0
+    )
+    return [pd.read_csv(path) for path in files.values()]
+
+
+def test_a_replay_gives_the_tables_that_a_forecast_reads(tmp_path, cell):
+    rows, cycles, curves = replayed(tmp_path, cycled(cell, 8, -0.2, 1.0)[0], "--life-model", "gru")
+    last, summary = rows.iloc[-1], cycles.iloc[-1]
+    assert len(cycles) == len(curves) == 8 and last.rul_method == "gru"
+    assert (summary.charge_c_rate, summary.discharge_c_rate) == pytest.approx((0.7, 1.0), rel=0.1)
+    assert summary.charge_capacity_ah == pytest.approx(summary.discharge_capacity_ah, rel=0.02)
+    assert 0 < summary.relaxation_drop_v < 0.05
+    assert curves.q_000.iloc[-1] == pytest.approx(summary.discharge_capacity_ah, rel=0.02)
+    assert (np.diff(curves.filter(like="q_")) <= 0).all()
+    options = ("--chemistry", "nmc", "--capacity", 3, "--qv", tmp_path / "qv.csv", "--model", "gru", "--json")
+    found = json.loads(bms("forecast", tmp_path / "cycles.csv", *options).stdout)
+    assert found["eol_cycle"] == pytest.approx(last.cycles + last.rul_cycles, abs=1)
+
+
+@pytest.mark.parametrize(("low_soc", "high_soc", "count"), [(0.3, 0.8, 50), (0.45, 0.65, 125)])
+def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(tmp_path, cell, low_soc, high_soc, count):
+    samples, capacity_ratio = cycled(cell, count, low_soc, high_soc, rest_s=400)
+    rows, cycles, curves = replayed(tmp_path, samples)
+    last = rows.iloc[-1]
+    assert last.soh_lo < capacity_ratio < last.soh_hi and abs(last.soh - capacity_ratio) < 0.04
+    assert last.rul_lo_cycles < 60 - last.cycles < last.rul_hi_cycles
+    assert cycles.charge_capacity_ah.isna().all() and 4 <= len(curves) <= MAX_CURVES
+    assert 0.3 < curves.q_000.iloc[-1] / 3 / (high_soc - low_soc) < 1
+
+
+def test_days_follow_the_pace_of_use(cell):
+    samples, estimator = cycled(cell, 7, -0.2, 1.0)[0], Estimator(cell)
+    *_, busy = map(estimator.step, samples)
+    days_per_cycle = samples[-1].time_s / 86_400 / busy.cycles
+    assert busy.rul_days == pytest.approx(busy.rul_cycles * days_per_cycle, rel=0.15)
+    assert busy.rul_lo_days < busy.rul_days < busy.rul_hi_days
+    idle = estimator.step(samples[-1]._replace(time_s=4 * samples[-1].time_s, current_a=0.0))
+    assert idle.rul_cycles == busy.rul_cycles and idle.rul_days > 3.5 * busy.rul_days
+
+
+def test_a_cell_that_recovers_after_long_rests_is_soon_expected_to():
+    anticipation, rng, misses, idle_before = Anticipation(), np.random.default_rng(0), [], 3600
+    for idle_s in rng.choice([3600, 40_000], 60):
+        anticipation.glimpse(Glimpse(None, 1.0, idle_s, 25.0), 0.0, 0.01)
+        change = 0.015 * np.sign(idle_s - idle_before) - 0.002
+        misses.append(abs(anticipation.change - change))
+        anticipation.learn(change, 0.01)
+        idle_before = idle_s
+    assert max(misses[-10:]) < 0.002 < max(misses[:10]) / 3
+
+
+def test_an_unknown_model_is_refused(cell):
+    with pytest.raises(InputError, match="accept, gru, arcana"):
+        Estimator(cell, life_model="lstm")
