@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_runtime.features.history import RatePlan
-from bms_runtime.life import DEFAULT_EOL_SOH, forecast_life
+from bms_runtime.arrays import first_crossing
+from bms_runtime.features.history import History, RatePlan
+from bms_runtime.life import forecast_life
 from bms_runtime.networks import OnnxNetwork
 from bms_training.data.corpus import AgeingCell
 
@@ -18,6 +19,11 @@ _CHANGES = (
     ("severson", "lfp", 4.8, 3.6),
 )
 _KNOWN_CYCLES = 15
+_LEVEL = 0.85  # Some of these tests stopped short of 80 %.
+
+
+def _measured_life(history: History) -> float:
+    return first_crossing(history.cycle, history.smooth, _LEVEL) or np.inf
 
 
 def plan_rows(
@@ -30,13 +36,15 @@ def plan_rows(
     def life(cell: AgeingCell, rate_c: float) -> float:
         plan = RatePlan(np.zeros(1), np.array([rate_c]), np.array([np.nan]))
         history = cell.history.take(cell.history.cycle <= _KNOWN_CYCLES)
-        return forecast_life(networks, history, cell.kind, DEFAULT_EOL_SOH, plan).eol_cycles[1] or np.inf
+        return forecast_life(networks, history, cell.kind, _LEVEL, plan).eol_cycles[1] or np.inf
 
     for dataset, chemistry, old_c, new_c in _CHANGES:
         if cells := group(held_out, dataset, chemistry, old_c):
             told = np.median([life(cell, new_c) / life(cell, old_c) for cell in cells])
             old, new = (
-                np.nanmedian([cell.life_cycles for cell in group(held_out + train, dataset, chemistry, rate_c)])
+                np.median(
+                    [_measured_life(cell.history) for cell in group(held_out + train, dataset, chemistry, rate_c)]
+                )
                 for rate_c in (old_c, new_c)
             )
             yield [f"{dataset} {chemistry}", f"{old_c:g} to {new_c:g} C", len(cells), f"{told:.2f}", f"{new / old:.2f}"]

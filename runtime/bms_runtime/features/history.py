@@ -15,7 +15,8 @@ RATES = ("charge_rate_c", "discharge_rate_c")
 OPTIONAL = ("resistance_ohm", "temperature_c", "efficiency", "relaxation_drop_v", *RATES)
 MAX_EFFICIENCY_ERROR = 0.2  # Further from 1, a charge and a discharge did not cover the same range.
 _DENSE_ROWS = 60
-_RECOVERY_ROWS = 10  # What a rest gives back is mostly lost again within this many cycles.
+_LEAST_GAIN = 0.001
+_RECOVERY_ROWS = 15  # What a rest gives back is mostly lost again within this many cycles.
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,15 @@ class History:
 
     @cached_property
     def settled(self) -> Array:
-        """`smooth`, where a fading cell must keep a gain for a while before it counts."""
-        smooth, count = self.smooth, len(self.cycle)
+        """`smooth`, where a fading cell goes on at its mean rate until it has kept a gain for a while."""
+        smooth, half = self.smooth, len(self.cycle) // 2
         settled = smooth.copy()
-        if smooth[count // 2 :].mean() < smooth[: count // 2].mean():
-            for lag in range(1, min(count // 5, _RECOVERY_ROWS) + 1):
-                np.minimum(settled[lag:], smooth[:-lag], out=settled[lag:])
+        slope = (smooth[half:].mean() - smooth[:half].mean()) / (self.cycle[half:].mean() - self.cycle[:half].mean())
+        if slope < 0:
+            level = smooth - slope * self.cycle
+            for lag in range(1, min(half // 2, _RECOVERY_ROWS) + 1):
+                gained = smooth[lag:] > smooth[:-lag] + _LEAST_GAIN
+                np.minimum(settled[lag:], level[:-lag] + slope * self.cycle[lag:], out=settled[lag:], where=gained)
         return settled
 
 

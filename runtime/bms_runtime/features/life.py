@@ -26,7 +26,7 @@ HISTORY_NAMES = (
     *("SoH", "SoH above today's", "fade rate", "age"),
     *("resistance", "temperature", "coulombic efficiency", "relaxation drop", "charge rate", "discharge rate"),
 )
-STATIC_FEATURES = 29 + CURVE_FEATURES
+STATIC_FEATURES = 32 + CURVE_FEATURES
 # Log time from now, log length of the step, the logs of the charge and discharge rates, and of their changes.
 FUTURE_FEATURES = 6
 PAST = np.linspace(0.125, 0.875, 7)  # Where ACCEPT compares a curve with the past, as shares of the age.
@@ -138,6 +138,7 @@ def _trends(history: History, fine: Array, soh: Array) -> list[float]:
         time, level = ages[-len(fine) // part :], soh[-len(fine) // part :]
         time = time - time.mean()
         rates.append(-(time @ level) / (time @ time))
+    paces = np.arcsinh(np.array(rates) / 0.004)
     return [
         np.log(age(history)) / 1.5 - 3.3,
         history.cycle[0] / age(history) * 3,
@@ -147,7 +148,8 @@ def _trends(history: History, fine: Array, soh: Array) -> list[float]:
         (first - 0.95) * 12,
         np.arcsinh((soh.max() - first) / 0.003) / 2,
         np.arcsinh((soh.max() - now) / 0.003) / 2,
-        *(np.arcsinh(np.array(rates) / 0.004) / 2),
+        *(paces / 2),
+        *np.tanh(2 * np.diff(paces)),
         np.log(anchor_fade(now) / max(rates[1], 0.002)) / 2,  # The life that a straight line gives.
     ]
 

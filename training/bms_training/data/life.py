@@ -39,14 +39,15 @@ def life_examples(
 ) -> Examples:
     cells = [cell for cell in cells if len(cell.history.cycle) >= LEAST_ROWS]
     sizes = Counter(cell.dataset for cell in cells)
-    chance = np.array([sizes[cell.dataset] ** -0.35 for cell in cells])
+    # Small sets get more than their share in training. Elsewhere one odd cell would then decide the checkpoint.
+    chance = np.array([sizes[cell.dataset] ** (-0.35 if mix == TRAINING else 0.0) for cell in cells])
     rows = []
     for index in rng.choice(len(cells), -(-count // _CUTS), p=chance / chance.sum()):
         cell, source = cells[index], int(rng.choice(len(mix), p=mix))
         record, kind, familiar = cell.history, cell.kind, source < 2
         if source == 1:
             record, kind = life_records.sibling(record, kind, rng)
-        elif source == 2 and np.ptp(np.nan_to_num(record.discharge_rate_c)) < 1:
+        elif source == 2 and not changes_rate(record):
             record, kind = life_records.stranger(record, kind, rng)
         elif source == 3:
             record, kind = life_records.simulated(rng)
@@ -61,6 +62,11 @@ def life_examples(
             planned = mix == TRAINING and rng.random() < _PLANNED_SHARE
             rows.append(_example(record, history, kind, familiar, window, rng if planned else None))
     return stack(rows[:count])
+
+
+def changes_rate(record: History) -> bool:
+    """Such a record says what a plan does, but not how long a cell lives."""
+    return bool(np.ptp(np.nan_to_num(record.discharge_rate_c)) >= 1)
 
 
 def _cut(record: History, rng: np.random.Generator) -> History:

@@ -13,7 +13,7 @@ from bms_runtime.features.history import RATES
 from bms_runtime.manifest import ModelCard
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
-from bms_training.data.life import LEAST_ROWS, MEASURED, TRAINING, UNFAMILIAR, life_examples
+from bms_training.data.life import LEAST_ROWS, MEASURED, TRAINING, UNFAMILIAR, changes_rate, life_examples
 from bms_training.data.life_bank import matched, simulated_pool
 from bms_training.data.splits import Role
 from bms_training.early_stopping import train_until_overfit
@@ -30,7 +30,7 @@ _CREDIT = (
     "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
     "Lu et al., Kim and Choi (SNU), Wang, Gao and Tian (SDU), Tao et al. (TBSI), CALCE and NASA Ames."
 )
-_PACE = Stage("pace", 10_000, 8e-3, batch_size=256, weight_decay=0.05)
+_PACE = Stage("pace", 8000, 8e-3, batch_size=256, weight_decay=0.05)
 _LARGEST_POOL = 20_000
 
 
@@ -46,11 +46,11 @@ def _paper(architecture: str, learning_rate: float, **sizes: int) -> RunConfig:
 
 RECIPES = {
     "accept": {
-        "edge": _edge("accept", 12_000, 3e-3, width=48, embedding=24, bank=2048, negatives=128),
+        "edge": _edge("accept", 10_000, 3e-3, width=48, embedding=24, bank=2048, negatives=128),
         "paper": _paper("accept", 1e-5, width=128, embedding=512, bank=8192, negatives=2048),
     },
-    "gru": {"edge": _edge("gru", 12_000, 3e-3, width=48), "paper": _paper("gru", 4e-3, width=128)},
-    "arcana": {"edge": _edge("arcana", 12_000, 3e-3, width=48), "paper": _paper("arcana_multihead", 1e-3, width=128)},
+    "gru": {"edge": _edge("gru", 10_000, 3e-3, width=48), "paper": _paper("gru", 4e-3, width=128)},
+    "arcana": {"edge": _edge("arcana", 10_000, 3e-3, width=48), "paper": _paper("arcana_multihead", 1e-3, width=128)},
 }
 # The choices of core and of attention.
 VARIANTS = {
@@ -73,6 +73,7 @@ def _cells(data: Path, role: Role, left_out: str | None) -> list[AgeingCell]:
     if role == "train" and left_out not in (names := [None, *dict.fromkeys(cell.dataset for cell in cells)]):
         raise InputError(f"No training set is called '{left_out}'. Choose from: {', '.join(filter(None, names))}.")
     cells = [cell for cell in cells if cell.dataset not in (left_out, "oxford")]
+    cells = [cell for cell in cells if role == "train" or not changes_rate(cell.history)]
     if not cells:
         raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/training.md has the split.")
     return cells

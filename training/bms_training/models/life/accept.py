@@ -31,7 +31,7 @@ class Accept(LifeNetwork):
     def __init__(self, width: int, layers: int, window: int, embedding: int, bank: int, negatives: int) -> None:
         super().__init__()
         points, self.window, self.negatives = len(PAST) + 2 * window, window, negatives
-        self.overview, self.operation = Overview(width), TemporalFusion(len(HISTORY_NAMES), width, layers)
+        self.operation, self.overview = TemporalFusion(len(HISTORY_NAMES), width, layers), Overview(width)
         self.project = nn.Sequential(nn.Linear(2 * width + 3, 2 * width), nn.SiLU(), nn.Linear(2 * width, embedding))
         self.cnn = nn.Sequential(
             *(nn.Conv1d(1, width // 4, 5, 2, 2), nn.ReLU(), nn.Conv1d(width // 4, width // 2, 3, 2, 1), nn.ReLU()),

@@ -78,7 +78,7 @@ class Clock(nn.Module):
         # Scaled down so that the sum stays within half precision.
         worn = torch.exp(2 * future[..., 1] + (power * change).sum(-1).clamp(-3, 3) - 1).cumsum(1)
         used = (torch.log(worn) + 1).unsqueeze(-1) - log_left.unsqueeze(1)
-        return torch.cat([future, used[..., 1:2] / 2, torch.tanh(1.5 * used), torch.tanh(4 * used[..., 1:2])], dim=-1)
+        return torch.cat([future, used / 2, torch.tanh(used[..., 1:2]), used[..., 1:2].clamp(max=0.7).exp()], dim=-1)
 
 
 def fade_loss(quantiles: Tensor, batch: dict[str, Tensor]) -> Tensor:
