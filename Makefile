@@ -6,6 +6,7 @@ DEMO := .venv-demo/bin
 BUNDLES := runtime/bms_runtime/bundles
 PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
+LIFE_MODELS := accept gru arcana
 PROFILE_CELLS := nasa-18650 calce-cs2
 
 .PHONY: demo test lint benchmarks bundles clean
@@ -47,8 +48,9 @@ bundle-eod: .venv/.installed
 	$(DEV)/bms-export runs/eod --out $(BUNDLES)/eod
 
 bundle-life: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train life --data $(CORPUS) --out runs/life
-	$(DEV)/bms-export runs/life --out $(BUNDLES)/life
+	for model in $(LIFE_MODELS); do OMP_NUM_THREADS=1 $(DEV)/bms-train $$model --data $(CORPUS) --out runs/$$model || exit; done
+	cp runs/arcana/config.json runs/arcana/best.safetensors $(PRETRAINED)/arcana
+	$(DEV)/bms-export $(addprefix runs/,$(LIFE_MODELS)) --out $(BUNDLES)/life
 
 bundle-%: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*

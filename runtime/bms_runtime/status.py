@@ -47,7 +47,7 @@ MEANINGS = {
     AT_CUTOFF: "the cut-off voltage has been reached",
     PLAN_ENDS_FIRST: "the planned load stops before the cut-off",
     EOD_NETWORK_RANGE: "outside the EoD network's training range; the circuit is rolled forward instead",
-    NO_CAPACITY: "no discharge of 30 % or more has been seen yet",
+    NO_CAPACITY: "no discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",
     NO_RESISTANCE: "the current has not varied enough yet",
     SHORT_HISTORY: "remaining life needs five capacity measurements",
     END_OF_LIFE: "SoH is at or under the end-of-life level",

@@ -1,9 +1,10 @@
 """State of health, and the remaining life that its record implies."""
 
+import math
 from dataclasses import dataclass, field
 
 from bms_runtime import status
-from bms_runtime.arrays import BAND_SIGMAS
+from bms_runtime.arrays import BAND_SIGMAS, first_crossing
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.features.history import MIN_MEASUREMENTS, CellKind
@@ -67,10 +68,20 @@ class LiveLife:
             return _ENDED if surely_ended else Band(note=status.SHORT_HISTORY)
         if forecast.reached:
             return _ENDED
-        low, value, high = forecast.eol_cycles
+        low, value, high = _with_doubt(forecast, self.eol_soh, BAND_SIGMAS * math.sqrt(health.variance))
         note = status.LIFE_NETWORK_RANGE if forecast.outside else None
         method = None if low is None else forecast.model
         return Band(low, value, high, method, status.BEYOND_HORIZON if high is None else note)
+
+
+def _with_doubt(forecast: LifeForecast, eol_soh: float, soh_doubt: float) -> list[float | None]:
+    """Partial discharges may misjudge SoH all alike, which the networks cannot see in the record."""
+    low, value, high = forecast.eol_cycles
+    if low is None or value is None:
+        return forecast.eol_cycles
+    sooner, later = (first_crossing(forecast.cycle, forecast.soh[1], eol_soh + side * soh_doubt) for side in (1, -1))
+    high = high and later and value + math.hypot(high - value, later - value)
+    return [max(value - math.hypot(value - low, value - (sooner or 0)), 1e-9), value, high]
 
 
 def _start_of_recent_use(health: Health) -> tuple[float, float] | None:
