@@ -9,7 +9,7 @@ SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 LIFE_MODELS := accept gru arcana
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo test lint benchmarks bundles clean
+.PHONY: demo test test-gpu lint benchmarks bundles clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
@@ -17,7 +17,13 @@ demo: .venv-demo/.installed
 test: .venv/.installed
 	BMS_CORPUS=$(CORPUS) $(DEV)/python -m pytest $(ARGS)
 
-lint: .venv/.installed
+# For a Jetson, whose TensorRT is a system package. It installs no torch.
+test-gpu:
+	$(PYTHON) -m venv --system-site-packages .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[tensorrt]" pytest
+	BMS_REQUIRE_GPU=1 .venv-gpu/bin/python -m pytest tests/gpu $(ARGS)
+
+lint: .venv/.installed build/stubs
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
@@ -26,7 +32,7 @@ lint: .venv/.installed
 benchmarks: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/simulated
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
 	$(DEV)/python benchmarks/drives.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
@@ -41,20 +47,20 @@ bundle-simulated: .venv/.installed
 bundle-unfitted: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
 	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
-	$(DEV)/bms-export runs/any --out $(BUNDLES)/unfitted
+	$(DEV)/bms-export runs/any --precision fp32 --out $(BUNDLES)/unfitted
 
 bundle-eod: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
-	$(DEV)/bms-export runs/eod --out $(BUNDLES)/eod
+	$(DEV)/bms-export runs/eod --precision fp32 --out $(BUNDLES)/eod
 
 bundle-life: .venv/.installed
 	for model in $(LIFE_MODELS); do OMP_NUM_THREADS=1 $(DEV)/bms-train $$model --data $(CORPUS) --out runs/$$model || exit; done
 	cp runs/arcana/config.json runs/arcana/best.safetensors $(PRETRAINED)/arcana
-	$(DEV)/bms-export $(addprefix runs/,$(LIFE_MODELS)) --out $(BUNDLES)/life
+	$(DEV)/bms-export $(addprefix runs/,$(LIFE_MODELS)) --precision fp32 --out $(BUNDLES)/life
 
 bundle-%: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*
-	$(DEV)/bms-export runs/$* --out $(BUNDLES)/$*
+	$(DEV)/bms-export runs/$* --precision fp32 --out $(BUNDLES)/$*
 
 .venv-demo/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
@@ -66,5 +72,9 @@ bundle-%: .venv/.installed
 	$(DEV)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
+build/stubs: .ci/tensorrt_stubs.py | .venv/.installed
+	$(DEV)/python $<
+	touch $@
+
 clean:
-	rm -rf .venv .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache
+	rm -rf build .venv .venv-gpu .venv-demo .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

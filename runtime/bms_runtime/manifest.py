@@ -36,6 +36,8 @@ class ModelEntry:
     card: ModelCard
     precision: str
     max_difference_from_torch: float
+    target: str = "cpu"
+    cost: dict[str, float] = field(default_factory=dict)  # What the gate measured, by its unit.
 
 
 @dataclass(frozen=True)
@@ -47,3 +49,7 @@ class Manifest:
 
 def model_file(quantity: str) -> str:
     return f"{quantity}.onnx"
+
+
+def reference_file(quantity: str) -> str:
+    return f"{quantity}.reference.npz"

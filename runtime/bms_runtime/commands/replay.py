@@ -12,6 +12,7 @@ import typer
 from rich.console import Console
 
 from bms_bridge import InputError, LogOptions, read_log
+from bms_runtime.backends import BACKENDS
 from bms_runtime.cell import load_cell
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
@@ -49,6 +50,8 @@ def replay(
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
     qv: Annotated[Path | None, typer.Option(help="Write the early Q(V) curves, for bms forecast.")] = None,
+    backend: Annotated[str, typer.Option(help=f"What runs the networks: {', '.join(BACKENDS)}.")] = "cpu",
+    backend_fallback: Annotated[bool, typer.Option("--backend-fallback", help="Else the CPU, with a warning.")] = False,
     *,
     options: LogOptions,
 ) -> None:
@@ -67,6 +70,8 @@ def replay(
             series=series,
             parallel=parallel,
             cutoff_v=cutoff,
+            backend=backend,
+            backend_fallback=backend_fallback,
         )
         estimator = Estimator(
             chosen,
