@@ -11,7 +11,7 @@ import pytest
 
 from bms_bridge import InputError, read_log
 from bms_runtime.daemon import checkpoints
-from helpers import ROOT, assert_refused, bms
+from helpers import ROOT, assert_refused, bms, rows_of
 
 LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles", "rul_cycles")
 
@@ -131,20 +131,22 @@ def test_the_history_is_bounded_and_keeps_the_latest(bench):
 
 
 def test_the_exports_are_one_cell_s_and_feed_the_other_commands(bench, samples, tmp_path):
-    pack = bench("cell = 'samsung-30t'\nseries = 13\nparallel = 4")
+    pack = bench("cell = 'samsung-30t'\nseries = 13\nparallel = 4\nlife_model = 'accept'")
     assert_refused(bms("history", tmp_path / "bms.toml"), "no ", "yet")
     for time_s, voltage_v, current_a, temperature_c in samples:
         state = pack.feed(time_s, 13 * voltage_v, 4 * current_a, temperature_c)
     pack.close()
-    log, cycles = tmp_path / "log.csv", tmp_path / "cycles.csv"
+    log, cycles, qv = (tmp_path / f"{name}.csv" for name in ("log", "cycles", "qv"))
     assert_refused(bms("history", tmp_path / "bms.toml", "--pack", "q"), "--pack")
-    assert bms("history", tmp_path / "bms.toml", "--out", log, "--cycles", cycles).exit_code == 0
+    assert bms("history", tmp_path / "bms.toml", "--out", log, "--cycles", cycles, "--qv", qv).exit_code == 0
+    assert float(rows_of(cycles.read_text())[-1]["charge_c_rate"]) == pytest.approx(0.9, abs=0.1)
+    assert [row["cycle"] for row in rows_of(qv.read_text())] == list("12345678")
     stored, fed = np.array(list(read_log(log))), np.array(samples)
     assert len(stored) < len(fed) and np.diff(stored[:, 0]) @ stored[1:, 2] == pytest.approx(
         np.diff(fed[:, 0]) @ fed[1:, 2]
     )
     forecast = json.loads(bms("forecast", cycles, "--chemistry", "nmc", "--capacity", 3, "--json").stdout)
-    assert forecast["eol_cycle"] > state["finished_cycles"] == 8
+    assert forecast["eol_cycle"] > state["finished_cycles"] == 8 and state["rul_method"] == "accept"
     assert forecast["trajectory"]["capacity_ah"][0] == pytest.approx(state["capacity_ah"] / 4, rel=0.03)
 
 

@@ -9,6 +9,7 @@ import torch
 
 from bms_runtime.storage import write_atomically
 from bms_training.data.examples import Examples, take
+from bms_training.distributed import leader_first
 from bms_training.loop import Stage, batches, train
 from bms_training.models.base import Network
 
@@ -43,7 +44,9 @@ def train_until_overfit(
         batch = next(batches(take(examples, slice(_TRAINING_ROWS)), next(model.parameters()).device))
         losses["training"].append(model.loss(batch).item())
         losses["validation"].append(loss)
-        write_atomically(path, json.dumps(losses).encode())
+        with leader_first() as leads:
+            if leads:
+                write_atomically(path, json.dumps(losses).encode())
         if should_stop(**losses):
             raise _OverfitError
 

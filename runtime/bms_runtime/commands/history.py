@@ -13,13 +13,17 @@ from bms_runtime.commands.convert import BDF_COLUMNS
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
-from bms_runtime.daemon.config import read_config
-from bms_runtime.daemon.history import HISTORY_FILE, open_for_reading, read_cycles, read_rows
-from bms_runtime.features.history import History
+from bms_runtime.daemon.cells import load_pack_cell
+from bms_runtime.daemon.config import PackConfig, read_config
+from bms_runtime.daemon.history import HISTORY_FILE, Cycle, open_for_reading, read_cycles, read_rows
+from bms_runtime.daemon.memory import recall
+from bms_runtime.features.history import Curves, History
+from bms_runtime.tracking.cycling import common_curves
+from bms_runtime.tracking.health import Record
 
 _CYCLE_COLUMNS = (
     *("cycle", "discharge_capacity_ah", "internal_resistance_ohm", "temperature_avg_c", "discharge_c_rate"),
-    *("equivalent_cycles", "unix_time_s"),
+    *("equivalent_cycles", "unix_time_s", "charge_c_rate", CHARGE_COLUMN, "relaxation_drop_v"),
 )
 
 
@@ -28,6 +32,7 @@ def history(
     pack: Annotated[str | None, typer.Option(help="Its name, where there are several.")] = None,
     out: Annotated[Path | None, typer.Option(help="The log, for bms-train fit and bms replay.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="The table of cycles, for bms forecast.")] = None,
+    qv: Annotated[Path | None, typer.Option(help="The early Q(V) curves, likewise.")] = None,
 ) -> None:
     """Export what the daemon has stored as CSV, scaled to one cell. The daemon may be running."""
     with clear_errors():
@@ -36,27 +41,19 @@ def history(
         if len(chosen) != 1:
             raise InputError(f"Choose with --pack from: {', '.join(one.name for one in settings.packs)}.")
         path, series, parallel = settings.folder_of(chosen[0]) / HISTORY_FILE, chosen[0].series, chosen[0].parallel
-        check_outputs([out, cycles], [config, path])
+        check_outputs([out, cycles, qv], [config, path])
         if not path.exists():
             raise InputError(f"There is no {path} yet. The daemon writes it within a minute of its first reading.")
         try:
             with open_for_reading(path) as database:
-                if out or not cycles:
+                if out or not (cycles or qv):
                     rows = (
                         (row.time_s, row.voltage_v / series, row.current_a / parallel, row.temperature_c, row.unix_s)
                         for row in read_rows(database)
                     )
                     _write(out or STDOUT, (*BDF_COLUMNS, "Unix Time / s"), rows)
-                if cycles:
-                    table = (
-                        (
-                            *(row.cycle, row.capacity_ah / parallel),
-                            row.resistance_ohm and row.resistance_ohm * parallel / series,
-                            *(row.temperature_c, row.discharge_c_rate, row.equivalent_cycles, row.unix_s),
-                        )
-                        for row in read_cycles(database)
-                    )
-                    _write(cycles, _CYCLE_COLUMNS, table)
+                if cycles or qv:
+                    _write_stored_cycles(read_cycles(database), chosen[0], path.parent, cycles, qv)
         except sqlite3.Error as error:
             raise InputError(f"Cannot read {path}: {error}. Run this as the daemon's user, or as root.") from error
 
@@ -73,10 +70,39 @@ def write_cycle_tables(record: History, nominal_capacity_ah: float, cycles: Path
         columns |= {name: getattr(record, field) for field, name in OPTIONAL_COLUMNS.items()}
         _write(cycles, list(columns), zip(*columns.values(), strict=True))
     if qv:
-        curves = (
-            zip(record.curves.cycle, record.curves.charge * nominal_capacity_ah, strict=True) if record.curves else ()
+        _write_curves(qv, record.curves, nominal_capacity_ah)
+
+
+def _write_stored_cycles(
+    stored: list[Cycle], pack: PackConfig, folder: Path, cycles: Path | None, qv: Path | None
+) -> None:
+    """The database has every cycle's capacity. The state has the rest, for those cycles that it has kept."""
+    memory = recall(pack, load_pack_cell(pack), folder, repair=False)
+    health = memory.tracker.health
+    kept = {record.cycles: record for record in health.records}
+
+    def row(one: Cycle) -> tuple[float | None, ...]:
+        capacity_ah, more = (
+            one.capacity_ah / pack.parallel,
+            kept.get(one.equivalent_cycles, Record(0, 0, None, None, 0)),
         )
-        _write(qv, ("cycle", "direction", *QV_COLUMNS), ((cycle, "discharge", *curve) for cycle, curve in curves))
+        return (
+            *(one.cycle, capacity_ah, one.resistance_ohm and one.resistance_ohm * pack.parallel / pack.series),
+            *(one.temperature_c, one.discharge_c_rate, one.equivalent_cycles, one.unix_s),
+            *(more.charge_rate_c, more.efficiency and capacity_ah / more.efficiency, more.relaxation_drop_v),
+        )
+
+    if cycles:
+        _write(cycles, _CYCLE_COLUMNS, map(row, stored))
+    if qv:
+        numbers = {one.equivalent_cycles: one.cycle for one in stored}
+        curves = [curve._replace(cycles=numbers[curve.cycles]) for curve in health.curves if curve.cycles in numbers]
+        _write_curves(qv, common_curves(curves), memory.cell.profile.nominal_capacity_ah)
+
+
+def _write_curves(path: Path, curves: Curves | None, nominal_capacity_ah: float) -> None:
+    rows = zip(curves.cycle, curves.charge * nominal_capacity_ah, strict=True) if curves else ()
+    _write(path, ("cycle", "direction", *QV_COLUMNS), ((cycle, "discharge", *curve) for cycle, curve in rows))
 
 
 def _text(value: float | str | None) -> str:

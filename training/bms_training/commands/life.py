@@ -86,7 +86,7 @@ def adapt(
     effort: Effort = 1.0,
 ) -> None:
     """Fine-tune ARCANA's decoder on your own cells, of any chemistry."""
-    with training():
+    with training(alone=True):
         from bms_training.recipes.life_adapt import adapt
 
         card = adapt(tables, check_kind(chemistry, capacity), base, out, seed, effort)
