@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
 from bms_bridge import InputError
 from bms_runtime.commands.convert import BDF_COLUMNS
@@ -77,7 +78,7 @@ def _write_stored_cycles(
     stored: list[Cycle], pack: PackConfig, folder: Path, cycles: Path | None, qv: Path | None
 ) -> None:
     """The database has every cycle's capacity. The state has the rest, for those cycles that it has kept."""
-    memory = recall(pack, load_pack_cell(pack), folder, repair=False)
+    memory = recall(pack, load_pack_cell(replace(pack, backend="cpu")), folder, repair=False)
     health = memory.tracker.health
     kept = {record.cycles: record for record in health.records}
 

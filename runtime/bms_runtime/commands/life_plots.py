@@ -33,7 +33,7 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
         axes.grid(alpha=0.3)
     axes = panels[0, 0]
     for rank, one in enumerate(report.get("top_paths", ())):
-        label = None if rank else "ACCEPT's likeliest paths"
+        label = "" if rank else "ACCEPT's likeliest paths"
         axes.plot(one["cycle"], one["capacity_ah"], color="tab:green", linewidth=0.6, alpha=0.7, label=label)
     if report.get("knee_chance", 0) >= 0.5:
         axes.axvline(

@@ -55,13 +55,14 @@ class History:
 
     @staticmethod
     def of(cycle: Array, soh: Array, **optional: Array) -> "History":
-        return History(cycle, soh, *(optional.get(name, np.full(len(cycle), np.nan)) for name in OPTIONAL))
+        columns = {name: optional.get(name, np.full(len(cycle), np.nan)) for name in OPTIONAL}
+        return History(cycle, soh, curves=None, **columns)
 
     def take(self, rows: slice | Array) -> "History":
         """Curves from after the last row go too."""
         cycle = self.cycle[rows]
         curves = self.curves.take(self.curves.cycle <= cycle[-1]) if self.curves and len(cycle) else None
-        return History(cycle, *(getattr(self, name)[rows] for name in ("soh", *OPTIONAL)), curves=curves)
+        return History(cycle, curves=curves, **{name: getattr(self, name)[rows] for name in ("soh", *OPTIONAL)})
 
     def without(self, *names: str) -> "History":
         return replace(self, curves=self.curves, **{name: np.full(len(self.cycle), np.nan) for name in names})
