@@ -10,7 +10,7 @@ import numpy as np
 from bms_runtime.arrays import Array
 
 PARAMETERS = 5
-_KNEE_STEEPENING = 2.0
+_KNEE_HEIGHT = 0.1
 
 
 def remaining(parameters: Array, time: Array) -> tuple[Array, Array]:
@@ -35,11 +35,9 @@ def in_units_of(parameters: Array, unit: Array | float) -> Array:
 def knee(curves: Array) -> tuple[Array, Array]:
     """For curves sampled evenly from new to the end of life: whether each has a knee, and at what share of life.
 
-    The knee is the point that lies furthest above the straight line from start to end. It counts if the mean fade
-    after it is at least twice as fast as before.
+    The knee is the point that lies furthest above the straight line from start to end. It counts if it does so by a
+    tenth of the whole fade.
     """
     share = np.linspace(0, 1, curves.shape[1])
     lost = (curves[:, :1] - curves) / np.maximum(curves[:, :1] - curves[:, -1:], 1e-9)
-    at = (share - lost).argmax(axis=1)
-    before = lost[np.arange(len(at)), at]
-    return (1 - before) * share[at] > _KNEE_STEEPENING * before * (1 - share[at]) + 1e-9, share[at]
+    return (share - lost).max(axis=1) > _KNEE_HEIGHT, share[(share - lost).argmax(axis=1)]

@@ -101,7 +101,7 @@ def _example(
     past = np.interp(now + unit * (PAST - 1), history.cycle, history.settled)
     return life_inputs(history, kind, familiar, window, plan) | {
         "target": encode_fade(np.minimum(fade, MAX_FADE)),
-        "weight": np.where(measured, 1.0, 0.6 * trusted),
+        "weight": measured | trusted,
         "measured": measured,
         "others": np.nan_to_num(np.stack(others, axis=1)),
         "others_weight": np.isfinite(others).T & measured[:, None],

@@ -87,8 +87,9 @@ def fade_loss(quantiles: Tensor, batch: dict[str, Tensor]) -> Tensor:
     error = target - quantiles
     error = torch.where(target > _CEILING, error.clamp(min=0), error)
     loss = torch.maximum(levels * error, (levels - 1) * error).mean(-1)
-    # Most of all around the end of life, which is what users act on.
-    weight = batch["weight"] * (1 + 2 * torch.exp(-((batch["target"] - batch["anchor"][:, None]) ** 2) / 0.3))
+    # Most of all up to the end of life. By the forecast, as a weight that follows the truth would bias the quantiles.
+    beyond = quantiles.detach().mean(-1) - batch["anchor"][:, None]
+    weight = batch["weight"] * (1 + 2 * torch.exp(-(beyond**2) / torch.where(beyond > 0, 0.3, 2.0)))
     return (loss * weight).sum() / weight.sum().clamp(min=1e-6)
 
 
