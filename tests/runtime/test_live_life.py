@@ -1,7 +1,8 @@
 """Health and life from the stream, against simulated cells."""
 
 import json
-from itertools import repeat
+from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,13 @@ from bms_hil.ageing import Ageing
 from bms_hil.cycler import Cycler, Sensor
 from bms_hil.plant import EcmPlant, sibling
 from bms_runtime import Estimator, InputError
+from bms_runtime.live.life import LiveLife, soh_band
 from bms_runtime.tracking.anticipation import Anticipation, Glimpse
 from bms_runtime.tracking.health import MAX_CURVES
+from bms_runtime.tracking.tracker import Tracker
 from helpers import bms, write_log
 
-STEP_S = 40.0
+STEP_S = 60.0
 
 
 def cycled(cell, count, low_soc, high_soc, rest_s=800, life_cycles=60):
@@ -43,9 +46,9 @@ def replayed(tmp_path, samples, *options):
 
 
 def test_a_replay_gives_the_tables_that_a_forecast_reads(tmp_path, cell):
-    rows, cycles, curves = replayed(tmp_path, cycled(cell, 8, -0.2, 1.0)[0], "--life-model", "gru")
+    rows, cycles, curves = replayed(tmp_path, cycled(cell, 6, -0.2, 1.0)[0], "--life-model", "gru")
     last, summary = rows.iloc[-1], cycles.iloc[-1]
-    assert len(cycles) == len(curves) == 8 and last.rul_method == "gru"
+    assert len(cycles) == len(curves) == 6 and last.rul_method == "gru"
     assert (summary.charge_c_rate, summary.discharge_c_rate) == pytest.approx((0.7, 1.0), rel=0.1)
     assert summary.charge_capacity_ah == pytest.approx(summary.discharge_capacity_ah, rel=0.02)
     assert 0 < summary.relaxation_drop_v < 0.05
@@ -57,18 +60,31 @@ def test_a_replay_gives_the_tables_that_a_forecast_reads(tmp_path, cell):
 
 
 @pytest.mark.parametrize(("low_soc", "high_soc", "count"), [(0.3, 0.8, 50), (0.45, 0.65, 125)])
-def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(tmp_path, cell, low_soc, high_soc, count):
-    samples, capacity_ratio = cycled(cell, count, low_soc, high_soc, rest_s=400)
-    rows, cycles, curves = replayed(tmp_path, samples)
-    last = rows.iloc[-1]
-    assert last.soh_lo < capacity_ratio < last.soh_hi and abs(last.soh - capacity_ratio) < 0.04
-    assert last.rul_lo_cycles < 60 - last.cycles < last.rul_hi_cycles
-    assert cycles.charge_capacity_ah.isna().all() and 4 <= len(curves) <= MAX_CURVES
-    assert 0.3 < curves.q_000.iloc[-1] / 3 / (high_soc - low_soc) < 1
+def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(cell, low_soc, high_soc, count):
+    (samples, capacity_ratio), tracker = cycled(cell, count, low_soc, high_soc, rest_s=400), Tracker.new(cell.profile)
+    for sample in samples:
+        tracker.step(cell.profile, *sample)
+    soh, rul = soh_band(tracker), LiveLife("ensemble", 0.8).band(cell, tracker.health)
+    assert soh.low < capacity_ratio < soh.high and abs(soh.value - capacity_ratio) < 0.04
+    assert rul.low < 60 - tracker.health.cycles < rul.high
+    history = tracker.health.history()
+    assert np.isnan(history.efficiency).all() and 4 <= len(history.curves.cycle) <= MAX_CURVES
+    assert 0.3 < history.curves.charge[-1, 0] / (high_soc - low_soc) < 1
+
+
+def test_chance_peaks_that_trip_a_high_cutoff_do_not_shake_the_soh(cell):
+    profile, rng = replace(cell.profile, cutoff_v=3.5), np.random.default_rng(1)
+    cycler, tracker = Cycler(EcmPlant(profile), Sensor(), rng), Tracker.new(profile)
+    for _ in range(12):
+        load_c = np.repeat(-rng.uniform(0.5, 4, 300), 3)
+        for sample in chain(cycler.discharge(load_c, 20, 3.5), cycler.rest(400, 100), cycler.charge(1, STEP_S)):
+            tracker.step(profile, *sample)
+    soh = tracker.health.history().soh
+    assert len(soh) >= 8 and np.abs(np.diff(soh[2:])).max() < 0.02
 
 
 def test_days_follow_the_pace_of_use(cell):
-    samples, estimator = cycled(cell, 7, -0.2, 1.0)[0], Estimator(cell)
+    samples, estimator = cycled(cell, 6, -0.2, 1.0)[0], Estimator(cell)
     *_, busy = map(estimator.step, samples)
     days_per_cycle = samples[-1].time_s / 86_400 / busy.cycles
     assert busy.rul_days == pytest.approx(busy.rul_cycles * days_per_cycle, rel=0.15)

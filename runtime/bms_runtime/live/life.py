@@ -66,9 +66,10 @@ class LiveLife:
         if forecast is None:
             surely_ended = health.records[-1].soh + BAND_SIGMAS * health.sigma() <= self.eol_soh
             return _ENDED if surely_ended else Band(note=status.SHORT_HISTORY)
+        soh_doubt = BAND_SIGMAS * math.sqrt(health.variance)
         if forecast.reached:
-            return _ENDED
-        low, value, high = _with_doubt(forecast, self.eol_soh, BAND_SIGMAS * math.sqrt(health.variance))
+            return _ENDED._replace(high=first_crossing(forecast.cycle, forecast.soh[1], self.eol_soh - soh_doubt))
+        low, value, high = _with_doubt(forecast, self.eol_soh, soh_doubt)
         note = status.LIFE_NETWORK_RANGE if forecast.outside else None
         method = None if low is None else forecast.model
         return Band(low, value, high, method, status.BEYOND_HORIZON if high is None else note)

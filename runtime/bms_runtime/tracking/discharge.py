@@ -20,6 +20,7 @@ from bms_runtime.tracking.usage import REST_C, Usage
 MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC = 0.3, 0.08
 _FULL_SOC = 0.975
 _NEAR_MEAN = 0.5  # Further from the mean load, the voltage is too hard to convert to it.
+_TRIPPED_SOC, _RESTLESS = 0.3, 1.1
 _RECHARGE = 0.08
 _FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
 
@@ -116,13 +117,16 @@ class Discharge:
         if end is None or end.drawn < least_soc * capacity:
             return None
         usual = usual or end.duty
-        end_soc = end.soc if self.cutoff is None else _cutoff_soc(profile, charge, end.lags, end.duty.temperature_c)
+        # Where a restless load trips the cut-off with much charge left is chance, so it counts as a partial discharge.
+        tripped = end.soc > _TRIPPED_SOC and end.duty.peak_c > _RESTLESS * end.duty.mean_c
+        emptied = self.cutoff is not None and not tripped
+        end_soc = _cutoff_soc(profile, charge, end.lags, end.duty.temperature_c) if emptied else end.soc
         usual_soc = _cutoff_soc(profile, charge, Lags.under(usual.mean_c, usual.peak_c), usual.temperature_c)
         before, after = self.used_before(capacity), (end_soc - usual_soc) * capacity
         doubts = (
             0.002,
             0.0 if self.from_full else self.start_sigma + 0.1 * before,
-            0.5 * abs(after) if self.cutoff else charge.sigma(SOC) + 0.01 + 0.2 * usual_soc,
+            0.5 * abs(after) if emptied else charge.sigma(SOC) + 0.01 + 0.2 * usual_soc,
             (before + abs(after)) * charge.sigma(CAPACITY),
         )
         return max(before + end.drawn + after, 0.01), math.hypot(*doubts)
