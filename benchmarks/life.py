@@ -2,7 +2,8 @@
 
 import argparse
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -30,10 +31,11 @@ class Case:
     cells: list[AgeingCell]
     known_cycles: Callable[[float], float]  # From the cell's life.
     bare: bool = False
+    times: tuple[int, ...] = (1,)  # Each cell is forecast from these multiples of its known cycles.
 
     def histories(self) -> Iterator[tuple[AgeingCell, History]]:
-        for cell in self.cells:
-            history = cell.history.take(cell.history.cycle <= self.known_cycles(cell.life_cycles))
+        for cell, times in product(self.cells, self.times):
+            history = cell.history.take(cell.history.cycle <= times * self.known_cycles(cell.life_cycles))
             if len(history.cycle) >= MIN_MEASUREMENTS:
                 yield cell, History.of(history.cycle, history.soh) if self.bare else history
 
@@ -110,7 +112,8 @@ def main(given: argparse.Namespace) -> None:
         everyone = (cell for role in ("train", "validation", "test") for cell in ageing_cells(given.data, role))
         cells = [c for c in cells if c.dataset != given.left_out] + [c for c in everyone if c.dataset == given.left_out]
         train = [cell for cell in train if cell.dataset != given.left_out]
-    chosen = [case for case in cases([c for c in cells if np.isfinite(c.life_cycles)], given.left_out) if case.cells]
+    every = cases([c for c in cells if np.isfinite(c.life_cycles)], given.left_out)
+    chosen = [case for case in every if case.cells]
     methods = {name: by_networks(some) for name in MODELS if (some := choose_networks(networks, name))}
     methods |= {
         "training mean": training_mean(train),
@@ -120,7 +123,7 @@ def main(given: argparse.Namespace) -> None:
     header = [
         "Case",
         "Method",
-        "Cells",
+        "Forecasts",
         "RMSE / cycles",
         "Mean error / %",
         "Median error / %",
@@ -130,6 +133,17 @@ def main(given: argparse.Namespace) -> None:
     print_table(
         header,
         ([case.label, name, *row] for case in chosen for name, one in methods.items() if (row := scores(case, one))),
+    )
+    tenths = [
+        replace(case, label=label, known_cycles=lambda life: life / 10, times=tuple(range(1, 10)))
+        for label, case in zip(
+            ("Severson", "Other sets", given.left_out.title()), (every[0], every[3], every[5]), strict=True
+        )
+    ]
+    print()
+    print_table(
+        ["From each tenth of life", *header[2:]],
+        ([case.label, *row] for case in tenths if (row := scores(case, methods["ensemble"]))),
     )
     if "accept" in networks:
         print()

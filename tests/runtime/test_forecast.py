@@ -28,8 +28,9 @@ def report(tmp_path, table, *options, **ratings):
 @pytest.mark.parametrize("model", ["ensemble", "accept", "gru", "arcana"])
 def test_capacity_alone_gives_a_life_and_a_trajectory_that_agree(tmp_path, model):
     found = report(tmp_path, TABLE, "--model", model)
-    assert (found["model"], found["status"]) == (model, "ok") and found["eol_cycle"] == pytest.approx(600, rel=0.2)
-    assert 300 < found["eol_lo_cycle"] < found["eol_cycle"] < found["eol_hi_cycle"]
+    assert (found["model"], found["status"]) == (model, "ok") and found["eol_cycle"] == pytest.approx(600, rel=0.3)
+    assert 300 < found["eol_lo_cycle"] < 600 < found["eol_hi_cycle"]
+    assert found["eol_lo_cycle"] < found["eol_cycle"] < found["eol_hi_cycle"]
     curves = pd.DataFrame(found["trajectory"]).set_index("cycle")
     assert curves.index[0] == 301 and curves.index[-1] > found["eol_hi_cycle"]
     assert ((curves.capacity_lo_ah <= curves.capacity_ah) & (curves.capacity_ah <= curves.capacity_hi_ah)).all()

@@ -46,7 +46,7 @@ def run(network: OnnxNetwork, inputs: dict[str, Array]) -> list[Array]:
 
 def read_outputs(name: str, outputs: list[Array]) -> Opinion:
     if name == "accept":
-        retrieval = Retrieval(*outputs[:2])
+        retrieval = Retrieval(outputs[0], np.exp(outputs[1]))
         return Opinion(retrieval.paths(), retrieval=retrieval)
     fade, others, last = outputs
     paths = Paths.of_quantiles(fade)

@@ -22,7 +22,7 @@ class Accept(LifeNetwork):
 
     quantity = "accept"
     input_names = ("history", "static", "candidates")
-    output_names = ("chances", "parameters", "candidate_chances")
+    output_names = ("chances", "log_parameters", "candidate_chances")
     variable_axes = {"candidates": {1: "candidates"}}  # noqa: RUF012
     bank: Tensor
     queue: Tensor
@@ -49,7 +49,7 @@ class Accept(LifeNetwork):
         """In order of life, so that curves drawn evenly by chance are spread evenly in life too."""
         paths = bank_paths(parameters, self.window)
         order = np.argsort(paths[:, len(PAST) :].sum(axis=1), kind="stable")
-        self.bank.copy_(torch.from_numpy(parameters[order]))
+        self.bank.copy_(torch.from_numpy(parameters[order]).log())  # Logs outlast a lower precision.
         self.embeddings.copy_(self._curves(torch.from_numpy(paths[order]).float()))
 
     def _curves(self, paths: Tensor) -> Tensor:
