@@ -20,6 +20,7 @@ from bms_runtime.cycle_tables import check_kind, read_candidates, read_curves, r
 from bms_runtime.features.curves import MIN_CURVES
 from bms_runtime.features.history import MIN_MEASUREMENTS, RATES, CellKind, History, RatePlan
 from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE, LifeForecast, check_eol_soh, choose_networks, forecast_life
+from bms_runtime.life.ensemble import PLAN_READERS
 from bms_runtime.life.explain import explain as explain_arcana
 from bms_runtime.life.members import score_candidates
 from bms_runtime.life.report import Report, banded_cycles, diagnosis, life_status, trajectory
@@ -113,7 +114,8 @@ def _details(
     plan: RatePlan | None,
     result: LifeForecast,
 ) -> Report:
-    alone = {name: forecast_life({name: one}, history, kind, eol_soh, plan) for name, one in networks.items()}
+    heeding = {name: one for name, one in networks.items() if plan is None or name in PLAN_READERS} or networks
+    alone = {name: forecast_life({name: one}, history, kind, eol_soh, plan) for name, one in heeding.items()}
     details: Report = {
         "models": {name: banded_cycles("eol", one.eol_cycles) for name, one in alone.items()},
         "familiar": result.familiar,

@@ -54,7 +54,7 @@ def forecast_text(report: Report) -> str:
     if "without_plan" in report:
         facts["  without the plan"] = f"{_cycles(report['without_plan'])}; a plan's effect is mostly from simulation"
     facts["Cycles left"] = _cycles(report, less=report["last_cycle"])
-    if "knee_chance" in report:
+    if "knee_chance" in report and "without_plan" not in report:
         where = "" if report["knee_cycle"] is None else f", at cycle {_cycles(report, 'knee')}"
         split = report["fade_split"]["at_eol"]
         facts["Chance of a knee"] = f"{100 * report['knee_chance']:.0f} %{where}"

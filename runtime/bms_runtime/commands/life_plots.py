@@ -32,10 +32,11 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
     axes = panels[0, 0]
-    for rank, one in enumerate(report.get("top_paths", ())):
+    accept = {} if "without_plan" in report else report  # It reads no plan.
+    for rank, one in enumerate(accept.get("top_paths", ())):
         label = "" if rank else "ACCEPT's likeliest paths"
         axes.plot(one["cycle"], one["capacity_ah"], color="tab:green", linewidth=0.6, alpha=0.7, label=label)
-    if report.get("knee_chance", 0) >= 0.5:
+    if accept.get("knee_chance", 0) >= 0.5:
         axes.axvline(
             report["knee_cycle"], color="0.5", linestyle=":", label=f"knee, {report['knee_chance']:.0%} likely"
         )
