@@ -14,6 +14,8 @@ from bms_runtime.cycle_tables import OPTIONAL_COLUMNS, QV_COLUMNS, with_curves
 from bms_runtime.features.life import History
 from bms_training.data.splits import Role, cell_role, run_role
 
+_COLUMNS = ["Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC", "Reference SoC / 1"]
+
 
 @dataclass(frozen=True)
 class Run:
@@ -71,7 +73,9 @@ def discharge_logs(data: Path, role: Role) -> Iterator[tuple[Any, Run]]:
     """Each whole-life log with its manifest row."""
     for row in _index(data / "discharge/manifest.csv"):
         if cell_role(row.dataset, row.cell) == role:
-            yield row, Run.read(data / "discharge" / row.file)
+            # Millions of rows in one known layout, which the reader of any log takes fifty times as long over.
+            table = pd.read_parquet(data / "discharge" / row.file).reindex(columns=_COLUMNS)
+            yield row, Run(*table.to_numpy(float).T)
 
 
 def ageing_cells(data: Path, role: Role) -> list[AgeingCell]:
