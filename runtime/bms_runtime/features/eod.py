@@ -11,6 +11,7 @@ import numpy as np
 
 from bms_runtime.arrays import Array, Number, first_crossing
 from bms_runtime.circuit import DIFFUSION_TAU_S, SLOW_TAU_S, Lags
+from bms_runtime.features import curve
 from bms_runtime.load import LoadAhead, LoadPlan
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
@@ -164,4 +165,4 @@ def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
     return shapes == INPUT_SHAPES
 
 
-NETWORKS = {"eod": can_feed}
+NETWORKS = {"eod": can_feed, "curve": curve.can_feed}

@@ -13,7 +13,7 @@ from bms_runtime.features.eod import RollForward, eod_inputs, load_conditions, r
 from bms_runtime.generic import DONORS, generic_profile
 from bms_runtime.live.soc import LiveSoc
 from bms_runtime.load import LoadPlan
-from bms_runtime.manifest import Quantity
+
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import Chemistry
 from bms_runtime.tracking.tracker import Tracker
@@ -42,7 +42,7 @@ def as_generic(own: Cell, chemistry: Chemistry, cells: dict[str, Cell]) -> Cell:
 
 
 @cache
-def _unfitted_networks() -> dict[Quantity, OnnxNetwork]:
+def _unfitted_networks() -> dict[str, OnnxNetwork]:
     return load_bundle(UNFITTED).networks
 
 

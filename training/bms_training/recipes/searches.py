@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from bms_bridge import InputError
-from bms_training.recipes import eod, life, soc
+from bms_training.recipes import curve, eod, life, soc
 from bms_training.runs import Search
 
-SEARCHES = soc.SEARCHES | eod.SEARCHES | life.SEARCHES
+SEARCHES = soc.SEARCHES | eod.SEARCHES | curve.SEARCHES | life.SEARCHES
 
 
 def search_for(model: str, recipe: str, data: Path | None, seed: int, effort: float) -> Search:
