@@ -11,10 +11,10 @@ from bms_bridge.settings import Finite, Positive, Settings
 from bms_runtime.cell import Cell
 from bms_runtime.daemon.outlook import expected_load_c
 from bms_runtime.estimate import Band
-from bms_runtime.features.eod import roll_forward
+from bms_runtime.features.eod.roll import roll_forward
 from bms_runtime.features.life import MIN_MEASUREMENTS
 from bms_runtime.life import forecast_life
-from bms_runtime.live.eod import _forecast
+from bms_runtime.live.eod import forecast_end
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.tracker import Tracker
 
@@ -49,7 +49,7 @@ def judge_mission(cell: Cell, tracker: Tracker | None, mission: Mission, status:
         plan = LoadPlan(tracker.gate.time_s + time_s, **{kind: np.append(load, mean)})
         ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
         assert ahead
-        band = _forecast(cell, tracker, ahead)
+        band = forecast_end(cell, ahead).band
         lasts = sum(end_s is None or end_s >= mission.end_s for end_s in band[:3])
         verdict = ("no", "unlikely", "likely", "yes")[lasts]
     low, value, high = (None if end_s is None else end_s - mission.end_s for end_s in band[:3])
@@ -71,8 +71,8 @@ def voltage_curve(cell: Cell, tracker: Tracker) -> dict[str, Any] | None:
         ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
     if ahead is None or ahead.end_charge <= 0 or (tracker.discharge.cutoff and not ahead.load.planned):
         return None
-    shares, band = np.linspace(0, 1, 61), _forecast(cell, tracker, ahead)
-    cell_v = np.interp(shares * ahead.end_charge, ahead.load.charge, ahead.voltage_v)
+    shares, band = np.linspace(0, 1, 61), forecast_end(cell, ahead).band
+    cell_v = np.interp(shares * ahead.end_charge, ahead.load.charge, ahead.voltage_v.mean(axis=0))
     ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band[:3], strict=True))
     return {
         "load": "assumed" if ahead.load.planned else "recent",

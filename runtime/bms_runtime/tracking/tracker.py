@@ -11,6 +11,7 @@ from bms_runtime.tracking.gate import Gate
 from bms_runtime.tracking.health import Health
 from bms_runtime.tracking.idle import IdleWatch
 from bms_runtime.tracking.offset import OffsetWatch
+from bms_runtime.tracking.trace import Trace
 from bms_runtime.tracking.usage import REST_C, Usage
 
 CONTEXT_S = 400.0
@@ -47,6 +48,7 @@ class Tracker:
     health: Health = field(default_factory=Health)
     offset: OffsetWatch = field(default_factory=OffsetWatch)
     idle: IdleWatch = field(default_factory=IdleWatch)
+    trace: Trace = field(default_factory=Trace)
     recent: list[Observation] = field(default_factory=list)
     elapsed_s: float = 0.0
     temperature_c: float | None = None
@@ -92,6 +94,7 @@ class Tracker:
         self.idle.add(self.charge, measured_c, dt_s, near_full=voltage_v > profile.full_v - _TAPER_V)
         if gap or self.charge.pending_s >= _UPDATE_S - 1e-3:
             self._correct(profile, voltage_v, rate_c)
+        self.trace.add(profile, self.charge, self.usage, self.gate, dt_s, self.cell_c)
         if rate_c < -REST_C:
             self.health.cycles -= rate_c * dt_s / 3600
         self.discharge.add(profile, self.charge, self.usage, dt_s, voltage_v, self.cell_c)

@@ -1,66 +1,132 @@
 """Simulated discharges of random cells that differ from the profile that the tracker is given."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms_bridge import Sample
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import random_load
-from bms_hil.plant import EcmPlant, sibling
+from bms_hil.cycler import Sensor
+from bms_hil.duties import random_duty
+from bms_hil.electrochemistry import ElectrochemicalCells
+from bms_hil.fleet import Fleet
+from bms_hil.load_generator import log_uniform
+from bms_hil.population import CHEMISTRY_KNOWN, CURVE_KNOWN, FITTED, random_cells, random_profile
+from bms_hil.thermal_ecm import ThermalEcm
+from bms_runtime.arrays import Array, Number
 from bms_runtime.cell import Cell
-from bms_runtime.profile import CellProfile
+from bms_runtime.circuit import Lags
+from bms_runtime.load import LoadPlan
 from bms_training.data.corpus import Run
-from bms_training.data.eod import as_generic, snapshots, with_cutoff
+from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 
 _PER_DISCHARGE = 12
-_STEPS_PER_DISCHARGE = 160
+_FLEET = 16
+_HEAVY_SHARE = 0.2  # Of the fleets: peaks trip a high cut-off with much of the charge left.
+
+
+@dataclass
+class _Electrochemical(ElectrochemicalCells):
+    """Takes C-rates."""
+
+    def step(self, current_a: Number, dt_s: float) -> Array:
+        parts = math.ceil(dt_s / 40)
+        return [ElectrochemicalCells.step(self, 2.1 * current_a, dt_s / parts) for _ in range(parts)][-1]
 
 
 def simulated_snapshots(cells: dict[str, Cell], rng: np.random.Generator) -> Iterator[Examples]:
     """Endless."""
     while True:
-        own = list(cells.values())[rng.integers(len(cells))]
-        known, chemistry = rng.random() < 0.65, own.profile.chemistry
-        cell = own if known else as_generic(own, chemistry, cells)
-        if rng.random() < 0.15:
-            cell = replace(cell, networks={})
-        raised_v = max(rng.uniform(-0.3, 0.9 if chemistry == "lfp" else 0.55), 0)
-        cutoff_v = cell.profile.cutoff_v + raised_v - rng.uniform(0, 0.2) * (rng.random() < 0.2)
-        samples = _use(_plant(sibling(own.profile, rng, 0.4 if known else 1.0), rng), cutoff_v, rng)
-        run = Run(*np.array([(*sample, np.nan) for sample in samples]).T)
-        if rng.random() < 0.15:
-            run = replace(run, temperature_c=run.temperature_c + np.nan)
-        yield from snapshots(with_cutoff(cell, cutoff_v), run, _PER_DISCHARGE, rng)
+        heavy = rng.random() < _HEAVY_SHARE
+        cell, plant = _fleet(cells, heavy, rng)
+        profile, lfp = cell.profile, cell.profile.chemistry == "lfp"
+        cutoff_v = profile.cutoff_v + np.maximum(rng.uniform(-0.5, 0.8 if lfp else 0.55, _FLEET), 0)
+        cutoff_v -= rng.uniform(0, 0.2, _FLEET) * (rng.random(_FLEET) < 0.15)
+        if heavy or isinstance(plant, _Electrochemical):
+            cutoff_v = rng.uniform(2.9, 3.3, _FLEET) - 0.45 * lfp
+        fleet = Fleet(plant, _FLEET)
+        endings = _use(fleet, plant, cell, cutoff_v, heavy, rng)
+        for log, own, own_v in zip(fleet.logs(), endings, cutoff_v, strict=True):
+            run = _sensed(log, profile.nominal_capacity_ah, rng)
+            yield from snapshots(with_cutoff(cell, own_v), run, own, _PER_DISCHARGE, rng)
 
 
-def _plant(profile: CellProfile, rng: np.random.Generator) -> EcmPlant:
-    wear = rng.uniform(0, 0.4) * (rng.random() < 0.35)
-    return EcmPlant(
-        profile,
-        ambient_c=rng.uniform(-20, 45) if rng.random() < 0.35 else rng.uniform(15, 35),
-        soc=1.0 if rng.random() < 0.6 else rng.uniform(0.3, 1),
-        capacity_ratio=rng.normal(1, 0.015) - wear,
-        resistance_ratio=1 + wear * rng.uniform(0, 4),
-        heating_k_per_w_per_ah=rng.uniform(3, 30),
-    )
+def _fleet(cells: dict[str, Cell], heavy: bool, rng: np.random.Generator) -> tuple[Cell, ThermalEcm | _Electrochemical]:
+    if rng.random() < (0.35 if heavy else 0.07):
+        own = cells["nasa-18650"]
+        cell = own if rng.random() < 0.3 else as_generic(own, "lco" if rng.random() < 0.7 else "nmc", cells)
+        return cell, _Electrochemical(rng.uniform(4500, 8500, _FLEET), rng.uniform(0.02, 0.3, _FLEET))
+    own, knowledge = list(cells.values())[rng.integers(len(cells))], rng.random()
+    cell, true, spread = own, own.profile, FITTED
+    if knowledge > 0.5:
+        cell, spread = as_generic(own, true.chemistry, cells), CHEMISTRY_KNOWN
+        if rng.random() < 0.4:
+            true, spread = random_profile(rng, true.chemistry), CURVE_KNOWN
+    if knowledge > 0.85:
+        circuit = replace(cell.profile.circuit, ocv_v=true.circuit.ocv_v)
+        slow_ah = cell.profile.nominal_capacity_ah * true.slow_capacity_ah / true.nominal_capacity_ah
+        profile = replace(cell.profile, circuit=circuit, slow_capacity_ah=slow_ah, ocv_measured=True)
+        cell, spread = replace(cell, profile=profile), CURVE_KNOWN
+    made = random_cells(true, rng, _FLEET, spread)
+    wear = rng.uniform(0, 0.5, _FLEET) * (rng.random(_FLEET) < 0.12)
+    made = replace(made, capacity=made.capacity * (1 - wear), gain_per_c=made.gain_per_c * (1 + 3 * wear))
+    soc = np.where(rng.random(_FLEET) < 0.7, 1.0, rng.uniform(0.35, 1, _FLEET))
+    return cell, ThermalEcm(made, soc, rng.uniform(-20, 45) if rng.random() < 0.3 else rng.uniform(15, 35))
 
 
-def _use(plant: EcmPlant, cutoff_v: float, rng: np.random.Generator) -> Iterator[Sample]:
+def _use(
+    fleet: Fleet, plant: ThermalEcm | _Electrochemical, cell: Cell, cutoff_v: Array, heavy: bool, rng: np.random.Generator
+) -> list[list[Ending]]:
     """A few cycles, mostly of one duty, as most packs have."""
-    cycler = Cycler(plant, Sensor.random(rng), rng)
-    highest_c = float(np.clip(0.35 / plant.profile.circuit.pulse_v_per_c, 2, 5))
-    for cycle in range(int(rng.choice([1, 2, 3, 5]))):
-        if cycle == 0 or rng.random() < 0.25:
-            duty_seed = int(rng.integers(2**32))
-            mean_c = rng.uniform(0.3, highest_c) if rng.random() < 0.5 else np.exp(rng.uniform(-3.2, 0))
-            dt_s = float(np.clip(3600 / mean_c / _STEPS_PER_DISCHARGE * rng.uniform(0.4, 1.2), 2, 60))
+    profile = cell.profile
+    v_per_c = 0.45 if isinstance(plant, _Electrochemical) else -profile.circuit.parts_v(0.5, Lags.under(1, 1), plant.ambient_c)[1]
+    highest_c = float(np.clip(0.4 / v_per_c, 0.8, 4.5))
+    pace_c = rng.uniform(0.3, highest_c) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)
+    pace_c = highest_c * rng.uniform(0.7, 1.5) if heavy else pace_c
+    length_s = 3600 / pace_c
+    dt_s = float(np.clip(length_s / log_uniform(rng, 110, 400), 2, 400 if pace_c < 0.06 else 100))
+    time_s = dt_s * np.arange(1, 3 * length_s / dt_s)
+    duties = [random_duty(rng, length_s, heavy) for _ in range(_FLEET)]
+    mean_c, fickle = pace_c * np.exp(rng.normal(0, 0.2, _FLEET)), np.exp(rng.uniform(-7, -4, _FLEET))
+    power_at_v = np.where(rng.random(_FLEET) < (0.2 if heavy else 0.35), profile.full_v * 0.87, np.nan)
+    logged, partial = rng.random() < 0.7, rng.random(_FLEET) < 0.2
+    endings: list[list[Ending]] = [[] for _ in range(_FLEET)]
+    for cycle in range(int(rng.choice([2, 4, 7] if heavy else [1, 1, 1, 2, 3, 5]))):
         if cycle:
-            yield from cycler.charge(rng.uniform(0.5, 1.2), 60, 1.0 if rng.random() < 0.75 else rng.uniform(0.6, 1))
-            plant.capacity_ratio *= rng.normal(0.998, 0.004)
-        yield from cycler.rest(rng.uniform(30, 600), 60)
-        load = random_load(np.random.default_rng(duty_seed), mean_c * rng.normal(1, 0.02), dt_s)
-        yield from cycler.discharge(load, dt_s, cutoff_v - 0.01)
-        yield from cycler.rest(rng.uniform(30, 600), 60)
+            most = np.where(partial & (rng.random(_FLEET) < 0.6), rng.uniform(0.2, 0.9, _FLEET), np.inf)
+            fleet.charge(rng.uniform(0.6, 1.2, _FLEET), profile.full_v, most, logged)
+            _age(plant, np.exp(fickle * (rng.standard_t(3, _FLEET).clip(-6, 6) - 0.4)), rng)
+            for other in np.flatnonzero(rng.random(_FLEET) < 0.12):
+                duties[other], mean_c[other] = random_duty(rng, length_s), pace_c * math.exp(rng.normal(0, 0.35))
+        fleet.rest(rng.uniform(60, 900), 4)
+        fleet.rest(2 * min(dt_s, 10), 2)
+        load_c = np.array([duty(time_s) for duty in duties]).T * mean_c
+        start_s, first = fleet.time_s[-1], len(fleet.time_s)
+        most = np.where(partial & (rng.random(_FLEET) < 0.5), rng.uniform(0.2, 0.7, _FLEET), 1.3)
+        for at, steps in enumerate(fleet.discharge(load_c, dt_s, cutoff_v, power_at_v, most)):
+            if steps > 8 and load_c[:, at].max() > 0:
+                # The plan is the load as it was drawn up beforehand, so nothing in it marks the end.
+                plan_s, plan_a = np.r_[-1e6, start_s + time_s - dt_s], np.r_[0, -load_c[:, at]] * profile.nominal_capacity_ah
+                as_power = np.isfinite(power_at_v[at])
+                plan = LoadPlan(plan_s, power_w=plan_a * power_at_v[at]) if as_power else LoadPlan(plan_s, current_a=plan_a)
+                endings[at].append(Ending(start_s, fleet.crossing_s(at, first + steps - 1, cutoff_v[at]), cutoff_v[at], plan))
+        fleet.rest(rng.uniform(60, 600), 4)
+    return endings
+
+
+def _age(plant: ThermalEcm | _Electrochemical, kept: Array, rng: np.random.Generator) -> None:
+    growth = kept ** -rng.normal(1.5, 1.5, len(kept))
+    if isinstance(plant, ThermalEcm):
+        plant.cells = replace(plant.cells, capacity=plant.cells.capacity * kept, gain_per_c=plant.cells.gain_per_c * growth)
+    else:
+        plant.mobile_charge_c, plant.resistance_ohm = plant.mobile_charge_c * kept, plant.resistance_ohm * growth
+
+
+def _sensed(log: Array, nominal_ah: float, rng: np.random.Generator) -> Run:
+    time_s, voltage_v, rate_c, temperature_c = log.T
+    sensor, noise = Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c=0.0005), rng.standard_normal((2, len(log)))
+    read_c = rate_c * sensor.gain + sensor.offset_c / 2 + sensor.noise_c * noise[0]
+    unknown = np.full(len(log), np.nan)
+    temperature_c = unknown if rng.random() < 0.15 else temperature_c
+    return Run(time_s, voltage_v + sensor.noise_v * noise[1], read_c * nominal_ah, temperature_c, unknown)

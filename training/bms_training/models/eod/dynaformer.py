@@ -1,50 +1,69 @@
-"""Dynaformer (Biggio et al.): an encoder reads the cell's condition, a decoder reads the load ahead."""
+"""The live Dynaformer: an encoder reads the cell's condition, and a decoder reads the load ahead."""
+
+import math
 
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.features.eod import (
-    CONTEXT_FEATURES,
-    CONTEXT_POINTS,
-    LOAD_FEATURES,
-    LOAD_POINTS,
-    STATE_FEATURES,
-)
-from bms_training.models.base import Network, QuantileHead, pinball, positions, transformer
+from bms_runtime.arrays import QUANTILES, Array
+from bms_runtime.features.eod import inputs as features
+from bms_training.models.base import Network, QuantileHead, pinball, positions
+from bms_training.models.eod.attention import Stack
 
-_CONTEXT_PATCH, _LOAD_PATCH = 8, 8
-_VOLTAGE_WEIGHT = 0.1
+_CONTEXT_PATCH, _LOAD_PATCH = 8, 12
+_LEAST_SCALE = 0.002
+_VOLTAGE_WEIGHT = 5.0
 
 
 class Dynaformer(Network):
-    """Each load token gives a piece of the voltage curve. One more token gives the quantiles of the end."""
+    """One token gives the end: a blend of the suggested ends, and quantiles about it. The others give the voltage."""
 
-    input_names = ("context", "state", "load")
+    input_names = ("context", "state", "ends", "load")
     output_names = ("end", "voltage_correction_v")
 
     def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__()
-        self.embed_context = nn.Linear(_CONTEXT_PATCH * CONTEXT_FEATURES, width)
-        self.embed_state = nn.Sequential(nn.Linear(STATE_FEATURES, 2 * width), nn.GELU(), nn.Linear(2 * width, width))
-        self.embed_load = nn.Linear(_LOAD_PATCH * LOAD_FEATURES, width)
-        self.context_positions = positions(CONTEXT_POINTS // _CONTEXT_PATCH + 1, width)
-        self.load_positions = positions(LOAD_POINTS // _LOAD_PATCH + 1, width)
-        self.encoder = transformer(width, heads, layers)
-        layer = nn.TransformerDecoderLayer(width, heads, 2 * width, 0.0, batch_first=True, norm_first=True)
-        self.decoder = nn.TransformerDecoder(layer, layers, nn.LayerNorm(width))
-        self.head = QuantileHead(width, unit=0.2, band_unit=0.1)
-        self.voltage = nn.Linear(width, _LOAD_PATCH)
+        wide = 3 * width
+        self.embed_context = nn.Linear(_CONTEXT_PATCH * features.CONTEXT_FEATURES, width)
+        self.embed_load = nn.Linear(_LOAD_PATCH * features.LOAD_FEATURES, width)
+        self.embed_state = nn.Sequential(
+            nn.Linear(features.STATE_FEATURES + 2 * features.ENDS, wide), nn.SiLU(), nn.Linear(wide, wide), nn.SiLU()
+        )
+        self.narrow, self.widen = nn.Linear(wide, width), nn.Linear(width, wide)
+        self.context_positions = positions(features.CONTEXT_POINTS // _CONTEXT_PATCH + 1, width)
+        self.load_positions = positions(features.LOAD_POINTS // _LOAD_PATCH + 1, width)
+        self.encoder = Stack(width, heads, layers, 2 * width)
+        self.decoder = Stack(width, heads, layers, 2 * width, reads=True)
+        self.verdict = nn.Sequential(nn.Linear(wide, wide), nn.SiLU())
+        self.blend, self.scale = nn.Linear(wide, features.ENDS), nn.Linear(wide, 1)
+        self.head = QuantileHead(wide, unit=2.0, band_unit=2.0)
+        self.voltage, self.voltage_head = nn.Linear(width, 4 * _LOAD_PATCH), QuantileHead(4, 0.02, 0.02)
 
-    def forward(self, context: Tensor, state: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
-        condition = self.embed_state(state).unsqueeze(1)
+    def forward(self, context: Tensor, state: Tensor, ends: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
+        return self._outputs(context, state, ends, load)[:2]
+
+    def _outputs(self, context: Tensor, state: Tensor, ends: Tensor, load: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # Ends that follow from the last discharge differ by thousandths, and the others by tenths.
+        fine = ends - ends[:, features.FIRST_PRECEDENT, None]
+        facts = self.embed_state(torch.cat([state, (ends / 0.03).asinh() / 2, (fine / 0.005).asinh() / 3], dim=1))
+        condition = self.narrow(facts).unsqueeze(1)
         past = self.embed_context(context.unflatten(1, (-1, _CONTEXT_PATCH)).flatten(2))
         ahead = self.embed_load(load.unflatten(1, (-1, _LOAD_PATCH)).flatten(2))
         encoded = self.encoder(torch.cat([condition, past], dim=1) + self.context_positions)
         decoded = self.decoder(torch.cat([condition, ahead], dim=1) + self.load_positions, encoded)
-        return self.head(decoded[:, 0]), 0.1 * self.voltage(decoded[:, 1:]).flatten(1)
+        hidden = facts + self.verdict(facts + self.widen(decoded[:, 0]))
+        blend = (self.blend(hidden).float().softmax(-1) * ends).sum(-1, keepdim=True)
+        scale = _LEAST_SCALE + (self.scale(hidden).float() - 3).clamp(max=0.5).exp()
+        voltage_v = self.voltage_head(self.voltage(decoded[:, 1:]).unflatten(2, (-1, 4)).flatten(1, 2))
+        return blend + scale * self.head(hidden), voltage_v, scale
+
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        return math.exp(outputs[0][1])
 
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
-        end, correction_v = self.predict(batch)
-        known = batch["voltage_weight"]
-        error_v = ((correction_v - batch["voltage_target"]).abs() * known).sum() / known.sum().clamp(min=1)
-        return pinball(end, batch["target"], batch["weight"]) + _VOLTAGE_WEIGHT * error_v
+        """The pinball loss as a likelihood, so that 0.3 % on a steady load counts as much as 10 % on a wild one."""
+        end, correction_v, scale = self._outputs(*(batch[name] for name in self.input_names))
+        levels, error = end.new_tensor(QUANTILES), (batch["target"][:, None] - end) / scale
+        surprise = 3 * torch.maximum(levels * error, (levels - 1) * error).mean(-1) + scale[:, 0].log()
+        voltage = pinball(correction_v, batch["voltage_target"], batch["voltage_weight"])
+        return (surprise * batch["weight"]).sum() / batch["weight"].sum() + _VOLTAGE_WEIGHT * voltage

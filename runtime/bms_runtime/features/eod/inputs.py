@@ -1,0 +1,164 @@
+"""The arrays that the live end-of-discharge network takes."""
+
+import math
+
+import numpy as np
+
+from bms_runtime.arrays import Array
+from bms_runtime.features.eod import precedent
+from bms_runtime.features.eod.pattern import steady
+from bms_runtime.features.eod.roll import MARGIN, POINTS, RollForward, ends, median, plain_circuit_v
+from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
+from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S, VOLTAGE_V
+from bms_runtime.tracking.tracker import CONTEXT_S
+
+CONTEXT_POINTS, CONTEXT_FEATURES = 24, 4
+LOAD_STRIDE = 3
+LOAD_POINTS, LOAD_FEATURES = POINTS // LOAD_STRIDE, 5
+# The circuit's end if it reads this much too high. The largest is for peaks that a log's averaging hides.
+_ERRORS_V = np.array([-0.05, -0.015, 0.0, 0.015, 0.05, 0.12, 0.25])
+_CELL_FEATURES, _LOAD_FEATURES, _PATTERN_FEATURES = 24, 4, 12
+STATE_FEATURES = _CELL_FEATURES + _LOAD_FEATURES + _PATTERN_FEATURES + precedent.FEATURES
+FIRST_PRECEDENT = len(_ERRORS_V) + 7
+ENDS = FIRST_PRECEDENT + precedent.ENDS
+INPUT_SHAPES = {
+    "context": (CONTEXT_POINTS, CONTEXT_FEATURES),
+    "state": (STATE_FEATURES,),
+    "ends": (ENDS,),
+    "load": (LOAD_POINTS, LOAD_FEATURES),
+}
+_CONTEXT_AGO_S = np.linspace(CONTEXT_S, 0, CONTEXT_POINTS)
+_LEAST_C = 0.003
+
+
+def eod_inputs(ahead: RollForward) -> dict[str, Array]:
+    at, load = ahead.at, ahead.load
+    cutoff_v, plain_v = at.profile.cutoff_v, plain_circuit_v(at, load)
+    used = max(int(np.searchsorted(load.charge, ahead.end_charge)), 1) + 1
+    rates_c = np.maximum(load.rates_c.mean(axis=1), _LEAST_C)
+    peak_c, mean_c = float(rates_c[0, max(used - 6, 1) : used].max()), mean_rate_c(ahead)
+    earlier = precedent.precedent(at, mean_c, peak_c)
+
+    shifted = ends(load, load, ahead.voltage_v, cutoff_v + _ERRORS_V)
+    spread = np.sort(shifted[2])[[shifted.shape[1] // 6, -1 - shifted.shape[1] // 6]]
+    plain = median(ends(load, load, plain_v, np.array([cutoff_v])))
+    suggested = np.concatenate([median(shifted), spread, plain, _other_loads(ahead, used), earlier.ends])
+    of_load = [float(load.planned), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
+    of_load.append(math.log(float(load.rates_c[0, :, 1:used].std()) / mean_c + 0.01) / 2 + 1.5)
+    state = [*_cell(ahead), *of_load, *_pattern(ahead, mean_c), *earlier.features]
+    future = [
+        np.arcsinh(rates_c[2, 1:].reshape(-1, LOAD_STRIDE).mean(axis=1)),
+        np.arcsinh(rates_c[0, 1:].reshape(-1, LOAD_STRIDE).max(axis=1)),
+        np.arcsinh((ahead.voltage_v[:, 1:].reshape(-1, LOAD_POINTS, LOAD_STRIDE).min(axis=2).mean(axis=0) - cutoff_v) * 8) / 2,
+        np.arcsinh((plain_v - ahead.voltage_v)[:, LOAD_STRIDE::LOAD_STRIDE].mean(axis=0) * 30) / 2,
+        2 * (load.charge[LOAD_STRIDE::LOAD_STRIDE] - ahead.end_charge) / at.capacity,
+    ]
+    arrays = {
+        "context": _context(ahead),
+        "state": np.array(state),
+        "ends": np.where(np.isnan(suggested), 0.0, ahead.encode(suggested)),
+        "load": np.array(future).T,
+    }
+    return {name: np.minimum(np.maximum(values, -6), 6).astype(np.float32) for name, values in arrays.items()}
+
+
+def mean_rate_c(ahead: RollForward) -> float:
+    """Up to the end, over the time in use."""
+    load = ahead.load
+    used = max(int(np.searchsorted(load.charge, ahead.end_charge)), 1) + 1
+    if not load.planned:
+        return max(float(load.charge[-1] * 3600 / load.mean_time_s[-1]), _LEAST_C)
+    return max(float(load.rates_c[2, 0, used // 4 + 1 : used + 1].mean()), _LEAST_C)
+
+
+def load_conditions(ahead: RollForward) -> dict[str, float]:
+    """What the network's training ranges are stated in."""
+    at = ahead.at
+    return {"temperature_c": at.tracker.cell_c, "mean_rate_c": mean_rate_c(ahead), "cutoff_v": at.profile.cutoff_v}
+
+
+def _context(ahead: RollForward) -> Array:
+    tracker = ahead.at.tracker
+    elapsed_s, voltage_v, rate_c, error_v = np.array([value for seen in tracker.recent for value in seen]).reshape(-1, 4).T
+    at_s = tracker.elapsed_s - _CONTEXT_AGO_S
+    past = [(voltage_v - ahead.at.profile.cutoff_v) * 2 - 1.5, np.arcsinh(rate_c), np.arcsinh(error_v / 0.02) / 2]
+    seen = at_s >= elapsed_s[0]
+    seen[-1] = True
+    return np.array([np.interp(at_s, elapsed_s, values) * seen for values in past] + [seen]).T
+
+
+def _other_loads(ahead: RollForward, used: int) -> Array:
+    """The ends if the load keeps its present level, its recent mean, its mean so far, or its power."""
+    at, load = ahead.at, ahead.load
+    usage, blocks = at.tracker.usage, at.now.blocks
+    if load.planned or not usage.running:
+        return np.full(4, np.nan)
+    level_c = max(at.tracker.trace.level_c, usage.mean_c / 5) if at.tracker.trace.held_s > 20 else usage.lately_c
+    overall_c = (usage.mean_c, usage.peak_c)
+    if len(blocks):
+        overall_c = blocks[:, CHARGE].sum() * 3600 / max(blocks[:, SPAN_S].sum(), 1e-3), blocks[:, RATE_C].max()
+    means_c, peaks_c = np.maximum([(level_c, level_c), (usage.mean_c, usage.peak_c), overall_c], _LEAST_C).T
+    others = steady(load.charge, means_c, peaks_c, at.rates_c)
+    voltage_v = ahead.circuit.voltage_v(load.charge, others.rates_c)
+    sag = ahead.voltage_v[:, 1:used].clip(at.profile.cutoff_v).mean() / (
+        ahead.pattern.mean_v if ahead.pattern else at.tracker.gate.voltage_v
+    )
+    return np.append(ends(load, others, voltage_v, np.array([at.profile.cutoff_v])), ahead.end_charge * sag)
+
+
+def _cell(ahead: RollForward) -> list[float]:
+    at, tracker = ahead.at, ahead.at.tracker
+    profile, state = at.profile, tracker.charge
+    return [
+        3 * at.soc - 1.5,
+        math.log(state.sigma(SOC)) + 4.5,
+        3 * math.log(at.capacity),
+        math.log(state.sigma(CAPACITY)) + 3.5,
+        math.log(state.resistance_scale() * profile.circuit.pulse_v_per_c) + 2.3,
+        state.mean[DIFFUSION],
+        state.mean[TILT] / 0.05,
+        state.mean[REST_ERROR] / 2,
+        state.mean[LOAD_ERROR] / 2,
+        (tracker.cell_c - 20) / 15,
+        float(tracker.temperature_c is None),
+        float(profile.fitted),
+        float(profile.chemistry == "lfp"),
+        float(profile.chemistry == "nca"),
+        float(state.network_leads),
+        3 * (profile.cutoff_v - 2.8),
+        math.log(ahead.end_charge / at.capacity + MARGIN) + 1,
+        math.asinh(10 * (at.soc - ahead.end_charge / at.capacity)) - 1,
+        3 * at.drawn - 1,
+        math.asinh(30 * at.now.start_depth) - 1,
+        math.asinh(8 * (tracker.gate.voltage_v - profile.cutoff_v)) - 2,
+        math.log(ahead.circuit.misfit_v + 5e-4) + 5,
+        math.asinh(50 * ahead.circuit.knee_soc),
+        math.log(1 + sum(len(one.blocks) for one in at.earlier)) / 3,
+    ]
+
+
+def _pattern(ahead: RollForward, mean_c: float) -> list[float]:
+    """How far to trust the recent load, which a plan replaces."""
+    at, pattern = ahead.at, ahead.pattern
+    usage, trace, blocks = at.tracker.usage, at.tracker.trace, at.now.blocks
+    if ahead.load.planned or not usage.running:
+        return [0.0] * _PATTERN_FEATURES
+    # At a constant power the current rises just as the voltage falls.
+    power = 0.0
+    if len(blocks) > 4:
+        log_c, log_v = np.log(np.maximum(blocks[:, [RATE_C, VOLTAGE_V]], _LEAST_C)).T
+        power = math.log((log_c.std() + 1e-3) / ((log_c + log_v).std() + 1e-3))
+    return [
+        math.log(usage.active_s + 30) - 6.5,
+        math.asinh(8 * (usage.lately_c / mean_c - 1)),
+        math.asinh(20 * usage.swing_c / mean_c),
+        math.asinh(2 * (at.rates_c[0] / mean_c - 1)),
+        math.log(trace.held_s + 5) / 2 - 2,
+        math.log(trace.changes + 1) / 2 - 1,
+        math.log((usage.active_s + 5) / (trace.changes + 1)) / 2 - 2,
+        float(trace.changes == 0),
+        power,
+        0.0 if pattern is None else math.log(len(pattern.blocks)) / 2,
+        0.0 if pattern is None else pattern.borrowed / len(pattern.blocks),
+        math.log(1 + np.count_nonzero(blocks[:, PAUSE_S])),
+    ]

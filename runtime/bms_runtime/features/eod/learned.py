@@ -1,0 +1,109 @@
+"""The filter's circuit, corrected by the voltages of this discharge and the last few.
+
+The filter scales all resistances as one and knows no new shape of curve. A ridge regression on the trace adds both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_runtime.arrays import Array, first_crossing
+from bms_runtime.features.eod.situation import Situation
+from bms_runtime.load import lags_of
+from bms_runtime.tracking.trace import DRAWN, RATES_C, TEMPERATURE_C, VOLTAGE_V
+
+_FALLING_SOC = np.linspace(1, -0.2, 121)
+_KNOTS = np.linspace(0, 1.2, 16)
+# Standard deviations before any sample. Of what all discharges share: volts, and shares of the resistance;
+_CURVE_V, _BUMP_V, _RESISTANCE_SHARES = 0.03, 0.02, np.array([0.3, 0.3, 0.3, 0.2])
+# of how this one differs from the others;
+_OWN_V, _OWN_RESISTANCE_SHARE, _OWN_SOC, _LATEST_V, _LATEST_SOC = 0.012, 0.04, 0.015, 0.008, 0.06
+# and of each point's own error.
+_NOISE_V, _NOISE_SHARE, _NOISE_SOC = 0.006, 0.03, 0.006
+_GAIN_ROWS = [0, 1, 2, 3, 0, 0]  # The rate that each gain multiplies.
+
+
+@dataclass
+class LearnedCircuit:
+    """Charges count from now."""
+
+    at: Situation
+    # The SoC that puts the circuit's knee where the last discharge ended, and the charge there.
+    knee_soc: float = 0.0
+    knee_charge: float = 1.0
+    weights: Array | None = None
+    misfit_v: float = 0.0
+
+    @staticmethod
+    def fit(at: Situation) -> "LearnedCircuit":
+        learned, tracker = LearnedCircuit(at), at.tracker
+        learned._place_knee()
+        latest = [0, 0, 0, at.drawn, tracker.gate.voltage_v, tracker.cell_c, *at.rates_c]
+        passes = [np.vstack([at.now.blocks, latest]), *(one.blocks for one in at.earlier if len(one.blocks))]
+        reached = [at.drawn, *(at.reached(one) for one in at.earlier if len(one.blocks))]
+        age = np.repeat(np.arange(len(passes)), [len(blocks) for blocks in passes])
+        points = np.concatenate(passes)
+        charge, rates_c = points[:, DRAWN] - np.take(reached, age), points[:, RATES_C].T
+        # Ahead the temperature is held, as in a forecast, so that the warming to come is learned with the curve.
+        here_c = [np.interp(x, part[:, DRAWN], part[:, TEMPERATURE_C]) for x, part in zip(reached, passes, strict=True)]
+        cell_c = np.where(charge > 0, np.take(here_c, age), points[:, TEMPERATURE_C])
+        error_v = points[:, VOLTAGE_V] - learned._circuit_v(charge, rates_c, cell_c)
+        curve, gains = learned._terms(charge, age == 0)
+        design = np.vstack([curve, gains * rates_c[_GAIN_ROWS]])
+        variance = _NOISE_V**2 + (_NOISE_SHARE * learned._v_per_c * rates_c[0]) ** 2
+        variance = (variance + (_NOISE_SOC * learned._slope_v(charge)) ** 2) * (1 + 0.5 * age) ** 2
+        trust = 1 / variance
+        for _ in range(2):  # The second time, points that fit badly count for less.
+            weighed = design * trust
+            learned.weights = np.linalg.solve(weighed @ design.T + np.eye(len(design)), weighed @ error_v)
+            left_v = error_v - learned.weights @ design
+            trust = 1 / (variance + left_v**2 / 2)
+        learned.misfit_v = float(np.abs(left_v).mean())
+        return learned
+
+    def voltage_v(self, charge: Array, rates_c: Array) -> Array:
+        """`rates_c` may hold several courses."""
+        assert self.weights is not None
+        curve, gains = self._terms(charge, np.ones(len(charge)))
+        resistive_v = np.einsum("gn,g...n->...n", gains * self.weights[len(curve) :, None], rates_c[_GAIN_ROWS])
+        return self._circuit_v(charge, rates_c, self.at.tracker.cell_c) + self.weights[: len(curve)] @ curve + resistive_v
+
+    @property
+    def _v_per_c(self) -> float:
+        return self.at.profile.circuit.pulse_v_per_c * self.at.tracker.charge.resistance_scale()
+
+    def _place_knee(self) -> None:
+        """Only as far as the voltage was steep there: on a plateau an end says little of the charge left."""
+        at = self.at
+        last = next(iter(at.ended), None)
+        if last is None or last.end is None:
+            return
+        lags = lags_of(np.array(last.end[RATES_C]))
+        curve_v = at.tracker.charge.voltage_v(at.profile, _FALLING_SOC, lags, last.end[TEMPERATURE_C])
+        soc = first_crossing(_FALLING_SOC, curve_v, at.profile.cutoff_v)
+        if soc is not None:
+            slope_v = np.diff(np.interp([soc - 0.01, soc + 0.01], _FALLING_SOC[::-1], curve_v[::-1]))[0] / 0.02
+            self.knee_charge = last.end[DRAWN] - at.reached(last)
+            shift = soc - at.soc + self.knee_charge / at.capacity
+            self.knee_soc = float(min(max(shift, -0.3), 0.3) * slope_v**2 / (slope_v**2 + 2.0**2))
+
+    def _soc(self, charge: Array) -> Array:
+        ramp = np.minimum(np.maximum(1 + (charge - self.knee_charge) / max(self.knee_charge, 0.4 * self.at.capacity), 0), 1)
+        return self.at.soc - charge / self.at.capacity + self.knee_soc * ramp
+
+    def _circuit_v(self, charge: Array, rates_c: Array, cell_c: Array | float) -> Array:
+        return self.at.tracker.charge.voltage_v(self.at.profile, self._soc(charge), lags_of(rates_c), cell_c)
+
+    def _slope_v(self, charge: Array) -> Array:
+        circuit, soc = self.at.profile.circuit, self._soc(charge)
+        return (np.interp(soc, circuit.soc, circuit.ocv_v) - np.interp(soc - 0.06, circuit.soc, circuit.ocv_v)) / 0.06
+
+    def _terms(self, charge: Array, own: Array) -> tuple[Array, Array]:
+        """Each scaled by its deviation: those that add to the voltage, and those that multiply a rate."""
+        at, ones = self.at, np.ones(len(charge))
+        depth = 1 - at.soc + charge / at.capacity
+        bumps = _BUMP_V * np.exp(-0.5 * ((depth - _KNOTS[:, None]) / _KNOTS[1]) ** 2)
+        latest = _LATEST_V * np.exp(-np.abs(charge) / (_LATEST_SOC * at.capacity))
+        differences = own * np.array([_OWN_V * ones, _OWN_SOC * self._slope_v(charge) * depth, latest])
+        gains = [*(_RESISTANCE_SHARES[:, None] * ones), 0.3 * (depth - 0.4), _OWN_RESISTANCE_SHARE * own]
+        return np.vstack([_CURVE_V * ones, bumps, differences]), self._v_per_c * np.array(gains)

@@ -1,0 +1,95 @@
+"""The load ahead where there is no plan: the recent load played again from several places, peaks and pauses too."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_runtime.arrays import Array
+from bms_runtime.features.eod.situation import Situation
+from bms_runtime.load import TAUS_S, LoadAhead
+from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, RATES_C, SPAN_S, VOLTAGE_V
+
+_COURSES = 10
+_LEAST_BLOCKS = 3
+_HABIT_S = 300.0  # A level that has held this long is the load, whatever came before.
+_RESTLESS = 0.06
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Blocks of the trace that the load ahead should resemble. `borrowed` of them are from earlier discharges."""
+
+    blocks: Array
+    span_s: Array
+    borrowed: int
+
+    @property
+    def mean_c(self) -> float:
+        return float(self.blocks[:, CHARGE].sum() * 3600 / self.span_s.sum())
+
+    @property
+    def mean_v(self) -> float:
+        return float(self.blocks[:, VOLTAGE_V] @ self.blocks[:, CHARGE] / self.blocks[:, CHARGE].sum())
+
+
+def recent_pattern(at: Situation) -> Pattern | None:
+    """None while too little has been seen."""
+    trace, own = at.tracker.trace, at.now.blocks
+    parts = [one.blocks for one in at.earlier[::-1] if _alike(at, one.blocks)]
+    recurring = sum(np.count_nonzero(part[:, PAUSE_S]) for part in (*parts, own)) > 1
+    parts = [_warmed(part) for part in (*parts, own) if len(part)]
+    if trace.held_s > _HABIT_S and trace.level_c > 0 and not recurring and len(own):
+        parts = [parts[-1][own[::-1, SPAN_S].cumsum()[::-1] <= trace.held_s + 1]]
+    if sum(map(len, parts)) < _LEAST_BLOCKS:
+        return None
+    blocks = np.concatenate(parts)
+    span_s = np.maximum(blocks[:, SPAN_S] + blocks[:, PAUSE_S] * recurring, 1e-3)
+    return Pattern(blocks, span_s, max(len(blocks) - len(own), 0))
+
+
+def _alike(at: Situation, blocks: Array) -> bool:
+    """Whether the load so far could be a sample of that discharge's. A steady one has nothing to lend."""
+    if len(blocks) < _LEAST_BLOCKS:
+        return False
+    trace, then_c = at.tracker.trace, blocks[:, RATE_C]
+    now_c = at.now.blocks[:, RATE_C] if len(at.now.blocks) else np.array([at.tracker.usage.peak_c])
+    spread_c, pulsed = then_c.std(), then_c.mean() * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum()
+    if spread_c < _RESTLESS * then_c.mean() and pulsed < 1.3:
+        return False
+    if trace.held_s > 0.6 * _HABIT_S and not blocks[:, PAUSE_S].any():
+        return False
+    doubt = 0.4 + 2.5 / math.sqrt(min(trace.changes, len(now_c) / 3) + 1)
+    return bool(abs(now_c.mean() - then_c.mean()) < doubt * spread_c + 0.03 * then_c.mean())
+
+
+def _warmed(blocks: Array) -> Array:
+    """As if the load had been running before: early in a discharge the lags are still on their way up."""
+    warmed, time_s = blocks.copy(), (blocks[:, SPAN_S] + blocks[:, PAUSE_S]).cumsum() + 1e-3
+    warmed[:, RATE_C + 1 :] += (blocks[:, CHARGE].sum() * 3600 / time_s[-1] * np.exp(-time_s / TAUS_S)).T
+    return warmed
+
+
+def replayed(pattern: Pattern, charge: Array, now_c: Array) -> LoadAhead:
+    """Each course starts in its own part of the pattern, where the load was most like the present one."""
+    rates_c, sizes = pattern.blocks[:, RATES_C].T, pattern.blocks[:, CHARGE]
+    unlike = np.abs(rates_c[:3] - now_c[:3, None]).sum(axis=0)
+    edges = np.unique(np.arange(_COURSES + 1) * len(sizes) // _COURSES).tolist()
+    starts = np.array([low + unlike[low:high].argmin() for low, high in zip(edges, edges[1:], strict=False)])
+    drawn, spent_s = (np.concatenate([[0], values.cumsum()]) for values in (sizes, pattern.span_s))
+    laps, place = np.divmod(drawn[starts + 1, None] + charge - 1e-9, drawn[-1])
+    time_s = laps * spent_s[-1] + np.interp(place, drawn, spent_s)
+    blocks = np.minimum(np.searchsorted(drawn, place, side="right"), len(sizes)) - 1
+    return _from_now(charge, time_s - time_s[:, :1], rates_c[:, blocks], now_c)
+
+
+def steady(charge: Array, means_c: Array, peaks_c: Array, now_c: Array) -> LoadAhead:
+    """A course for each mean, with short peaks that may come at any time."""
+    rates_c = np.array([peaks_c, (means_c + peaks_c) / 2, means_c, means_c])[..., None].repeat(len(charge), axis=2)
+    return _from_now(charge, charge * 3600 / means_c[:, None], rates_c, now_c)
+
+
+def _from_now(charge: Array, time_s: Array, rates_c: Array, now_c: Array) -> LoadAhead:
+    rates_c[1:] += (now_c[1:, None, None] - rates_c[1:, :, :1]) * np.exp(-time_s / TAUS_S[..., None])
+    rates_c[0, :, 0] = now_c[0]
+    return LoadAhead(charge, time_s, rates_c, planned=False)

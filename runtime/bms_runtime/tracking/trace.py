@@ -1,0 +1,132 @@
+"""A short record of this discharge and the last few: their load, their voltage and where they ended.
+
+It is kept in blocks of charge, not of time, so that minutes and days take the same room.
+Charges are shares of the nominal capacity, and rates are magnitudes.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bms_runtime.arrays import Array
+from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.filter import ChargeFilter
+from bms_runtime.tracking.gate import Gate
+from bms_runtime.tracking.usage import BRAKING_CHARGE, REST_C, STOP_S, Usage
+
+# A block's time in use, its time in longer pauses and its charge; then how things stood at its lowest voltage.
+SPAN_S, PAUSE_S, CHARGE, DRAWN, VOLTAGE_V, TEMPERATURE_C, RATE_C = range(7)
+RATES_C, _COLUMNS = slice(RATE_C, None), 10  # The current and its three lags.
+_BLOCK = 0.008  # Of the capacity.
+_MOST_BLOCKS, _MOST_DISCHARGES = 400, 8
+_LONGEST_PAUSE_S = 7200.0  # After that the pack is parked, which is no part of its load.
+_CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
+_LEVEL_TAU_S, _SAME_LEVEL = 120.0, 0.08
+
+
+@dataclass
+class Pass:
+    """One discharge, from a recharge to the next."""
+
+    start_depth: float  # The charge that was gone already, by the filter.
+    start_v: float
+    start_c: float
+    idle_s: float  # Since the last load before it,
+    refill: float  # and the charge counted in since.
+    blocks: Array = field(default_factory=lambda: np.zeros(0))
+    end: list[float] | None = None  # A block at the first sample on the cut-off.
+
+    def __post_init__(self) -> None:
+        self.blocks = self.blocks.reshape(-1, _COLUMNS)
+
+
+@dataclass
+class Trace:
+    passes: list[Pass] = field(default_factory=list)
+    over: bool = True  # The next load starts another discharge.
+    drawn: float = 0.0
+    deepest: float = 0.0
+    loaded_at_s: float | None = None
+    # At the last sample.
+    soc: float = 0.0
+    voltage_v: float = 0.0
+    # The open block.
+    closed_at: float = 0.0
+    span_s: float = 0.0
+    pause_s: float = 0.0
+    lowest: list[float] | None = None
+    unloaded_s: float = 0.0
+    # The present level of the load, how long it has held, and how often it has changed in this discharge.
+    level_c: float = 0.0
+    held_s: float = 0.0
+    changes: int = 0
+
+    def present(self, capacity: float, time_s: float, cell_c: float) -> tuple[Pass, list[Pass]]:
+        """The discharge under way, or that would start now; and the earlier ones, the latest first."""
+        if not self.over:
+            return self.passes[-1], self.passes[-2::-1]
+        idle_s = 0.0 if self.loaded_at_s is None else max(time_s - self.loaded_at_s, 0.0)
+        new = Pass((1 - self.soc) * capacity, self.voltage_v, cell_c, idle_s, self.deepest - self.drawn)
+        return new, [one for one in self.passes[::-1] if one.end or len(one.blocks)]
+
+    def add(
+        self, profile: CellProfile, charge: ChargeFilter, usage: Usage, gate: Gate, dt_s: float, cell_c: float
+    ) -> None:
+        rate_c, soc, time_s = -charge.lags.rate_c, charge.soc(profile), gate.time_s or 0.0
+        if not dt_s:
+            self.over |= abs(soc - self.soc) > BRAKING_CHARGE
+            self.soc, self.voltage_v, self.unloaded_s = soc, gate.voltage_v, _LONGEST_PAUSE_S
+        loaded = usage.mode == "discharge" and not usage.pause_s
+        if loaded and self.over:
+            self._begin(charge.capacity(profile), time_s, cell_c)
+        before = self.drawn
+        self.drawn += rate_c * dt_s / 3600
+        self.deepest = max(self.deepest, self.drawn)
+        self.over |= self.deepest - self.drawn > BRAKING_CHARGE
+        if not self.over:
+            self._follow_level(rate_c, dt_s)
+        if not loaded or self.over:
+            self.unloaded_s += dt_s
+        else:
+            self.span_s += dt_s + self.unloaded_s * (self.unloaded_s <= STOP_S)
+            self.pause_s += self.unloaded_s * (STOP_S < self.unloaded_s < _LONGEST_PAUSE_S)
+            self.unloaded_s = 0.0
+            if usage.settled:
+                self.loaded_at_s = time_s
+                self._record(profile, charge, gate.voltage_v, cell_c, before)
+        self.soc, self.voltage_v = soc, gate.voltage_v
+
+    def _begin(self, capacity: float, time_s: float, cell_c: float) -> None:
+        new, earlier = self.present(capacity, time_s, cell_c)
+        held = np.cumsum([len(one.blocks) for one in earlier])
+        for one, count in zip(earlier[1:], held[1:], strict=True):
+            if count > _MOST_BLOCKS * 0.7:
+                one.blocks = one.blocks[:0]
+        self.passes = [*earlier[: _MOST_DISCHARGES - 1][::-1], new]
+        self.drawn = self.deepest = self.closed_at = self.span_s = self.pause_s = self.unloaded_s = self.held_s = 0.0
+        self.over, self.lowest, self.changes, self.level_c = False, None, -1, math.nan
+
+    def _follow_level(self, rate_c: float, dt_s: float) -> None:
+        if not abs(rate_c - self.level_c) <= _SAME_LEVEL * self.level_c + REST_C:
+            self.level_c, self.held_s, self.changes = rate_c, 0.0, self.changes + 1
+        self.held_s += dt_s
+        if dt_s:
+            self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, _LEVEL_TAU_S), 1.0)
+
+    def _record(self, profile: CellProfile, charge: ChargeFilter, voltage_v: float, cell_c: float, before: float) -> None:
+        now, cutoff_v = self.passes[-1], profile.cutoff_v
+        if self.lowest is None or voltage_v <= self.lowest[1]:
+            self.lowest = [self.drawn, voltage_v, cell_c, *(-rate_c for rate_c in charge.lags[:4])]
+        under = voltage_v <= cutoff_v + _CUTOFF_TOLERANCE_V
+        ends, size = under and now.end is None, self.drawn - self.closed_at
+        if size <= 0 or not (ends or size >= _BLOCK * charge.capacity(profile)):
+            return
+        block = [round(float(value), 6) for value in (self.span_s, self.pause_s, max(size, 1e-6), *self.lowest)]
+        if ends:
+            share = min(max(self.voltage_v - cutoff_v, 0) / max(self.voltage_v - voltage_v, 1e-6), 1.0)
+            block[DRAWN], block[VOLTAGE_V] = before + share * (self.drawn - before), cutoff_v
+            now.end = block
+        if ends or not under:
+            now.blocks = np.vstack([now.blocks[-_MOST_BLOCKS // 2 :], block])
+        self.closed_at, self.span_s, self.pause_s, self.lowest = self.drawn, 0.0, 0.0, None

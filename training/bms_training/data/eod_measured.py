@@ -1,0 +1,76 @@
+"""The laboratory's discharges for the live end-of-discharge network: whole lives and drives."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bms_runtime.cell import Cell
+from bms_training.data.cells import CELLS
+from bms_training.data.corpus import Run, discharge_logs, soc_runs
+from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
+from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
+from bms_training.data.examples import Examples
+from bms_training.data.splits import Role
+
+_PIECE_ROWS, _PIECES_PER_LOG = 8000, 6
+_MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
+
+
+def _endings(run: Run, found: list[TrueDischarge], cutoff_v: float) -> list[Ending]:
+    return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one])) for one in found]
+
+
+def life_snapshots(
+    data: Path, role: Role, cells: dict[str, Cell], passes: int, effort: float, rng: np.random.Generator
+) -> Iterator[Examples]:
+    """Under the cell's own profile and cut-off first, and then under others."""
+    by_dataset = {source.dataset: cells[name] for name, source in CELLS.items()}
+    for row, log in discharge_logs(data, role):
+        own = by_dataset.get(row.dataset, cells["nasa-18650"])
+        # Charges are logged finely and teach little, so they are thinned to save time.
+        tick = np.diff(log.time_s // 30, prepend=-1) > 0
+        log = log.take(tick | (log.current_a < -0.05) | (np.abs(np.diff(log.current_a, prepend=0, append=0)[1:]) > 0.1))
+        log = log.take(slice(max(round(len(log.time_s) * effort), 700)))
+        for turn in range(passes):
+            cell = _as_chosen(own, cells, rng) if turn else own
+            # Later passes meet the cell part-way through its life, with nothing learned.
+            pieces = np.array_split(np.arange(len(log.time_s)), 1 + (turn > 0) * (1 + len(log.time_s) // _PIECE_ROWS))
+            for piece in rng.permutation(len(pieces))[:_PIECES_PER_LOG]:
+                cutoff_v = max(row.v_cutoff, rng.choice([2.0, 2.5, 2.7, 2.7, 3.0, 3.2]) if turn else 2.7)
+                part = log.take(pieces[piece])
+                part = replace(part, temperature_c=part.temperature_c + (np.nan if turn and rng.random() < 0.2 else 0))
+                endings = _endings(part, find_discharges(part, row.nominal_capacity_ah, cutoff_v), cutoff_v)
+                yield from snapshots(with_cutoff(cell, cutoff_v), part, endings, 5 if row.cycles > 500 else 8, rng)
+
+
+def drive_snapshots(
+    data: Path, role: Role, cells: dict[str, Cell], passes: int, effort: float, rng: np.random.Generator
+) -> Iterator[Examples]:
+    """Few drives end at their cut-off, but each crosses any higher one."""
+    for name, source in CELLS.items():
+        own = cells[name]
+        nominal_ah, limit_v = own.profile.nominal_capacity_ah, own.profile.cutoff_v
+        drives = [(row, run) for row, run in soc_runs(data, source.dataset, role) if row.kind == "drive"]
+        for row, drive in drives[: max(round(len(drives) * effort), 1)]:
+            # Medleys far outnumber steady drives, and would teach that every load is about to change.
+            each = 10 if any(word in row.file for word in _MEDLEYS) else 30
+            for turn in range(passes * (3 if row.ends_at_cutoff else 1)):
+                late = rng.uniform(-0.7, 0.5) if turn else 0
+                run = drive.take(slice(max(int(late * len(drive.time_s)), 0), None))
+                cell, endings = _as_chosen(own, cells, rng) if turn else own, []
+                if row.ends_at_cutoff:
+                    endings = _endings(run, [whole_drive(run, nominal_ah)], limit_v) * 4
+                for cutoff_v in max(limit_v, run.voltage_v.min()) + np.maximum(rng.uniform(-0.05, 0.4, 4), 0):
+                    # Near its own cut-off, a cell may have met it in a peak that the log's averaging hides.
+                    if not row.ends_at_cutoff or cutoff_v > limit_v + 0.35:
+                        endings += _endings(run, find_discharges(run, nominal_ah, cutoff_v)[:1], cutoff_v)
+                yield from snapshots(with_cutoff(cell, limit_v), run, endings, each, rng)
+
+
+def _as_chosen(own: Cell, cells: dict[str, Cell], rng: np.random.Generator) -> Cell:
+    if rng.random() < 0.6:
+        return own
+    chemistry = own.profile.chemistry
+    return as_generic(own, chemistry if chemistry == "lfp" or rng.random() < 0.6 else "nmc", cells)
