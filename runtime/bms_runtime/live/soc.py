@@ -43,6 +43,11 @@ class LiveSoc:
     shifts: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def update(self, cell: Cell, tracker: Tracker, step: Step) -> None:
+        self.feed_filter(cell, tracker, step)
+        if not tracker.charge.pending_s:
+            self.shifts = soc_shifts(cell.profile, tracker.charge, tracker.idle.usual)
+
+    def feed_filter(self, cell: Cell, tracker: Tracker, step: Step) -> None:
         network, charge, gate = cell.networks.get("soc"), tracker.charge, tracker.gate
         # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
         if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
@@ -54,8 +59,6 @@ class LiveSoc:
             cell.profile, network, step.dt_s, gate.voltage_v, charge.lags.rate_c, tracker.temperature_c
         ):
             self._fuse(cell.profile, network.card, tracker, read, step)
-        if not charge.pending_s:
-            self.shifts = soc_shifts(cell.profile, charge, tracker.idle.usual)
 
     def band(self, cell: Cell, tracker: Tracker) -> Band:
         charge = tracker.charge
