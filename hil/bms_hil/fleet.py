@@ -9,7 +9,7 @@ import numpy as np
 from bms_runtime.arrays import Array, Number
 
 _TAPER_END_C = 0.03
-_CHARGE_STEP_S, _CHARGE_STEPS = 100.0, 130
+_CHARGE_STEP_S, _CHARGE_STEPS = 115.0, 110
 _REST_LOG_S = 500.0
 
 
@@ -65,7 +65,9 @@ class Fleet:
 
     def crossing_s(self, cell: int, row: int, level_v: float) -> float:
         """When that cell's voltage fell through the level, in the step up to that row."""
-        return float(np.interp(level_v, [self._rows[at][0, cell] for at in (row, row - 1)], self.time_s[row : row - 2 : -1]))
+        return float(
+            np.interp(level_v, [self._rows[at][0, cell] for at in (row, row - 1)], self.time_s[row : row - 2 : -1])
+        )
 
     def logs(self) -> list[Array]:
         """Per cell, rows of time, voltage, C-rate and temperature. Long rests are logged sparsely."""

@@ -5,5 +5,17 @@ from bms_runtime.cell import Cell, load_cell
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
 from bms_runtime.load import LoadPlan
+from bms_runtime.voltage_curve import predict_discharge
 
-__all__ = ["Cell", "Estimate", "Estimator", "InputError", "LoadPlan", "LogOptions", "Sample", "load_cell", "read_log"]
+__all__ = [
+    "Cell",
+    "Estimate",
+    "Estimator",
+    "InputError",
+    "LoadPlan",
+    "LogOptions",
+    "Sample",
+    "load_cell",
+    "predict_discharge",
+    "read_log",
+]

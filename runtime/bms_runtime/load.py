@@ -106,6 +106,12 @@ class LoadPlan:
         draw = self._draw[row]
         return np.vstack([draw, draw + (self._lags[:, row] - draw) * np.exp((self._time_s[row] - time_s) / TAUS_S)])
 
+    def _mean_draws(self, edges_s: Array) -> Array:
+        """Between rising times, none of them before the plan begins."""
+        row, amounts = self._row(edges_s), np.r_[0, np.cumsum(self._draw[:-1] * np.diff(self._time_s))]
+        amount = amounts[row] + self._draw[row] * (edges_s - self._time_s[row])
+        return np.diff(amount) / np.maximum(np.diff(edges_s), 1e-9)
+
     def _rates_c(self, draws: Array, now_s: float, ahead_s: Array, one_c: Array, now_c: Array) -> Array:
         """The cell's lags start from where they are, which need not be where the plan would have left them."""
         planned_c = self._draws(np.array([self._row(now_s)]), np.array([now_s]))[1:] / one_c[0]

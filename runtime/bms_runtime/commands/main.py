@@ -1,6 +1,7 @@
 """The `bms` command."""
 
 from bms_runtime.commands.convert import convert
+from bms_runtime.commands.discharge import discharge
 from bms_runtime.commands.errors import new_app
 from bms_runtime.commands.forecast import forecast
 from bms_runtime.commands.history import history
@@ -13,5 +14,6 @@ app.command(epilog="Example: bms replay drive.bdf.csv --cell lg-hg2 --out est.cs
 app.command(epilog="Examples: bms inspect channel_7.xlsx; bms inspect /dev/ttyUSB0 --source jbd")(inspect)
 app.command(epilog="Example: bms convert channel_7.xlsx --out cell.bdf.csv")(convert)
 app.command(epilog="Example: bms forecast cycles.csv --chemistry lfp --capacity 1.1 --plot life.png")(forecast)
+app.command(epilog="Example: bms discharge start.csv --plan load.csv --out curve.csv --plot curve.png")(discharge)
 app.command(epilog="Example: bms run bms.toml --check")(run)
 app.command(epilog="Example: bms history bms.toml --out log.csv --cycles cycles.csv")(history)

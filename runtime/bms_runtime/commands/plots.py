@@ -1,4 +1,4 @@
-"""Pictures of a replay and of a life forecast."""
+"""Pictures of a replay, of a voltage curve and of a life forecast."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ import numpy as np
 from bms_bridge.errors import InputError, needs_extra
 from bms_runtime.arrays import Array
 from bms_runtime.estimate import Estimate
+from bms_runtime.voltage_curve import VoltageCurve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,6 +84,19 @@ def plot_replay(trace: Trace, path: Path, title: str) -> None:
         axes.grid(alpha=0.3)
     panels[2].legend(loc="upper right")
     panels[-1].set_xlabel(f"Logged time, without gaps / {unit}")
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path)
+
+
+def plot_voltage_curve(curve: VoltageCurve, path: Path, title: str) -> None:
+    figure = _figure(5.5)
+    axes, minutes = figure.subplots(), (curve.time_s - curve.now_s) / 60
+    axes.plot(minutes, curve.voltage_v, linewidth=1, label="prediction")
+    axes.fill_between(minutes, curve.voltage_lo_v, curve.voltage_hi_v, alpha=0.3, linewidth=0, label=_BAND_LABEL)
+    axes.axhline(curve.cutoff_v, color="tab:red", linestyle="--", linewidth=1, label="cut-off")
+    axes.set(xlabel="Time from now / min", ylabel="Voltage / V")
+    axes.grid(alpha=0.3)
+    axes.legend()
     figure.suptitle(title, parse_math=False)
     figure.savefig(path)
 

@@ -10,10 +10,10 @@ from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
-from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
+from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions, mean_rate_c
 from bms_runtime.features.eod.roll import RollForward, roll_forward
 from bms_runtime.load import LoadPlan
-from bms_runtime.tracking.filter import CAPACITY, SOC
+from bms_runtime.tracking.filter import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.tracker import Tracker
 
 _REFRESH_S = (5.0, 60.0)
@@ -82,7 +82,7 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
 
 def _circuit_band(ahead: RollForward) -> Array:
     """From the filter's own doubts, with allowances for the circuit's knee and for a guessed load."""
-    state = ahead.at.tracker.charge
-    share = math.hypot(state.sigma(CAPACITY), 0.0 if ahead.load.planned else 0.1)
+    state, pace_c = ahead.at.tracker.charge, math.inf if ahead.load.planned else mean_rate_c(ahead)
+    share = math.hypot(state.sigma(CAPACITY), 0.0 if ahead.load.planned else 0.1, state.sigma(OFFSET) / pace_c)
     sigma = math.hypot(math.hypot(state.sigma(SOC), 0.04) * ahead.at.capacity, share * ahead.end_charge)
     return np.maximum(ahead.end_charge + sigma * _SIGMAS, 0.0)

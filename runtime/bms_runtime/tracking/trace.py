@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bms_runtime.arrays import Array
+from bms_runtime.circuit import ROOM_C, Lags
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.filter import ChargeFilter
 from bms_runtime.tracking.gate import Gate
@@ -19,7 +20,8 @@ from bms_runtime.tracking.usage import BRAKING_CHARGE, REST_C, STOP_S, Usage
 SPAN_S, PAUSE_S, CHARGE, DRAWN, VOLTAGE_V, TEMPERATURE_C, RATE_C = range(7)
 RATES_C, _COLUMNS = slice(RATE_C, None), 10  # The current and its three lags.
 _BLOCK = 0.008  # Of the capacity.
-_MOST_BLOCKS, _MOST_DISCHARGES = 400, 8
+_MOST_BLOCKS, _EARLIER_BLOCKS, _MOST_DISCHARGES = 200, 280, 24
+OUTLINE_DRAWN = 1.5 * np.linspace(0, 1, 91)[4:] ** 1.6  # Closer at first, where the voltage bends.
 _LONGEST_PAUSE_S = 7200.0  # After that the pack is parked, which is no part of its load.
 _CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
 _LEVEL_TAU_S, _SAME_LEVEL = 120.0, 0.08
@@ -36,9 +38,20 @@ class Pass:
     refill: float  # and the charge counted in since.
     blocks: Array = field(default_factory=lambda: np.zeros(0))
     end: list[float] | None = None  # A block at the first sample on the cut-off.
+    # Of one that has ended, what is kept when its blocks are dropped.
+    outline: Array = field(default_factory=lambda: np.zeros(0))
+    mean_c: float = 0.0
 
     def __post_init__(self) -> None:
-        self.blocks = self.blocks.reshape(-1, _COLUMNS)
+        self.blocks, self.outline = self.blocks.reshape(-1, _COLUMNS), self.outline.reshape(2, -1)
+
+
+def outline(profile: CellProfile, blocks: Array) -> Array:
+    """The voltage, and the profile's resistive drop, at each of `OUTLINE_DRAWN` that the blocks reach."""
+    drawn, lags = np.maximum.accumulate(blocks[:, DRAWN]), Lags(*blocks[:, RATE_C:-1].T)
+    drop_v = profile.circuit.parts_v(0.5, lags, ROOM_C)[1]
+    at = OUTLINE_DRAWN[: np.searchsorted(OUTLINE_DRAWN, drawn[-1])]
+    return np.array([np.interp(at, drawn, values) for values in (blocks[:, VOLTAGE_V], drop_v)])
 
 
 @dataclass
@@ -101,9 +114,9 @@ class Trace:
         new, earlier = self.present(capacity, time_s, cell_c)
         held = np.cumsum([len(one.blocks) for one in earlier])
         for one, count in zip(earlier[1:], held[1:], strict=True):
-            if count > _MOST_BLOCKS * 0.7:
+            if count > _EARLIER_BLOCKS:
                 one.blocks = one.blocks[:0]
-        self.passes = [*earlier[: _MOST_DISCHARGES - 1][::-1], new]
+        self.passes = [*[one for one in earlier if one.end or len(one.blocks)][: _MOST_DISCHARGES - 1][::-1], new]
         self.drawn = self.deepest = self.closed_at = self.span_s = self.pause_s = self.unloaded_s = self.held_s = 0.0
         self.over, self.lowest, self.changes, self.level_c = False, None, -1, math.nan
 
@@ -114,7 +127,9 @@ class Trace:
         if dt_s:
             self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, _LEVEL_TAU_S), 1.0)
 
-    def _record(self, profile: CellProfile, charge: ChargeFilter, voltage_v: float, cell_c: float, before: float) -> None:
+    def _record(
+        self, profile: CellProfile, charge: ChargeFilter, voltage_v: float, cell_c: float, before: float
+    ) -> None:
         now, cutoff_v = self.passes[-1], profile.cutoff_v
         if self.lowest is None or voltage_v <= self.lowest[1]:
             self.lowest = [self.drawn, voltage_v, cell_c, *(-rate_c for rate_c in charge.lags[:4])]
@@ -128,5 +143,8 @@ class Trace:
             block[DRAWN], block[VOLTAGE_V] = before + share * (self.drawn - before), cutoff_v
             now.end = block
         if ends or not under:
-            now.blocks = np.vstack([now.blocks[-_MOST_BLOCKS // 2 :], block])
+            now.blocks = np.vstack([now.blocks[-_MOST_BLOCKS:], block])
+        if ends:
+            now.outline = outline(profile, now.blocks).round(5)
+            now.mean_c = float(now.blocks[:, CHARGE].sum() * 3600 / max(now.blocks[:, SPAN_S].sum(), 1e-3))
         self.closed_at, self.span_s, self.pause_s, self.lowest = self.drawn, 0.0, 0.0, None

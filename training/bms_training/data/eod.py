@@ -60,7 +60,7 @@ def tracked(cell: Cell, run: Run) -> Iterator[tuple[int, Tracker]]:
     for row, sample in enumerate(run.samples()):
         step = tracker.step(cell.profile, *sample)
         if not isinstance(step, str):
-            soc.update(cell, tracker, step)
+            soc.feed_filter(cell, tracker, step)
             yield row, tracker
 
 

@@ -14,7 +14,7 @@ from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 from bms_training.data.splits import Role
 
-_PIECE_ROWS, _PIECES_PER_LOG = 8000, 6
+_PIECE_ROWS, _PIECES_PER_LOG = 12_000, 4
 _MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
 
 

@@ -21,7 +21,7 @@ from bms_training.data.corpus import Run
 from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 
-_PER_DISCHARGE = 12
+_PER_DISCHARGE = 16
 _FLEET = 16
 _HEAVY_SHARE = 0.2  # Of the fleets: peaks trip a high cut-off with much of the charge left.
 
@@ -76,23 +76,32 @@ def _fleet(cells: dict[str, Cell], heavy: bool, rng: np.random.Generator) -> tup
 
 
 def _use(
-    fleet: Fleet, plant: ThermalEcm | _Electrochemical, cell: Cell, cutoff_v: Array, heavy: bool, rng: np.random.Generator
+    fleet: Fleet,
+    plant: ThermalEcm | _Electrochemical,
+    cell: Cell,
+    cutoff_v: Array,
+    heavy: bool,
+    rng: np.random.Generator,
 ) -> list[list[Ending]]:
     """A few cycles, mostly of one duty, as most packs have."""
     profile = cell.profile
-    v_per_c = 0.45 if isinstance(plant, _Electrochemical) else -profile.circuit.parts_v(0.5, Lags.under(1, 1), plant.ambient_c)[1]
+    v_per_c = (
+        0.45
+        if isinstance(plant, _Electrochemical)
+        else -profile.circuit.parts_v(0.5, Lags.under(1, 1), plant.ambient_c)[1]
+    )
     highest_c = float(np.clip(0.4 / v_per_c, 0.8, 4.5))
     pace_c = rng.uniform(0.3, highest_c) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)
     pace_c = highest_c * rng.uniform(0.7, 1.5) if heavy else pace_c
     length_s = 3600 / pace_c
-    dt_s = float(np.clip(length_s / log_uniform(rng, 110, 400), 2, 400 if pace_c < 0.06 else 100))
+    dt_s = float(np.clip(length_s / log_uniform(rng, 80, 260), 2, 400 if pace_c < 0.06 else 100))
     time_s = dt_s * np.arange(1, 3 * length_s / dt_s)
     duties = [random_duty(rng, length_s, heavy) for _ in range(_FLEET)]
     mean_c, fickle = pace_c * np.exp(rng.normal(0, 0.2, _FLEET)), np.exp(rng.uniform(-7, -4, _FLEET))
     power_at_v = np.where(rng.random(_FLEET) < (0.2 if heavy else 0.35), profile.full_v * 0.87, np.nan)
     logged, partial = rng.random() < 0.7, rng.random(_FLEET) < 0.2
     endings: list[list[Ending]] = [[] for _ in range(_FLEET)]
-    for cycle in range(int(rng.choice([2, 4, 7] if heavy else [1, 1, 1, 2, 3, 5]))):
+    for cycle in range(int(rng.choice([2, 4, 7] if heavy else [1] * 12 + [2, 2, 2, 3, 3, 4, 5, 10]))):
         if cycle:
             most = np.where(partial & (rng.random(_FLEET) < 0.6), rng.uniform(0.2, 0.9, _FLEET), np.inf)
             fleet.charge(rng.uniform(0.6, 1.2, _FLEET), profile.full_v, most, logged)
@@ -107,10 +116,19 @@ def _use(
         for at, steps in enumerate(fleet.discharge(load_c, dt_s, cutoff_v, power_at_v, most)):
             if steps > 8 and load_c[:, at].max() > 0:
                 # The plan is the load as it was drawn up beforehand, so nothing in it marks the end.
-                plan_s, plan_a = np.r_[-1e6, start_s + time_s - dt_s], np.r_[0, -load_c[:, at]] * profile.nominal_capacity_ah
+                plan_s, plan_a = (
+                    np.r_[-1e6, start_s + time_s - dt_s],
+                    np.r_[0, -load_c[:, at]] * profile.nominal_capacity_ah,
+                )
                 as_power = np.isfinite(power_at_v[at])
-                plan = LoadPlan(plan_s, power_w=plan_a * power_at_v[at]) if as_power else LoadPlan(plan_s, current_a=plan_a)
-                endings[at].append(Ending(start_s, fleet.crossing_s(at, first + steps - 1, cutoff_v[at]), cutoff_v[at], plan))
+                plan = (
+                    LoadPlan(plan_s, power_w=plan_a * power_at_v[at])
+                    if as_power
+                    else LoadPlan(plan_s, current_a=plan_a)
+                )
+                endings[at].append(
+                    Ending(start_s, fleet.crossing_s(at, first + steps - 1, cutoff_v[at]), cutoff_v[at], plan)
+                )
         fleet.rest(rng.uniform(60, 600), 4)
     return endings
 
@@ -118,14 +136,19 @@ def _use(
 def _age(plant: ThermalEcm | _Electrochemical, kept: Array, rng: np.random.Generator) -> None:
     growth = kept ** -rng.normal(1.5, 1.5, len(kept))
     if isinstance(plant, ThermalEcm):
-        plant.cells = replace(plant.cells, capacity=plant.cells.capacity * kept, gain_per_c=plant.cells.gain_per_c * growth)
+        plant.cells = replace(
+            plant.cells, capacity=plant.cells.capacity * kept, gain_per_c=plant.cells.gain_per_c * growth
+        )
     else:
         plant.mobile_charge_c, plant.resistance_ohm = plant.mobile_charge_c * kept, plant.resistance_ohm * growth
 
 
 def _sensed(log: Array, nominal_ah: float, rng: np.random.Generator) -> Run:
     time_s, voltage_v, rate_c, temperature_c = log.T
-    sensor, noise = Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c=0.0005), rng.standard_normal((2, len(log)))
+    sensor, noise = (
+        Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c=0.0005),
+        rng.standard_normal((2, len(log))),
+    )
     read_c = rate_c * sensor.gain + sensor.offset_c / 2 + sensor.noise_c * noise[0]
     unknown = np.full(len(log), np.nan)
     temperature_c = unknown if rng.random() < 0.15 else temperature_c

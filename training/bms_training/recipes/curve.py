@@ -27,8 +27,8 @@ RECIPES = {
     "edge": RunConfig(
         "curve_edge", {"width": 48, "heads": 2, "layers": 2}, [Stage("simulated", 6000, 4e-3)], 24_000, 0
     ),
-    "lstm": RunConfig("curve_lstm", {"width": 64}, [Stage("simulated", 6000, 6e-3)], 24_000, 0),
-    "fnn": RunConfig("curve_fnn", {"width": 128, "layers": 5}, [Stage("simulated", 6000, 2e-3)], 24_000, 0),
+    "lstm": RunConfig("curve_lstm", {"width": 64}, [Stage("simulated", 7400, 6e-3)], 24_000, 0),
+    "fnn": RunConfig("curve_fnn", {"width": 128, "layers": 5}, [Stage("simulated", 7400, 2e-3)], 24_000, 0),
     "paper": RunConfig(
         "curve_paper",
         {"width": 128, "heads": 8, "layers": 6},

@@ -1,19 +1,24 @@
-"""The `edge` recipe of Dynaformer: simulated discharges first, then real ones."""
+"""The recipes of the live Dynaformer: simulated discharges first, then measured ones among them."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from bms_bridge import InputError
+from bms_runtime.arrays import QUANTILES
 from bms_runtime.manifest import ModelCard
-from bms_training.calibration import calibrate, coverage, scored
-from bms_training.data.eod import real_snapshots, shipped_cells
+from bms_training.calibration import coverage, scored
+from bms_training.data.eod import shipped_cells
+from bms_training.data.eod_measured import drive_snapshots, life_snapshots
 from bms_training.data.eod_simulated import simulated_snapshots
 from bms_training.data.examples import Examples, draw, join, size, stack
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
+from bms_training.models.base import Network
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 _CREDIT = (
@@ -21,8 +26,28 @@ _CREDIT = (
     "(Wisconsin-Madison and McMaster), Plett (Colorado Springs) and CALCE."
 )
 _RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
-_STAGES = [Stage("simulated", 22_000, 2e-3, weight_decay=0.05), Stage("real", 8000, 1e-3, weight_decay=0.05)]
-EDGE = RunConfig("dynaformer", {"width": 48, "heads": 2, "layers": 2}, _STAGES, 180_000, seed=0)
+RECIPES = {
+    "edge": RunConfig(
+        "dynaformer",
+        {"width": 32, "heads": 2, "layers": 1},
+        [Stage("simulated", 3000, 3e-3, 128, 0.1), Stage("measured", 3000, 2e-3, 128, 0.1)],
+        100_000,
+        seed=0,
+    ),
+    "paper": RunConfig(
+        "dynaformer",
+        {"width": 128, "heads": 8, "layers": 6},
+        [Stage("simulated", 200_000, 1e-4), Stage("measured", 20_000, 1e-4)],
+        2_000_000,
+        seed=0,
+    ),
+}
+
+
+def _config(recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> RunConfig:
+    if recipe not in RECIPES:
+        raise InputError(f"Unknown recipe '{recipe}'. Choose from: {', '.join(RECIPES)}.")
+    return replace(RECIPES[recipe], seed=seed).using(tuned).scaled(effort)
 
 
 def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples, Examples]:
@@ -33,38 +58,40 @@ def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples
         rng = np.random.default_rng([config.seed, stream])
         return folder.examples(name, lambda: stack(islice(simulated_snapshots(cells, rng), count)))
 
-    return simulated("simulated", config.examples, 1), simulated("simulated-validation", config.examples // 30, 2)
+    return simulated("simulated", config.examples, 1), simulated("simulated-validation", config.examples // 16, 2)
 
 
-def train_eod(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
-    config = replace(EDGE, seed=seed).using(tuned).scaled(effort)
-    folder, cells = RunFolder(out), shipped_cells()
+def measured_examples(folder: RunFolder, data: Path, role: Role, seed: int, effort: float) -> tuple[Examples, Examples]:
+    """Of whole lives and of drives."""
+    cells, share = shipped_cells(), effort * (0.1 if role == "test" else 1)
+    passes = {"train": (3, 1), "validation": (1, 1), "test": (1, 1)}[role] if effort > 0.1 else (1, 1)
 
-    def real(role: Role, passes: int, stream: int) -> Examples:
-        rng = np.random.default_rng([seed, stream])
-        return folder.examples(role, lambda: stack(real_snapshots(data, role, cells, passes, effort, rng)))
+    def made(name: str, snapshots: Callable[..., Iterator[Examples]], turns: int) -> Examples:
+        rng = np.random.default_rng([seed, *f"{name}{role}".encode()])
+        return folder.examples(f"{name}-{role}", lambda: stack(snapshots(data, role, cells, turns, share, rng)))
 
+    return made("lives", life_snapshots, passes[0]), made("drives", drive_snapshots, passes[1])
+
+
+def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
+    config, folder, rng = _config(recipe, seed, effort, tuned), RunFolder(out), np.random.default_rng(seed)
     model = folder.begin(config)
-    rng = np.random.default_rng(seed)
+    measured, held_out = (measured_examples(folder, data, role, seed, effort) for role in ("train", "validation"))
     pretraining, unseen = pretraining_examples(folder, config)
     train(model, config.stages[0], pretraining, unseen, seed, out)
-    measured = real("train", 1 + round(3 * min(effort, 1)), 3)
     # Simulated cells stay in the mix, or the network and its band forget every chemistry and load that the labs lack.
-    tuning = join(measured, draw(pretraining, 3 * size(measured), rng))
-    validation = join(real("validation", 2, 4), unseen)
+    tuning = join(*measured, draw(pretraining, min(3 * sum(map(size, measured)), size(pretraining)), rng))
+    validation = join(*held_out, unseen)
     train(model, config.stages[1], tuning, validation, seed, out)
-    calibrate(model, validation)
+    _calibrate(model, [*held_out, unseen])
 
-    quantiles, target = scored(model, real("test", 1, 5))
+    quantiles, target = scored(model, join(*measured_examples(folder, data, "test", seed, effort)))
     errors = {
         "median_end_error": float(np.median(np.abs(np.expm1(quantiles[:, 1] - target)))),
         "band_coverage": coverage(quantiles, target),
     }
     ranges = {
-        name: (
-            float(np.quantile(tuning[name], 0.001) - margin),
-            float(np.quantile(tuning[name], 0.999) + margin),
-        )
+        name: (float(np.quantile(tuning[name], 0.001) - margin), float(np.quantile(tuning[name], 0.999) + margin))
         for name, margin in _RANGE_MARGINS.items()
     }
     card = ModelCard("eod", config.architecture, ranges, errors, _CREDIT)
@@ -72,10 +99,18 @@ def train_eod(data: Path, out: Path, seed: int, effort: float, tuned: Tuned | No
     return card
 
 
+def _calibrate(model: Network, kinds: list[Examples]) -> None:
+    """Scale each half of the band until no kind of discharge has more than 10 % of its ends beyond it."""
+    scales = []
+    for quantiles, target in (scored(model, examples) for examples in kinds):
+        low, median, high = quantiles.T
+        needed = np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
+        scales.append(np.quantile(needed, QUANTILES[2], axis=1))
+    model.head.band_scale *= torch.tensor(np.max(scales, axis=0).clip(0.1), dtype=torch.float32)
+
+
 def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
-    if recipe != "edge":
-        raise InputError("The eod model has only the edge recipe. Drop --recipe.")
-    config = replace(EDGE, seed=seed).scaled(effort)
+    config = _config(recipe, seed, effort)
     return config, lambda folder: pretraining_examples(folder, config)
 
 

@@ -49,7 +49,10 @@ def eod_inputs(ahead: RollForward) -> dict[str, Array]:
     future = [
         np.arcsinh(rates_c[2, 1:].reshape(-1, LOAD_STRIDE).mean(axis=1)),
         np.arcsinh(rates_c[0, 1:].reshape(-1, LOAD_STRIDE).max(axis=1)),
-        np.arcsinh((ahead.voltage_v[:, 1:].reshape(-1, LOAD_POINTS, LOAD_STRIDE).min(axis=2).mean(axis=0) - cutoff_v) * 8) / 2,
+        np.arcsinh(
+            (ahead.voltage_v[:, 1:].reshape(-1, LOAD_POINTS, LOAD_STRIDE).min(axis=2).mean(axis=0) - cutoff_v) * 8
+        )
+        / 2,
         np.arcsinh((plain_v - ahead.voltage_v)[:, LOAD_STRIDE::LOAD_STRIDE].mean(axis=0) * 30) / 2,
         2 * (load.charge[LOAD_STRIDE::LOAD_STRIDE] - ahead.end_charge) / at.capacity,
     ]
@@ -79,7 +82,9 @@ def load_conditions(ahead: RollForward) -> dict[str, float]:
 
 def _context(ahead: RollForward) -> Array:
     tracker = ahead.at.tracker
-    elapsed_s, voltage_v, rate_c, error_v = np.array([value for seen in tracker.recent for value in seen]).reshape(-1, 4).T
+    elapsed_s, voltage_v, rate_c, error_v = (
+        np.array([value for seen in tracker.recent for value in seen]).reshape(-1, 4).T
+    )
     at_s = tracker.elapsed_s - _CONTEXT_AGO_S
     past = [(voltage_v - ahead.at.profile.cutoff_v) * 2 - 1.5, np.arcsinh(rate_c), np.arcsinh(error_v / 0.02) / 2]
     seen = at_s >= elapsed_s[0]

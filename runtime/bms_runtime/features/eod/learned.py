@@ -66,7 +66,9 @@ class LearnedCircuit:
         assert self.weights is not None
         curve, gains = self._terms(charge, np.ones(len(charge)))
         resistive_v = np.einsum("gn,g...n->...n", gains * self.weights[len(curve) :, None], rates_c[_GAIN_ROWS])
-        return self._circuit_v(charge, rates_c, self.at.tracker.cell_c) + self.weights[: len(curve)] @ curve + resistive_v
+        return (
+            self._circuit_v(charge, rates_c, self.at.tracker.cell_c) + self.weights[: len(curve)] @ curve + resistive_v
+        )
 
     @property
     def _v_per_c(self) -> float:
@@ -88,7 +90,9 @@ class LearnedCircuit:
             self.knee_soc = float(min(max(shift, -0.3), 0.3) * slope_v**2 / (slope_v**2 + 2.0**2))
 
     def _soc(self, charge: Array) -> Array:
-        ramp = np.minimum(np.maximum(1 + (charge - self.knee_charge) / max(self.knee_charge, 0.4 * self.at.capacity), 0), 1)
+        ramp = np.minimum(
+            np.maximum(1 + (charge - self.knee_charge) / max(self.knee_charge, 0.4 * self.at.capacity), 0), 1
+        )
         return self.at.soc - charge / self.at.capacity + self.knee_soc * ramp
 
     def _circuit_v(self, charge: Array, rates_c: Array, cell_c: Array | float) -> Array:

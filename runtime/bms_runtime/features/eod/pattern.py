@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,10 @@ def _alike(at: Situation, blocks: Array) -> bool:
         return False
     trace, then_c = at.tracker.trace, blocks[:, RATE_C]
     now_c = at.now.blocks[:, RATE_C] if len(at.now.blocks) else np.array([at.tracker.usage.peak_c])
-    spread_c, pulsed = then_c.std(), then_c.mean() * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum()
+    spread_c, pulsed = (
+        then_c.std(),
+        then_c.mean() * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum(),
+    )
     if spread_c < _RESTLESS * then_c.mean() and pulsed < 1.3:
         return False
     if trace.held_s > 0.6 * _HABIT_S and not blocks[:, PAUSE_S].any():
@@ -75,7 +79,7 @@ def replayed(pattern: Pattern, charge: Array, now_c: Array) -> LoadAhead:
     rates_c, sizes = pattern.blocks[:, RATES_C].T, pattern.blocks[:, CHARGE]
     unlike = np.abs(rates_c[:3] - now_c[:3, None]).sum(axis=0)
     edges = np.unique(np.arange(_COURSES + 1) * len(sizes) // _COURSES).tolist()
-    starts = np.array([low + unlike[low:high].argmin() for low, high in zip(edges, edges[1:], strict=False)])
+    starts = np.array([low + unlike[low:high].argmin() for low, high in pairwise(edges)])
     drawn, spent_s = (np.concatenate([[0], values.cumsum()]) for values in (sizes, pattern.span_s))
     laps, place = np.divmod(drawn[starts + 1, None] + charge - 1e-9, drawn[-1])
     time_s = laps * spent_s[-1] + np.interp(place, drawn, spent_s)

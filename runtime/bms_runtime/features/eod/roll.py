@@ -11,6 +11,7 @@ from bms_runtime.features.eod.pattern import Pattern, recent_pattern, replayed, 
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load import LoadAhead, LoadPlan, lags_of
 from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.filter import OFFSET
 from bms_runtime.tracking.tracker import Tracker
 
 POINTS = 144
@@ -18,6 +19,7 @@ MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the ver
 _PAST_EMPTY_SOC = 0.12
 _GRID = np.linspace(0, 1, POINTS + 1)
 _LEAST_C = 1e-4
+_LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.001, 20
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,11 @@ def roll_forward(
 
 def trickle_load_c(tracker: Tracker) -> float:
     """A load too small to tell from a sensor's offset, once the falling voltage has shown it to be real; or 0."""
-    return 0.0
+    small, state = tracker.usage.small, tracker.charge
+    if tracker.usage.mode != "rest" or small.samples < _TRICKLE_SAMPLES:
+        return 0.0
+    load_c = -small.mean_c - max(state.mean[OFFSET], 0.0)  # No more than the sensor itself shows.
+    return load_c if load_c > _LEAST_TRICKLE_C + 3 * state.sigma(OFFSET) + small.noise_c / 2 else 0.0
 
 
 def plain_circuit_v(at: Situation, load: LoadAhead) -> Array:
@@ -107,7 +113,9 @@ def ends(clock: LoadAhead, load: LoadAhead, voltage_v: Array, limits_v: Array) -
     after, course = under.argmax(axis=2), np.arange(len(voltage_v))
     before = np.maximum(after - 1, 0)
     above_v = voltage_v[course, before] - limits_v[:, None]
-    share = np.minimum(np.maximum(above_v / np.maximum(voltage_v[course, before] - voltage_v[course, after], 1e-9), 0), 1)
+    share = np.minimum(
+        np.maximum(above_v / np.maximum(voltage_v[course, before] - voltage_v[course, after], 1e-9), 0), 1
+    )
     if load.planned:
         return load.charge[before] + share * (load.charge[after] - load.charge[before])
     return clock.charge_at(load.time_s[course, before] * (1 - share) + load.time_s[course, after] * share)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from bms_runtime.arrays import Array
 from bms_runtime.load import rates_of
@@ -31,7 +32,7 @@ class Situation:
         drawn = 0.0 if trace.over else trace.drawn
         return Situation(profile, tracker, state.soc(profile), capacity, rates_of(state.lags), drawn, *passes)
 
-    @property
+    @cached_property
     def ended(self) -> list[Pass]:
         return [one for one in self.earlier if one.end]
 
