@@ -26,12 +26,11 @@ benchmarks: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/simulated
-	$(DEV)/python benchmarks/whole_life.py $(CORPUS)
-	$(DEV)/python benchmarks/drives.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/eod.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
-bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted eod life)
+bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted curve eod life)
 
 bundle-simulated: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --out runs/simulated
@@ -41,6 +40,12 @@ bundle-unfitted: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
 	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
 	$(DEV)/bms-export runs/any --out $(BUNDLES)/unfitted
+
+bundle-curve: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --out runs/curve-simulated
+	cp runs/curve-simulated/config.json runs/curve-simulated/best.safetensors $(PRETRAINED)/curve
+	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --data $(CORPUS) --out runs/curve
+	$(DEV)/bms-export runs/curve --out $(BUNDLES)/curve
 
 bundle-eod: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod

@@ -33,6 +33,12 @@ def median_percent(errors: Array) -> str:
     return f"{100 * np.median(np.nan_to_num(np.abs(errors), nan=np.inf)):.2f}"
 
 
+def errors_percent(errors: Array) -> str:
+    """The median and the 95th percentile. An unknown estimate counts as the worst error."""
+    sizes = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+    return f"{100 * np.median(sizes):.2f} / {100 * np.quantile(sizes, 0.95, method='higher'):.1f}"
+
+
 def inside(truth: Array, low: Array, high: Array) -> str:
     """An unknown estimate counts as a miss."""
     return f"{100 * np.mean((low <= truth) & (truth <= high)):.0f} %"

@@ -1,0 +1,147 @@
+"""The live end of discharge on whole lives, random walks and drives, beside four baselines."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bms_runtime import Cell, LoadPlan, load_cell
+from bms_runtime.arrays import Array
+from bms_runtime.features.eod.roll import ends, median, plain_circuit_v, roll_forward
+from bms_runtime.live.eod import LiveEod, forecast_end
+from bms_runtime.tracking.tracker import Tracker
+from bms_training.data.cells import CELLS
+from bms_training.data.corpus import Run, discharge_logs, soc_runs
+from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
+from bms_training.data.eod import tracked
+from bms_training.data.splits import Role
+from common import errors_percent, inside, print_table
+
+_LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
+_RAISED_CUTOFF_V = 3.2
+_LEAD_S = 45.0  # The forecast runs this long before it is read, so it is as stale as in use.
+_BASELINES = ["Same as last", "Charge over current", "Plain circuit", "Learned circuit"]
+
+
+class Question(NamedTuple):
+    label: str
+    at_s: float
+    truth: TrueDischarge
+    previous: TrueDischarge | None
+    plan: LoadPlan | None = None
+
+
+def cell_of(entry: Any) -> Cell:
+    cutoff_v = max(entry.v_cutoff, _LOWEST_CUTOFF_V)
+    if entry.dataset == "nasa_rw":
+        return load_cell(chemistry="lco", capacity_ah=entry.nominal_capacity_ah, cutoff_v=cutoff_v)
+    return load_cell("calce-cs2" if entry.dataset == "calce_cs2" else "nasa-18650", cutoff_v=cutoff_v)
+
+
+def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Question, list[float]]]:
+    """The errors of the band's three ends and of the baselines, over the discharge's length; and two times in s."""
+    waiting, asked = sorted(questions, key=lambda one: -one.at_s), list[tuple[Question, LiveEod]]()
+    charge_ah, step_s = run.charge_ah(), np.diff(run.time_s, prepend=run.time_s[0])
+    first_ah = -run.current_a * step_s * (step_s < 1500) / 3600
+    for row, tracker in tracked(cell, run):
+        now_s = run.time_s[row]
+        while waiting and waiting[-1].at_s - _LEAD_S <= now_s:
+            asked.append((waiting.pop(), LiveEod()))
+        for question, live in list(asked):
+            band, truth = live.band(cell, tracker, question.plan), question.truth
+            if now_s >= question.at_s:
+                asked.remove((question, live))
+                drawn_ah = charge_ah[truth.first] - charge_ah[row]
+                same_s = np.nan
+                if question.previous and drawn_ah > 0:
+                    left_ah = max(question.previous.charge_ah - first_ah[truth.first] - drawn_ah, 0)
+                    same_s = left_ah / drawn_ah * (now_s - truth.start_s)
+                *others_s, circuit_cost_s, cost_s = _baselines(cell, tracker, question.plan)
+                left_s = np.array([*band[:3], same_s, *others_s], dtype=float)
+                errors = (left_s - (truth.end_s - now_s)) / (truth.end_s - truth.start_s)
+                yield question, [*errors, circuit_cost_s, cost_s]
+        if not waiting and not asked:
+            return
+
+
+def _baselines(cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> list[float]:
+    started_s = time.process_time()
+    ahead = roll_forward(cell.profile, tracker, plan)
+    rolled_s = time.process_time()
+    if ahead is None:
+        return [np.nan] * 5
+    forecast_end(cell, ahead)
+    costs_s = rolled_s - started_s, time.process_time() - started_s
+    at, load = ahead.at, ahead.load
+    plain = median(ends(load, load, plain_circuit_v(at, load), np.array([cell.profile.cutoff_v])))[0]
+    counted_s = max(at.soc, 0) * at.capacity * 3600 / max(tracker.usage.mean_c, 1e-3)
+    return [counted_s, *load.time_at_s(np.array([plain, ahead.end_charge])), *costs_s]
+
+
+def _half_way(name: str, run: Run, found: list[TrueDischarge]) -> list[Question]:
+    """Of the last of these. The others only lend their load to the plan."""
+    truth, previous = found[-1], found[-2] if len(found) > 1 else None
+    plans = {"with the plan": continued_plan(run, found), "without": None}
+    return [
+        Question(f"{name}|{how}", (truth.start_s + truth.end_s) / 2, truth, previous, plan)
+        for how, plan in plans.items()
+    ]
+
+
+def life_questions(entry: Any, run: Run, cutoff_v: float) -> list[Question]:
+    found, questions = find_discharges(run, entry.nominal_capacity_ah, cutoff_v), []
+    if "random walk" in entry.load:  # Among its other tests, these are the ones that pause for a moment between levels.
+        walks = [d for d in found if d.longest_pause_s < 60 and run.current_a[d.first : d.last].max() > -0.1]
+        for at in range(len(walks)):
+            questions += _half_way(entry.cell, run, walks[max(at - 12, 0) : at + 1])
+        return questions
+    for previous, truth in zip(found, found[1:], strict=False):
+        length_s = truth.end_s - truth.start_s
+        for label, after_s in (("400 s", 400), ("80 %", 0.8 * length_s)) if length_s > 500 else ():
+            questions.append(Question(f"{entry.cell}|{label}", truth.start_s + after_s, truth, previous))
+    return questions
+
+
+def _cases(data: Path, role: Role) -> Iterator[tuple[Cell, Run, list[Question]]]:
+    for entry, run in discharge_logs(data, role):
+        cell = cell_of(entry)
+        yield cell, run, life_questions(entry, run, cell.profile.cutoff_v)
+    for name, source in CELLS.items():
+        for entry, run in soc_runs(data, source.dataset, role):
+            if entry.kind == "drive" and entry.ends_at_cutoff:
+                yield load_cell(name), run, _half_way(f"`{name}`", run, [whole_drive(run, entry.nominal_capacity_ah)])
+            elif entry.kind == "drive" and entry.ambient_c >= 0 and entry.v_max > 4:
+                found = find_discharges(run, entry.nominal_capacity_ah, _RAISED_CUTOFF_V)[:1]
+                if found and found[0].end_s - found[0].start_s > 500:
+                    label = f"Other drives, to {_RAISED_CUTOFF_V:g} V"
+                    yield load_cell(name, cutoff_v=_RAISED_CUTOFF_V), run, _half_way(label, run, found)
+
+
+def _row(label: str, results: Array) -> list[object]:
+    low, value, high, *baselines = results[:, :-2].T
+    scores = ["" if np.isnan(errors).all() else errors_percent(errors) for errors in baselines]
+    band = inside(np.zeros(1), low, np.nan_to_num(high, nan=np.inf)), f"{100 * np.mean(low > 0):.0f} %"
+    return [*label.split("|"), len(value), errors_percent(value), *band, *scores]
+
+
+def print_tables(data: Path, role: Role) -> None:
+    results = defaultdict(list)
+    for case in _cases(data, role):
+        for question, errors in answers(*case):
+            results[question.label].append(errors)
+            cell, moment = question.label.split("|")
+            for pooled in ["All NASA B cells"] * cell.startswith("B0") + ["Drives to the cut-off"] * cell.startswith(
+                "`"
+            ):
+                results[f"{pooled}|{moment}"].append(errors)
+    labels = sorted(results, key=lambda label: ("with" in label, label.split("|")[0].lower().strip("`")))
+    print("\nLive: error in per cent of the discharge's length, median / 95th percentile\n")
+    header = ["Cell", "When", "Discharges", "Network", "In band", "Died early", *_BASELINES]
+    print_table(header, (_row(label, np.array(results[label])) for label in labels))
+    costs_ms = 1000 * np.nanmedian(np.concatenate(list(results.values()))[:, -2:], axis=0)
+    print(
+        f"\nMedian time per prediction: {costs_ms[0]:.1f} ms for the learned circuit, {costs_ms[1]:.1f} ms with the network."
+    )
