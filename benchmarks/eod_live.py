@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,7 +99,7 @@ def life_questions(entry: Any, run: Run, cutoff_v: float) -> list[Question]:
         for at in range(len(walks)):
             questions += _half_way(entry.cell, run, walks[max(at - 12, 0) : at + 1])
         return questions
-    for previous, truth in zip(found, found[1:], strict=False):
+    for previous, truth in pairwise(found):
         length_s = truth.end_s - truth.start_s
         for label, after_s in (("400 s", 400), ("80 %", 0.8 * length_s)) if length_s > 500 else ():
             questions.append(Question(f"{entry.cell}|{label}", truth.start_s + after_s, truth, previous))
@@ -142,6 +143,4 @@ def print_tables(data: Path, role: Role) -> None:
     header = ["Cell", "When", "Discharges", "Network", "In band", "Died early", *_BASELINES]
     print_table(header, (_row(label, np.array(results[label])) for label in labels))
     costs_ms = 1000 * np.nanmedian(np.concatenate(list(results.values()))[:, -2:], axis=0)
-    print(
-        f"\nMedian time per prediction: {costs_ms[0]:.1f} ms for the learned circuit, {costs_ms[1]:.1f} ms with the network."
-    )
+    print(f"\nTime per prediction: learned circuit {costs_ms[0]:.1f} ms, with the network {costs_ms[1]:.1f} ms")

@@ -108,7 +108,7 @@ def opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample]
 
 
 def _check_begun(plan: LoadPlan, now_s: float) -> None:
-    if plan._row(now_s) < 0:
+    if plan._schedule.time_s[0] > now_s:
         raise InputError(f"The plan begins after {now_s:g} s, where the prediction starts. Put it on the log's clock.")
 
 
@@ -135,9 +135,9 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
     ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
     assert ahead is not None and ahead.one_c is not None
     at, (band, end_charges, correction_v) = ahead.at, forecast_end(cell, ahead)
-    last_s = plan._time_s[-1] - now_s if band.high is None else band.high
+    last_s = plan._schedule.time_s[-1] - now_s if band.high is None else band.high
     ahead_s = np.linspace(0, max(last_s, band.value or 0, 1.0), _POINTS)
-    charge, rates_c = plan._course(now_s, ahead_s, charge_grid(at), (1 - at.soc) * at.capacity, ahead.one_c, at.rates_c)
+    charge, rates_c = plan._schedule.course(now_s, ahead_s, charge_grid(at), at.depth, ahead.one_c, at.rates_c)
     points = ahead.load.charge[LOAD_STRIDE::LOAD_STRIDE]
     voltage_v = [
         ahead.stretched_v(charge, rates_c, end) + np.interp(charge, points, added_v)
@@ -161,10 +161,10 @@ def _of_the_papers_cell(
         raise InputError(f"The log does not start as one full 4.2 V cell does. {_USE_A_CELL}")
     context_v, seen_a = curve.resampled(time_s[since] - start_s, voltage_v[since], -current_a[since], step_s, points)
     edges_s = start_s + step_s * np.arange(points, _LONGEST_S / step_s)
-    draw = plan._mean_draws(np.maximum(edges_s, now_s))
+    draw, is_power = plan._schedule.mean_draws(np.maximum(edges_s, now_s)), plan._schedule.is_power
     cell_v = np.full(len(draw), 3.6)
-    for _ in range(4 if plan._is_power else 1):  # The current that a power draws depends on the voltage.
-        load_a = np.concatenate([seen_a, draw / cell_v if plan._is_power else draw])
+    for _ in range(4 if is_power else 1):  # The current that a power draws depends on the voltage.
+        load_a = np.concatenate([seen_a, draw / cell_v if is_power else draw])
         load_a = load_a[: int((np.maximum.accumulate(load_a.cumsum()) * step_s / 3600 < _MOST_CHARGE_AH).sum())]
         # The network knows no rests, so a plan ends with its last load.
         load_a = load_a[: max(int(np.flatnonzero(load_a > 0)[-1]) + 1, points)]

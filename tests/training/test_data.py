@@ -9,8 +9,8 @@ from bms_hil.plant import EcmPlant
 from bms_runtime.circuit import Lags
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run, ageing_cells
-from bms_training.data.discharges import find_discharges
-from bms_training.data.eod import snapshots
+from bms_training.data.discharges import continued_plan, find_discharges
+from bms_training.data.eod import Ending, snapshots
 from bms_training.data.examples import stack
 
 
@@ -38,8 +38,20 @@ def test_eod_examples_include_missions_planned_at_rest(cell):
     cycler = Cycler(EcmPlant(cell.profile), Sensor(), np.random.default_rng(0))
     steps = chain(cycler.rest(1200, 20), cycler.discharge(repeat(-1.0), 20, 2.5))
     run = Run(*np.array([(*sample, np.nan) for sample in steps]).T)
-    examples = stack(snapshots(cell, run, 200, np.random.default_rng(0)))
+    found = find_discharges(run, 3.0, 2.5)
+    ending = Ending(found[0].start_s, found[0].end_s, 2.5, continued_plan(run, found))
+    examples = stack(snapshots(cell, run, [ending], 200, np.random.default_rng(0)))
     at_rest = np.abs(examples["context"][:, -1, 1]) < 0.05
     assert at_rest.any() and examples["voltage_weight"][at_rest].any(axis=1).all()
     # The plant is the profile's own circuit, so the true end is where the roll-forward puts it.
     assert np.abs(examples["target"][at_rest]).max() < 0.03
+
+
+def test_a_plan_goes_on_past_the_end_as_the_load_would_have(cell):
+    lap_c = np.repeat(-np.random.default_rng(0).uniform(0.5, 3, 17), 20)
+    cycler = Cycler(EcmPlant(cell.profile), Sensor(noise_c=0), np.random.default_rng(0))
+    steps = chain(cycler.rest(10, 1), cycler.discharge(np.tile(lap_c, 20), 1, 2.8))
+    run = Run(*np.array([(*sample, np.nan) for sample in steps]).T)
+    seconds = round(run.time_s[-1]) + 1000
+    planned_a = continued_plan(run, find_discharges(run, 3.0, 2.8))._schedule.mean_draws(10 + np.arange(seconds + 1.0))
+    assert planned_a == pytest.approx(-3 * np.resize(lap_c, seconds))

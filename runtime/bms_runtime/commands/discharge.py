@@ -50,9 +50,15 @@ def discharge(
         samples, load = read_log(log, options), LoadPlan.read(plan)
         named = (cell, chemistry, capacity, ocv, series, parallel) != (None, None, None, None, 1, 1)
         if named or (bundle and load_bundle(bundle).profile):
-            pack = {"series": series, "parallel": parallel}
             chosen = load_cell(
-                cell, bundle=bundle, chemistry=chemistry, capacity_ah=capacity, ocv_log=ocv, cutoff_v=cutoff, **pack
+                cell,
+                bundle=bundle,
+                chemistry=chemistry,
+                capacity_ah=capacity,
+                ocv_log=ocv,
+                series=series,
+                parallel=parallel,
+                cutoff_v=cutoff,
             )
             curve = predict_discharge(samples, load, chosen)
         else:

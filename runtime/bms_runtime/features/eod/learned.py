@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.arrays import Array, first_crossing
+from bms_runtime.arrays import Array, Number, first_crossing
 from bms_runtime.features.eod.situation import Situation
-from bms_runtime.load import lags_of
+from bms_runtime.load_ahead import lags_of
 from bms_runtime.tracking.trace import DRAWN, RATES_C, TEMPERATURE_C, VOLTAGE_V
 
 _FALLING_SOC = np.linspace(1, -0.2, 121)
@@ -95,7 +95,7 @@ class LearnedCircuit:
         )
         return self.at.soc - charge / self.at.capacity + self.knee_soc * ramp
 
-    def _circuit_v(self, charge: Array, rates_c: Array, cell_c: Array | float) -> Array:
+    def _circuit_v(self, charge: Array, rates_c: Array, cell_c: Number) -> Array:
         return self.at.tracker.charge.voltage_v(self.at.profile, self._soc(charge), lags_of(rates_c), cell_c)
 
     def _slope_v(self, charge: Array) -> Array:

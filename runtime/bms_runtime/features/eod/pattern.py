@@ -8,7 +8,7 @@ import numpy as np
 
 from bms_runtime.arrays import Array
 from bms_runtime.features.eod.situation import Situation
-from bms_runtime.load import TAUS_S, LoadAhead
+from bms_runtime.load_ahead import TAUS_S, LoadAhead
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, RATES_C, SPAN_S, VOLTAGE_V
 
 _COURSES = 10

@@ -9,8 +9,10 @@ from bms_runtime.arrays import Array, Number
 from bms_runtime.features.eod.learned import LearnedCircuit
 from bms_runtime.features.eod.pattern import Pattern, recent_pattern, replayed, steady
 from bms_runtime.features.eod.situation import Situation
-from bms_runtime.load import LoadAhead, LoadPlan, lags_of
+from bms_runtime.load import LoadPlan
+from bms_runtime.load_ahead import LoadAhead, lags_of
 from bms_runtime.profile import CellProfile
+from bms_runtime.schedule import Schedule
 from bms_runtime.tracking.filter import OFFSET
 from bms_runtime.tracking.tracker import Tracker
 
@@ -18,7 +20,7 @@ POINTS = 144
 MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the very end.
 _PAST_EMPTY_SOC = 0.12
 _GRID = np.linspace(0, 1, POINTS + 1)
-_LEAST_C = 1e-4
+_LEVEL_HELD_S = 200.0
 _LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.001, 20
 
 
@@ -56,39 +58,39 @@ def roll_forward(
 ) -> RollForward | None:
     """Under the plan where it has begun, or else the recent load. None if there is neither."""
     now_s, usage = tracker.gate.time_s, tracker.usage
-    planned = plan is not None and now_s is not None and plan._row(now_s) >= 0
-    trickle_c = 0.0 if planned or usage.running else trickle_load_c(tracker)
-    if not (planned or usage.running or trickle_c):
+    schedule = plan._schedule if plan and now_s is not None and plan._schedule.time_s[0] <= now_s else None
+    trickle_c = 0.0 if schedule or usage.running else trickle_load_c(tracker)
+    if not (schedule or usage.running or trickle_c):
         return None
     at = Situation.of(profile, tracker)
     circuit, charge, pattern, one_c = LearnedCircuit.fit(at), charge_grid(at), None, None
-    if planned:
-        assert plan is not None and now_s is not None
-        one_c_a = profile.nominal_capacity_ah * parallel
-        one_c = np.full_like(charge, one_c_a)
-        cell_v = np.interp(at.soc - charge / at.capacity, profile.circuit.soc, profile.circuit.ocv_v)
-        # The current that a power draws depends on the voltage, which depends on that current.
-        for _ in range(3 if plan._is_power else 0):
-            one_c = np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
-            load = plan._ahead(now_s, charge, (1 - at.soc) * at.capacity, one_c, at.rates_c)
-            # Most of the energy flows at the recent mean, not at the peak that each point stands for.
-            rates_c = load.rates_c[:, 0].copy()
-            rates_c[0] = (rates_c[0] + rates_c[2]) / 2
-            cell_v = circuit.voltage_v(charge, rates_c)
-        if plan._is_power:
-            one_c = np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
-        load = plan._ahead(now_s, charge, (1 - at.soc) * at.capacity, one_c, at.rates_c)
-    elif trickle_c:
-        load = steady(charge, np.array([trickle_c]), np.array([trickle_c]), at.rates_c)
-    elif pattern := recent_pattern(at):
+    if schedule:
+        one_c = _one_c(circuit, schedule, series, parallel)
+        load = schedule.ahead(at.time_s, charge, at.depth, one_c, at.rates_c)
+    elif not trickle_c and (pattern := recent_pattern(at)):
         load = replayed(pattern, charge, at.rates_c)
     else:
-        trace = tracker.trace
-        rates_c = (trace.level_c,) * 2 if trace.held_s > 200 and trace.level_c > 0 else (usage.mean_c, usage.peak_c)
-        load = steady(charge, *np.maximum(rates_c, _LEAST_C)[:, None], at.rates_c)
+        level_c = trickle_c or tracker.trace.level_c * (tracker.trace.held_s > _LEVEL_HELD_S)
+        mean_c, peak_c = (level_c, level_c) if level_c > 0 else (usage.mean_c, usage.peak_c)
+        load = steady(charge, np.array([mean_c]), np.array([peak_c]), at.rates_c)
     voltage_v = circuit.voltage_v(load.charge, load.rates_c)
     end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0])
     return RollForward(at, circuit, load, voltage_v, float(end), pattern, one_c)
+
+
+def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: int) -> Array:
+    """The current that a power draws depends on the voltage, which depends on that current."""
+    at, profile = circuit.at, circuit.at.profile
+    charge, one_c_a = charge_grid(at), profile.nominal_capacity_ah * parallel
+    if not schedule.is_power:
+        return np.full_like(charge, one_c_a)
+    cell_v = np.interp(at.soc - charge / at.capacity, profile.circuit.soc, profile.circuit.ocv_v)
+    for _ in range(3):
+        one_c_w = np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
+        rates_c = schedule.ahead(at.time_s, charge, at.depth, one_c_w, at.rates_c).rates_c[:, 0]
+        rates_c[0] = (rates_c[0] + rates_c[2]) / 2  # Most of the energy flows well under the peak at each point.
+        cell_v = circuit.voltage_v(charge, rates_c)
+    return np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
 
 
 def trickle_load_c(tracker: Tracker) -> float:

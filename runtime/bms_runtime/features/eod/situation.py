@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bms_runtime.arrays import Array
-from bms_runtime.load import rates_of
+from bms_runtime.load_ahead import rates_of
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.trace import Pass
 from bms_runtime.tracking.tracker import Tracker
@@ -31,6 +31,15 @@ class Situation:
         passes = trace.present(capacity, tracker.gate.time_s or 0.0, tracker.cell_c)
         drawn = 0.0 if trace.over else trace.drawn
         return Situation(profile, tracker, state.soc(profile), capacity, rates_of(state.lags), drawn, *passes)
+
+    @property
+    def time_s(self) -> float:
+        return self.tracker.gate.time_s or 0.0
+
+    @property
+    def depth(self) -> float:
+        """The charge that would fill the cell."""
+        return (1 - self.soc) * self.capacity
 
     @cached_property
     def ended(self) -> list[Pass]:

@@ -1,0 +1,78 @@
+"""The live end of discharge with no plan."""
+
+from itertools import chain, cycle, islice, repeat
+
+import numpy as np
+import pytest
+
+from bms_hil.cycler import Cycler, Sensor
+from bms_hil.plant import EcmPlant, sibling
+from bms_runtime import Estimator, load_cell
+from helpers import estimates
+
+
+def cycler_for(profile, sensor=None, **plant):
+    return Cycler(EcmPlant(profile, **plant), sensor or Sensor(), np.random.default_rng(0))
+
+
+def error_at(share, estimator, discharge):
+    """Of the discharge's length. The estimator sees all of it."""
+    rows = list(map(estimator.step, discharge))
+    now = rows[int(share * len(rows))]
+    return (now.time_s + now.eod_s - rows[-1].time_s) / (rows[-1].time_s - rows[0].time_s)
+
+
+def recharge(cycler, estimator):
+    for sample in chain(cycler.rest(300, 60), cycler.charge(1, 120), cycler.rest(600, 60)):
+        estimator.step(sample)
+
+
+def test_a_noisy_sensor_at_rest_gives_no_end(cell):
+    rows = estimates(cell, cycler_for(cell.profile, Sensor(offset_c=-0.009, noise_c=0.006), soc=0.6).rest(7200, 10))
+    assert all(row.eod_s is None for row in rows)
+    assert np.mean(["eod_at_rest" in row.status for row in rows]) > 0.98
+
+
+@pytest.mark.parametrize(("rate_c", "dt_s"), [(1 / 48, 240), (1 / 150, 600)], ids=["two days", "six days"])
+def test_a_discharge_of_days(cell, rate_c, dt_s):
+    discharge = cycler_for(cell.profile, Sensor(noise_c=0.0005)).discharge(repeat(-rate_c), dt_s, 2.5)
+    assert abs(error_at(0.5, Estimator(cell), discharge)) < 0.05
+
+
+def test_pauses_that_recur_are_part_of_the_load(cell):
+    discharge = cycler_for(cell.profile).discharge(cycle([-1.0] * 10 + [0.0] * 30), 30, 2.5)
+    rows = estimates(cell, discharge)
+    now = rows[6 * 40 + 5]
+    assert now.time_s + now.eod_s == pytest.approx(rows[-1].time_s, rel=0.08)
+
+
+def test_a_new_level_that_holds_is_followed(cell):
+    load = chain(repeat(-1.5, 60), repeat(-0.3))
+    assert abs(error_at(0.4, Estimator(cell), cycler_for(cell.profile).discharge(load, 20, 2.5))) < 0.1
+
+
+def test_peaks_bring_the_end_forward(cell):
+    """Both loads have one mean, but the peaks meet the cut-off with over a third of the charge left."""
+    raised, ends_s = load_cell("samsung-30t", cutoff_v=3.3), []
+    for load in (repeat(-1.5), cycle([-6.0] * 2 + [-0.6] * 10)):
+        rows = estimates(raised, cycler_for(cell.profile, resistance_ratio=1.5).discharge(load, 5, 3.3))
+        assert rows[120].time_s + rows[120].eod_s == pytest.approx(rows[-1].time_s, rel=0.15)
+        ends_s.append(rows[120].eod_s)
+    assert ends_s[1] < 0.7 * ends_s[0]
+
+
+def test_earlier_discharges_teach_more_than_their_length_and_survive_a_restart(cell):
+    rng, stranger = np.random.default_rng(3), load_cell("nasa-18650")
+    cycler, estimator = cycler_for(sibling(stranger.profile, rng, 1.0), Sensor(noise_v=0.0002)), Estimator(stranger)
+    errors, lengths = [], []
+    for _ in range(14):
+        cycler.plant.capacity_ratio = rng.normal(0.9, 0.025)
+        discharge = list(cycler.discharge(repeat(-1.0), 15, 2.7))
+        errors.append(error_at(0.8, estimator, discharge))
+        lengths.append(len(discharge))
+        recharge(cycler, estimator)
+    assert np.mean(np.abs(errors[6:])) < 0.5 * np.mean(np.abs(np.diff(np.log(lengths[5:]))))
+    restarted = Estimator(stranger)
+    restarted.restore_state(estimator.dump_state())
+    opening = list(islice(cycler.discharge(repeat(-1.0), 15, 2.7), 40))
+    assert list(map(restarted.step, opening)) == list(map(estimator.step, opening))
