@@ -1,5 +1,6 @@
 """The laboratory's discharges for the live end-of-discharge network: whole lives and drives."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,12 +15,24 @@ from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 from bms_training.data.splits import Role
 
-_PIECE_ROWS, _PIECES_PER_LOG = 12_000, 4
+_PIECE_ROWS, _PIECES_PER_LOG = 8000, 3
+_THINNED_S = 110.0
+_MOST_ROWS, _MOST_DRIVES = 150_000, 50  # Of a log and of a cell, at full effort.
 _MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
 
 
 def _endings(run: Run, found: list[TrueDischarge], cutoff_v: float) -> list[Ending]:
     return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one])) for one in found]
+
+
+def _thinned(log: Run) -> Run:
+    """Charges and rests are logged finely and teach little. A row that is kept stands for the charge since the last."""
+    step_s = np.diff(log.time_s, prepend=log.time_s[0], append=np.inf)
+    jumps = np.abs(np.diff(log.current_a, prepend=0, append=0)) > 0.1
+    edges = (step_s > _THINNED_S) | jumps
+    kept = (np.diff(log.time_s // _THINNED_S, prepend=-1) > 0) | (log.current_a < -0.05) | edges[1:] | edges[:-1]
+    thinned, moved_ah = log.take(kept), np.diff(log.charge_ah()[kept])
+    return replace(thinned, current_a=np.r_[thinned.current_a[0], moved_ah * 3600 / np.diff(thinned.time_s)])
 
 
 def life_snapshots(
@@ -29,10 +42,8 @@ def life_snapshots(
     by_dataset = {source.dataset: cells[name] for name, source in CELLS.items()}
     for row, log in discharge_logs(data, role):
         own = by_dataset.get(row.dataset, cells["nasa-18650"])
-        # Charges are logged finely and teach little, so they are thinned to save time.
-        tick = np.diff(log.time_s // 30, prepend=-1) > 0
-        log = log.take(tick | (log.current_a < -0.05) | (np.abs(np.diff(log.current_a, prepend=0, append=0)[1:]) > 0.1))
-        log = log.take(slice(max(round(len(log.time_s) * effort), 700)))
+        log = _thinned(log)
+        log = log.take(slice(round(_MOST_ROWS * effort) + 400))
         for turn in range(passes):
             cell = _as_chosen(own, cells, rng) if turn else own
             # Later passes meet the cell part-way through its life, with nothing learned.
@@ -42,7 +53,7 @@ def life_snapshots(
                 part = log.take(pieces[piece])
                 part = replace(part, temperature_c=part.temperature_c + (np.nan if turn and rng.random() < 0.2 else 0))
                 endings = _endings(part, find_discharges(part, row.nominal_capacity_ah, cutoff_v), cutoff_v)
-                yield from snapshots(with_cutoff(cell, cutoff_v), part, endings, 5 if row.cycles > 500 else 8, rng)
+                yield from snapshots(with_cutoff(cell, cutoff_v), part, endings, 4 if row.cycles > 500 else 6, rng)
 
 
 def drive_snapshots(
@@ -53,9 +64,9 @@ def drive_snapshots(
         own = cells[name]
         nominal_ah, limit_v = own.profile.nominal_capacity_ah, own.profile.cutoff_v
         drives = [(row, run) for row, run in soc_runs(data, source.dataset, role) if row.kind == "drive"]
-        for row, drive in drives[: max(round(len(drives) * effort), 1)]:
+        for row, drive in drives[: math.ceil(_MOST_DRIVES * effort)]:
             # Medleys far outnumber steady drives, and would teach that every load is about to change.
-            each = 10 if any(word in row.file for word in _MEDLEYS) else 30
+            each = 8 if any(word in row.file for word in _MEDLEYS) else 24
             for turn in range(passes * (3 if row.ends_at_cutoff else 1)):
                 late = rng.uniform(-0.7, 0.5) if turn else 0
                 run = drive.take(slice(max(int(late * len(drive.time_s)), 0), None))

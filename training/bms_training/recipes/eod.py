@@ -31,7 +31,7 @@ RECIPES = {
         "dynaformer",
         {"width": 32, "heads": 2, "layers": 1},
         [Stage("simulated", 3000, 3e-3, 128, 0.1), Stage("measured", 3000, 2e-3, 128, 0.1)],
-        100_000,
+        80_000,
         seed=0,
     ),
     "paper": RunConfig(
@@ -58,12 +58,12 @@ def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples
         rng = np.random.default_rng([config.seed, stream])
         return folder.examples(name, lambda: stack(islice(simulated_snapshots(cells, rng), count)))
 
-    return simulated("simulated", config.examples, 1), simulated("simulated-validation", config.examples // 16, 2)
+    return simulated("simulated", config.examples, 1), simulated("simulated-validation", config.examples // 12, 2)
 
 
 def measured_examples(folder: RunFolder, data: Path, role: Role, seed: int, effort: float) -> tuple[Examples, Examples]:
     """Of whole lives and of drives."""
-    cells, share = shipped_cells(), effort * (0.1 if role == "test" else 1)
+    cells, share = shipped_cells(), effort * {"train": 1, "validation": 0.5, "test": 0.03}[role]
     passes = {"train": (3, 1), "validation": (1, 1), "test": (1, 1)}[role] if effort > 0.1 else (1, 1)
 
     def made(name: str, snapshots: Callable[..., Iterator[Examples]], turns: int) -> Examples:
