@@ -72,15 +72,15 @@ def predict_discharge(
     if cell is not None:
         if cutoff_v is not None or bundle is not None:
             raise InputError("A cell brings its own cut-off and bundle. Give them to load_cell.")
-        return _of_any_cell(opening(samples, cell.profile.nominal_capacity_ah * cell.parallel)[0], plan, cell)
+        return _of_any_cell(_opening(samples, cell.profile.nominal_capacity_ah * cell.parallel)[0], plan, cell)
     networks = load_bundle(SHIPPED / "curve" if bundle is None else Path(bundle)).networks
     if "curve" not in networks:
         raise InputError(f"{bundle} has no voltage-curve network. Export a run of bms-train curve, or name the cell.")
     cutoff_v = curve.CUTOFF_V if cutoff_v is None else cutoff_v
-    return _of_the_papers_cell(*opening(samples, curve.NOMINAL_AH), plan, networks["curve"], cutoff_v)
+    return _of_the_papers_cell(samples, plan, networks["curve"], cutoff_v)
 
 
-def opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample], float]:
+def _opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample], float]:
     """The good samples up to 400 s into the first load that lasts, and when that began."""
     seen: list[Sample] = []
     start_s, drawn_ah = None, 0.0
@@ -147,9 +147,12 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
 
 
 def _of_the_papers_cell(
-    seen: list[Sample], start_s: float, plan: LoadPlan, network: OnnxNetwork, cutoff_v: float
+    samples: Iterable[Sample], plan: LoadPlan, network: OnnxNetwork, cutoff_v: float
 ) -> VoltageCurve:
-    time_s, voltage_v, current_a = np.array([sample[:3] for sample in seen], dtype=float).T
+    # A network that was fine-tuned on cells of another capacity still takes the currents of the paper's.
+    size = network.card.training_ranges.get("capacity_ah", (curve.NOMINAL_AH,))[0] / curve.NOMINAL_AH
+    seen, start_s = _opening(samples, size * curve.NOMINAL_AH)
+    time_s, voltage_v, current_a = (np.array([sample[:3] for sample in seen], dtype=float) / (1, 1, size)).T
     now_s, points, since = float(time_s[-1]), network.input_shapes["context"][0], time_s >= start_s
     step_s = curve.CONTEXT_S / points
     _check_begun(plan, now_s)
@@ -161,7 +164,7 @@ def _of_the_papers_cell(
         raise InputError(f"The log does not start as one full 4.2 V cell does. {_USE_A_CELL}")
     context_v, seen_a = curve.resampled(time_s[since] - start_s, voltage_v[since], -current_a[since], step_s, points)
     edges_s = start_s + step_s * np.arange(points, _LONGEST_S / step_s)
-    draw, is_power = plan._schedule.mean_draws(np.maximum(edges_s, now_s)), plan._schedule.is_power
+    draw, is_power = plan._schedule.mean_draws(np.maximum(edges_s, now_s)) / size, plan._schedule.is_power
     cell_v = np.full(len(draw), 3.6)
     for _ in range(4 if is_power else 1):  # The current that a power draws depends on the voltage.
         load_a = np.concatenate([seen_a, draw / cell_v if is_power else draw])
@@ -174,14 +177,14 @@ def _of_the_papers_cell(
     ends_s = [curve.end_s(row_v, step_s, cutoff_v) for row_v in quantiles_v]
     used_a = load_a[1 : len(load_a) if ends_s[1] is None else int(ends_s[1] / step_s)]
     for load in np.quantile(used_a, [0.01, 0.99]):
-        _check_range(network, "load_a", load, "A load of {:.2f} A")
+        _check_range(network, "load_a", load, "A load of {:.2f} A", size)
     low, value, high = (None if end_s is None else max(start_s + end_s - now_s, 0.0) for end_s in ends_s)
     band = Band(low, value, high, "first_400_s+plan", status.PLAN_ENDS_FIRST if high is None else None)
     ahead_s = start_s + step_s * np.arange(points, len(load_a) + 1) - now_s
-    return _curve(now_s, ahead_s, quantiles_v[:, points - 1 :], cutoff_v, band, *ageing.tolist())
+    return _curve(now_s, ahead_s, quantiles_v[:, points - 1 :], cutoff_v, band, *(ageing * (size, 1 / size)).tolist())
 
 
-def _check_range(network: OnnxNetwork, name: str, value: float, wording: str) -> None:
-    low, high = network.card.training_ranges[name]
+def _check_range(network: OnnxNetwork, name: str, value: float, wording: str, size: float = 1.0) -> None:
+    value, low, high = size * np.array([value, *network.card.training_ranges[name]])
     if not low <= value <= high:
         raise InputError(f"{wording.format(value)} is outside this network's {low:g} to {high:g}. {_USE_A_CELL}")

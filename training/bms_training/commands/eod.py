@@ -61,4 +61,4 @@ def curve(
         if tuned or recipe != "edge":
             base = out / "simulated"
             pretrain_curve(base, recipe, seed, effort, read_tuned(tuned))
-        report(fine_tune_curve(base or PRETRAINED, cells, bool(log), out, seed, effort), out)
+        report(fine_tune_curve(base or PRETRAINED, cells, capacity, out, seed, effort), out)

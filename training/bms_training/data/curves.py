@@ -18,6 +18,7 @@ LOWEST_CUTOFF_V = 3.0
 _LONGEST_S = 16_384.0
 _LAST_V = 2.9
 _FALL_V_PER_AH = 3.0
+_LONGEST_STEP_S = 65.0
 _CHUNK = 1000
 _NOISY_SHARE, _NOISE_V = 0.3, 0.0015
 _FULL_V = 4.1  # At rest.
@@ -64,8 +65,10 @@ def full_discharges(run: Run, nominal_ah: float) -> Iterator[Run]:
     """Those from full under a steady load, each on a clock from its start, and scaled to the network's capacity."""
     for found in find_discharges(run, nominal_ah, CUTOFF_V):
         first = found.first
-        rested = first > 0 and run.time_s[first] - run.time_s[first - 1] < 60
-        loaded = np.r_[run.current_a[found.last :][:5000] < 0.8 * run.current_a[found.last], False]
+        rested = first > 0 and run.time_s[first] - run.time_s[first - 1] < _LONGEST_STEP_S
+        after = run.take(slice(found.last, found.last + 5000))
+        going_on = np.diff(after.time_s, prepend=after.time_s[0]) < _LONGEST_STEP_S
+        loaded = np.r_[going_on & (after.current_a < 0.8 * after.current_a[0]), False]
         part = run.take(slice(first, found.last + int(loaded.argmin())))
         steady = np.ptp(part.current_a[1:]) < -0.25 * part.current_a.mean()
         if steady and found.end_s - found.start_s > SHORTEST_S and (not rested or run.voltage_v[first - 1] > _FULL_V):

@@ -9,7 +9,7 @@ import numpy as np
 
 from bms_runtime.cell import Cell
 from bms_training.data.cells import CELLS
-from bms_training.data.corpus import Run, discharge_logs, soc_runs
+from bms_training.data.corpus import Run, discharge_logs, soc_rows
 from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
 from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
@@ -63,8 +63,10 @@ def drive_snapshots(
     for name, source in CELLS.items():
         own = cells[name]
         nominal_ah, limit_v = own.profile.nominal_capacity_ah, own.profile.cutoff_v
-        drives = [(row, run) for row, run in soc_runs(data, source.dataset, role) if row.kind == "drive"]
-        for row, drive in drives[: math.ceil(_MOST_DRIVES * effort)]:
+        rows = [row for row in soc_rows(data, source.dataset, role) if row.kind == "drive"]
+        for row in rows[: math.ceil(_MOST_DRIVES * effort)]:
+            drive = Run.read(data / "soc" / row.file)
+            drive = drive.take(slice(-round(_MOST_ROWS * effort) - 1500, None))
             # Medleys far outnumber steady drives, and would teach that every load is about to change.
             each = 8 if any(word in row.file for word in _MEDLEYS) else 24
             for turn in range(passes * (3 if row.ends_at_cutoff else 1)):

@@ -108,9 +108,12 @@ def own_cells(logs: list[Path], options: LogOptions, capacity_ah: float) -> tupl
 
 
 def fine_tune_curve(
-    base: Path, cells: tuple[Cells, Cells, Cells], own: bool, out: Path, seed: int, effort: float
+    base: Path, cells: tuple[Cells, Cells, Cells], own_ah: float | None, out: Path, seed: int, effort: float
 ) -> ModelCard:
-    """Simulated curves stay in the mix, so that one network serves both and keeps its reading of age."""
+    """Simulated curves stay in the mix, so that one network serves both and keeps its reading of age.
+
+    `own_ah` is the capacity of a user's cells, to which the runtime then scales the network's currents.
+    """
     start, folder = RunFolder(base), RunFolder(out)
     trained, base_card = start.network()
     if base_card.quantity != "curve":
@@ -126,13 +129,14 @@ def fine_tune_curve(
     model.load_state_dict(trained.state_dict())
     model.head.band_scale.fill_(1.0)
     rng, (simulated, unseen) = np.random.default_rng([seed, 3]), _simulated(config)
-    measured = measured_curves(cells[0], size(simulated) // 2, model.step_s, 0.2 if own else 1.0, rng)
+    measured = measured_curves(cells[0], size(simulated) // 2, model.step_s, 0.2 if own_ah else 1.0, rng)
     validation, test = (measured_curves(part, size(unseen), model.step_s, 0.0, rng) for part in cells[1:])
     train(model, config.stages[0], join(simulated, measured), join(unseen, validation), seed, out)
     fit_probe(model, simulated)
     calibrate_end(model, curves_of(validation, model.step_s))
-    credit = f"{base_card.credit} {'Fine-tuned on logs of your own.' if own else _MEASURED}"
-    card = ModelCard("curve", config.architecture, _RANGES, _errors(model, test, 60), credit)
+    credit = f"{base_card.credit} {'Fine-tuned on logs of your own.' if own_ah else _MEASURED}"
+    ranges = _RANGES | ({"capacity_ah": (own_ah, own_ah)} if own_ah else {})
+    card = ModelCard("curve", config.architecture, ranges, _errors(model, test, 60), credit)
     folder.finish(model, card, take(unseen, slice(32)))
     return card
 
