@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
 
 from bms_bridge import InputError
-from bms_runtime.arrays import QUANTILES
+from bms_runtime.arrays import QUANTILES, Array
 from bms_runtime.manifest import ModelCard
 from bms_training.calibration import coverage, scored
 from bms_training.data.eod import shipped_cells
@@ -18,7 +19,7 @@ from bms_training.data.eod_simulated import simulated_snapshots
 from bms_training.data.examples import Examples, draw, join, size, stack
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
-from bms_training.models.base import Network
+from bms_training.models.eod.dynaformer import Dynaformer
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
 _CREDIT = (
@@ -26,11 +27,13 @@ _CREDIT = (
     "(Wisconsin-Madison and McMaster), Plett (Colorado Springs) and CALCE."
 )
 _RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
+_LEAST_TO_CALIBRATE = 400
+_DRIVE_REPEATS = 3  # Drives give a third as many examples as lives.
 RECIPES = {
     "edge": RunConfig(
         "dynaformer",
-        {"width": 32, "heads": 2, "layers": 1},
-        [Stage("simulated", 3000, 3e-3, 128, 0.1), Stage("measured", 3000, 2e-3, 128, 0.1)],
+        {"width": 24, "heads": 2, "layers": 1},
+        [Stage("simulated", 3000, 5e-3, 128, 0.3), Stage("measured", 3000, 2e-3, 128, 0.3)],
         80_000,
         seed=0,
     ),
@@ -75,13 +78,14 @@ def measured_examples(folder: RunFolder, data: Path, role: Role, seed: int, effo
 
 def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
     config, folder, rng = _config(recipe, seed, effort, tuned), RunFolder(out), np.random.default_rng(seed)
-    model = folder.begin(config)
+    model = cast(Dynaformer, folder.begin(config))
     measured, held_out = (measured_examples(folder, data, role, seed, effort) for role in ("train", "validation"))
     pretraining, unseen = pretraining_examples(folder, config)
     train(model, config.stages[0], pretraining, unseen, seed, out)
     # Simulated cells stay in the mix, or the network and its band forget every chemistry and load that the labs lack.
-    tuning = join(*measured, draw(pretraining, min(3 * sum(map(size, measured)), size(pretraining)), rng))
-    validation = join(*held_out, unseen)
+    tuning = join(measured[0], *[measured[1]] * _DRIVE_REPEATS)
+    tuning = join(tuning, draw(pretraining, min(round(1.3 * size(tuning)), size(pretraining)), rng))
+    validation = join(*(draw(kind, min(size(kind), 1200), rng) for kind in (*held_out, unseen)))
     train(model, config.stages[1], tuning, validation, seed, out)
     _calibrate(model, [*held_out, unseen])
 
@@ -99,14 +103,19 @@ def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tune
     return card
 
 
-def _calibrate(model: Network, kinds: list[Examples]) -> None:
-    """Scale each half of the band until no kind of discharge has more than 10 % of its ends beyond it."""
-    scales = []
-    for quantiles, target in (scored(model, examples) for examples in kinds):
+def _calibrate(model: Dynaformer, kinds: list[Examples]) -> None:
+    """In each case, scale each half of the band until no kind of discharge has over 10 % of its ends beyond it."""
+    scales: list[list[Array]] = [[] for _ in model.case_scales]
+    for examples in kinds:
+        quantiles, target = scored(model, examples)
         low, median, high = quantiles.T
         needed = np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
-        scales.append(np.quantile(needed, QUANTILES[2], axis=1))
-    model.head.band_scale *= torch.tensor(np.max(scales, axis=0).clip(0.1), dtype=torch.float32)
+        for found, rows in zip(scales, model.cases(torch.from_numpy(examples["state"])).numpy().T > 0, strict=True):
+            if rows.sum() >= _LEAST_TO_CALIBRATE:
+                found.append(np.quantile(needed[:, rows], QUANTILES[2], axis=1))
+    for case, found in enumerate(scales):
+        if found:
+            model.case_scales[case, ::2] = torch.tensor(np.max(found, axis=0).clip(0.1))
 
 
 def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:

@@ -19,7 +19,9 @@ LOAD_POINTS, LOAD_FEATURES = POINTS // LOAD_STRIDE, 5
 _ERRORS_V = np.array([-0.05, -0.015, 0.0, 0.015, 0.05, 0.12, 0.25])
 _CELL_FEATURES, _LOAD_FEATURES, _PATTERN_FEATURES = 24, 4, 12
 STATE_FEATURES = _CELL_FEATURES + _LOAD_FEATURES + _PATTERN_FEATURES + precedent.FEATURES
-FIRST_PRECEDENT = len(_ERRORS_V) + 7
+# Places in `state`: of a flag, and of a feature that is positive for a restless load. Then places in `ends`.
+HAS_PRECEDENT, RESTLESS = STATE_FEATURES - precedent.FEATURES + precedent.KNOWN, _CELL_FEATURES + 3
+CIRCUIT_END, FIRST_PRECEDENT = 2, len(_ERRORS_V) + 7
 ENDS = FIRST_PRECEDENT + precedent.ENDS
 INPUT_SHAPES = {
     "context": (CONTEXT_POINTS, CONTEXT_FEATURES),

@@ -14,6 +14,7 @@ from bms_runtime.features.eod.situation import Situation
 from bms_runtime.tracking.trace import DRAWN, OUTLINE_DRAWN, RATE_C, TEMPERATURE_C, VOLTAGE_V, Pass, outline
 
 ENDS, FEATURES = 7, 35
+KNOWN = 19  # The feature that is 1 where there is an earlier end, and else 0.
 _PLACES = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9, 0.95, 1.0])  # Shares of the way so far.
 # The process is in units of the end's own noise. A gap of `_GAP_V` moves it by about one,
 _GAP_V, _TREND = 0.0024, 0.05

@@ -13,6 +13,8 @@ from bms_training.models.eod.attention import Stack
 _CONTEXT_PATCH, _LOAD_PATCH = 8, 12
 _LEAST_SCALE = 0.002
 _VOLTAGE_WEIGHT = 5.0
+_QUANTILE_WEIGHTS = (0.7, 1.6, 0.7)
+_JITTER = (0.8, 0.5, 0.4)
 
 
 class Dynaformer(Network):
@@ -20,6 +22,7 @@ class Dynaformer(Network):
 
     input_names = ("context", "state", "ends", "load")
     output_names = ("end", "voltage_correction_v")
+    case_scales: Tensor  # By case, of each quantile's distance from the median.
 
     def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__()
@@ -36,6 +39,8 @@ class Dynaformer(Network):
         self.decoder = Stack(width, heads, layers, 2 * width, reads=True)
         self.verdict = nn.Sequential(nn.Linear(wide, wide), nn.SiLU())
         self.blend, self.scale = nn.Linear(wide, features.ENDS), nn.Linear(wide, 1)
+        self.blend.bias.data[features.CIRCUIT_END] = 2.5
+        self.register_buffer("case_scales", torch.ones(3, 3))
         self.head = QuantileHead(wide, unit=2.0, band_unit=2.0)
         self.voltage, self.voltage_head = nn.Linear(width, 4 * _LOAD_PATCH), QuantileHead(4, 0.02, 0.02)
 
@@ -55,15 +60,30 @@ class Dynaformer(Network):
         blend = (self.blend(hidden).float().softmax(-1) * ends).sum(-1, keepdim=True)
         scale = _LEAST_SCALE + (self.scale(hidden).float() - 3).clamp(max=0.5).exp()
         voltage_v = self.voltage_head(self.voltage(decoded[:, 1:]).unflatten(2, (-1, 4)).flatten(1, 2))
-        return blend + scale * self.head(hidden), voltage_v, scale
+        about = self.head(hidden)
+        about = about[:, 1:2] + (about - about[:, 1:2]) * (self.cases(state) @ self.case_scales)
+        return blend + scale * about, voltage_v, scale
+
+    @staticmethod
+    def cases(state: Tensor) -> Tensor:
+        """One-hot: no earlier end, or one and a steady load, or one and a restless load. Each is calibrated apart."""
+        known, restless = (state[:, features.HAS_PRECEDENT] > 0.5).float(), (state[:, features.RESTLESS] > 0.2).float()
+        return torch.stack([1 - known, known * (1 - restless), known * restless], dim=1)
 
     def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
         return math.exp(outputs[0][1])
 
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
         """The pinball loss as a likelihood, so that 0.3 % on a steady load counts as much as 10 % on a wild one."""
-        end, correction_v, scale = self._outputs(*(batch[name] for name in self.input_names))
+        context, state, ends, load = (batch[name] for name in self.input_names)
+        if self.training:  # Many examples come from one discharge, which exact inputs would let it learn by heart.
+            context, state, load = (
+                x + n * (torch.rand_like(x) - 0.5) for x, n in zip((context, state, load), _JITTER, strict=True)
+            )
+        end, correction_v, scale = self._outputs(context, state, ends, load)
         levels, error = end.new_tensor(QUANTILES), (batch["target"][:, None] - end) / scale
-        surprise = 3 * torch.maximum(levels * error, (levels - 1) * error).mean(-1) + scale[:, 0].log()
+        surprise = (
+            torch.maximum(levels * error, (levels - 1) * error) @ end.new_tensor(_QUANTILE_WEIGHTS) + scale[:, 0].log()
+        )
         voltage = pinball(correction_v, batch["voltage_target"], batch["voltage_weight"])
         return (surprise * batch["weight"]).sum() / batch["weight"].sum() + _VOLTAGE_WEIGHT * voltage
