@@ -57,7 +57,7 @@ bundle-curve: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --out runs/curve-simulated
 	cp runs/curve-simulated/config.json runs/curve-simulated/best.safetensors $(PRETRAINED)/curve
 	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --data $(CORPUS) --out runs/curve
-	$(DEV)/bms-export runs/curve --out $(BUNDLES)/curve
+	$(DEV)/bms-export runs/curve --precision fp32 --out $(BUNDLES)/curve
 
 bundle-eod: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
