@@ -14,6 +14,7 @@ from bms_export.candidates import Trial
 from bms_export.options import Options
 from bms_export.timing import latencies_s
 from bms_runtime import load_cell
+from bms_runtime.bundle import SHIPPED, load_bundle
 from bms_runtime.storage import encode
 from bms_training.recipes import curve, eod, life, soc
 from bms_training.runs import RunFolder, Tuned
@@ -27,7 +28,7 @@ def speeds() -> Iterator[list[object]]:
     """Torch runs the recipe's untrained network, which takes as long."""
     torch.set_num_threads(1)
     ratios = []
-    for name, network in load_cell("lg-hg2").networks.items():
+    for name, network in (load_cell("lg-hg2").networks | load_bundle(SHIPPED / "curve").networks).items():
         model = RECIPES[name]["edge"].build().eval()
         assert network.reference and RECIPES[name]["edge"].architecture == network.card.architecture
         example = network.reference.examples()[0]

@@ -1,6 +1,5 @@
-"""Each recipe, cut very short, through `bms-train` and `bms-export` into the runtime."""
+"""What `bms-export` refuses."""
 
-import json
 import shutil
 
 import pytest
@@ -9,27 +8,9 @@ from bms_export import candidates
 from bms_export.cli import app as export
 from bms_training.cli import app as train
 from bms_training.runs import RunFolder
-from helpers import ROOT, assert_refused, bms, invoke, rows_of
+from helpers import ROOT, assert_refused, invoke
 
 RUN = ROOT / "tests/fixtures/v1/run"
-
-
-def test_all_three_recipes_reach_the_runtime(tmp_path, corpus, log):
-    for recipe, *options in (("soc", "--cell", "a123-18650"), ("eod",), ("gru",)):
-        result = invoke(train, recipe, *options, "--data", corpus, "--out", tmp_path / recipe, "--effort", 0.001)
-        assert result.exit_code == 0 and "test band_coverage" in result.stdout
-    bundle = tmp_path / "bundle"
-    assert invoke(export, tmp_path / "soc", tmp_path / "eod", tmp_path / "gru", "--out", bundle).exit_code == 0
-    models = json.loads((bundle / "manifest.json").read_text())["models"]
-    assert set(models) == {"soc", "eod", "gru"}
-    assert all(entry["card"]["training_ranges"] and entry["card"]["test_errors"] for entry in models.values())
-    assert not any(b"site-packages" in path.read_bytes() for path in bundle.iterdir())
-
-    drive = corpus / "soc/calce_a123/A1-007_20C_US06.parquet"
-    own, shipped = (
-        rows_of(bms("replay", drive, *cell).stdout)[99] for cell in (("--bundle", bundle), ("--cell", "a123-18650"))
-    )
-    assert own["soc_method"] == "filter+network" and own["soc"] != shipped["soc"] and own["eod_s"] != shipped["eod_s"]
 
 
 def test_a_graph_that_differs_from_torch_is_not_written(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from helpers import ROOT, estimates
 
 pytestmark = pytest.mark.hardware
 PROVIDERS = {"onnxruntime-cuda": "CUDAExecutionProvider", "onnxruntime-tensorrt": "TensorrtExecutionProvider"}
-BUNDLES = [SHIPPED / name for name in ("samsung-30t", "eod", "life")] + sorted(
+BUNDLES = [SHIPPED / name for name in ("samsung-30t", "eod", "curve", "life")] + sorted(
     ROOT.glob("tests/fixtures/v1/tensorrt-*")
 )
 
