@@ -75,7 +75,9 @@ def test_logs_are_simulated_from_an_fmu(tmp_path):
     cell = ("--chemistry", "nmc", "--capacity", 2, "--runs", 1, "--out", tmp_path / "logs")
     command = ("simulate", *cell, "--fmu", build(tmp_path, 2), "--map", tmp_path / "map.json")
     assert_refused(invoke(app, *command[:-2]), "--fmu and --map go together")
-    slow, use = map(pd.read_csv, invoke(app, *command).stdout.split())
+    result = invoke(app, *command)
+    assert result.exit_code == 0, result.output
+    slow, use = map(pd.read_csv, result.stdout.split())
     assert slow["Reference SoC / 1"].iloc[[0, -1]].tolist() == pytest.approx([1, 0], abs=0.01)
     line_v = 2.8 + 1.39 * use["Reference SoC / 1"] + 0.05 * use["Current / A"]
     assert use["Current / A"].std() > 0.1 and (use["Voltage / V"] - line_v).abs().max() < 0.003
