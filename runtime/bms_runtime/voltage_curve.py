@@ -175,8 +175,8 @@ def _of_the_papers_cell(
         cell_v[: len(load_a) - points] = np.maximum(quantiles_v[points : len(load_a), 1], cutoff_v)
     quantiles_v = quantiles_v[: len(load_a)].astype(float).T
     ends_s = [curve.end_s(row_v, step_s, cutoff_v) for row_v in quantiles_v]
-    used_a = load_a[1 : len(load_a) if ends_s[1] is None else int(ends_s[1] / step_s)]
-    for load in np.quantile(used_a, [0.01, 0.99]):
+    used_a = load_a[1 : len(load_a) - 1 if ends_s[1] is None else int(ends_s[1] / step_s) + 2]
+    for load in (used_a.max(), np.quantile(used_a, 0.02)):
         _check_range(network, "load_a", load, "A load of {:.2f} A", size)
     low, value, high = (None if end_s is None else max(start_s + end_s - now_s, 0.0) for end_s in ends_s)
     band = Band(low, value, high, "first_400_s+plan", status.PLAN_ENDS_FIRST if high is None else None)

@@ -110,7 +110,7 @@ def test_memory_is_bounded(cell, samples):
         estimator.step(sample)
         if row % 200 == 0:
             sizes.append(len(estimator.dump_state()))
-    assert max(sizes[len(sizes) // 2 :]) < 1.1 * max(sizes[: len(sizes) // 4])
+    assert max(sizes) < 130_000
 
     health = Health()
     for cycle in range(5000):

@@ -83,6 +83,6 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
 def _circuit_band(ahead: RollForward) -> Array:
     """From the filter's own doubts, with allowances for the circuit's knee and for a guessed load."""
     state, pace_c = ahead.at.tracker.charge, math.inf if ahead.load.planned else mean_rate_c(ahead)
-    share = math.hypot(state.sigma(CAPACITY), 0.0 if ahead.load.planned else 0.1, state.sigma(OFFSET) / pace_c)
+    share = math.hypot(state.sigma(CAPACITY), 0.0 if ahead.load_known else 0.1, state.sigma(OFFSET) / pace_c)
     sigma = math.hypot(math.hypot(state.sigma(SOC), 0.04) * ahead.at.capacity, share * ahead.end_charge)
     return np.maximum(ahead.end_charge + sigma * _SIGMAS, 0.0)

@@ -4,7 +4,6 @@ It is kept in blocks of charge, not of time, so that minutes and days take the s
 Charges are shares of the nominal capacity, and rates are magnitudes.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,7 +23,7 @@ _MOST_BLOCKS, _EARLIER_BLOCKS, _MOST_DISCHARGES = 200, 280, 24
 OUTLINE_DRAWN = 1.5 * np.linspace(0, 1, 91)[4:] ** 1.6  # Closer at first, where the voltage bends.
 _LONGEST_PAUSE_S = 7200.0  # After that the pack is parked, which is no part of its load.
 _CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
-_LEVEL_TAU_S, _SAME_LEVEL = 120.0, 0.08
+_LEVEL_TAU_S, _LEVEL_CHARGE, _SAME_LEVEL = 120.0, 0.01, 0.08
 
 
 @dataclass
@@ -70,7 +69,7 @@ class Trace:
     pause_s: float = 0.0
     lowest: list[float] | None = None
     unloaded_s: float = 0.0
-    # The present level of the load, how long it has held, and how often it has changed in this discharge.
+    # The load as the sensor reads it, how long it has held, and how often it has changed in this discharge.
     level_c: float = 0.0
     held_s: float = 0.0
     changes: int = 0
@@ -92,13 +91,12 @@ class Trace:
             self.soc, self.voltage_v, self.unloaded_s = soc, gate.voltage_v, _LONGEST_PAUSE_S
         loaded = usage.mode == "discharge" and not usage.pause_s
         if loaded and self.over:
-            self._begin(charge.capacity(profile), time_s, cell_c)
+            self._begin(charge.capacity(profile), time_s, cell_c, -gate.rate_c)
         before = self.drawn
         self.drawn += rate_c * dt_s / 3600
         self.deepest = max(self.deepest, self.drawn)
         self.over |= self.deepest - self.drawn > BRAKING_CHARGE
-        if not self.over:
-            self._follow_level(rate_c, dt_s)
+        self._follow_level(-gate.rate_c, dt_s)
         if not loaded or self.over:
             self.unloaded_s += dt_s
         else:
@@ -110,7 +108,7 @@ class Trace:
                 self._record(profile, charge, gate.voltage_v, cell_c, before)
         self.soc, self.voltage_v = soc, gate.voltage_v
 
-    def _begin(self, capacity: float, time_s: float, cell_c: float) -> None:
+    def _begin(self, capacity: float, time_s: float, cell_c: float, level_c: float) -> None:
         new, earlier = self.present(capacity, time_s, cell_c)
         held = np.cumsum([len(one.blocks) for one in earlier])
         for one, count in zip(earlier[1:], held[1:], strict=True):
@@ -118,14 +116,15 @@ class Trace:
                 one.blocks = one.blocks[:0]
         self.passes = [*[one for one in earlier if one.end or len(one.blocks)][: _MOST_DISCHARGES - 1][::-1], new]
         self.drawn = self.deepest = self.closed_at = self.span_s = self.pause_s = self.unloaded_s = self.held_s = 0.0
-        self.over, self.lowest, self.changes, self.level_c = False, None, -1, math.nan
+        self.over, self.lowest, self.changes, self.level_c = False, None, 0, level_c
 
     def _follow_level(self, rate_c: float, dt_s: float) -> None:
-        if not abs(rate_c - self.level_c) <= _SAME_LEVEL * self.level_c + REST_C:
+        if abs(rate_c - self.level_c) > _SAME_LEVEL * abs(self.level_c) + REST_C:
             self.level_c, self.held_s, self.changes = rate_c, 0.0, self.changes + 1
         self.held_s += dt_s
         if dt_s:
-            self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, _LEVEL_TAU_S), 1.0)
+            tau_s = max(_LEVEL_TAU_S, _LEVEL_CHARGE * 3600 / max(self.level_c, REST_C))
+            self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, tau_s), 1.0)
 
     def _record(
         self, profile: CellProfile, charge: ChargeFilter, voltage_v: float, cell_c: float, before: float

@@ -33,6 +33,7 @@ class Ending:
     end_s: float
     cutoff_v: float
     plan: LoadPlan
+    one_load: bool = False  # It is known not to change.
 
 
 def shipped_cells() -> dict[str, Cell]:
@@ -78,7 +79,9 @@ def snapshots(cell: Cell, run: Run, endings: list[Ending], each: int, rng: np.ra
         ending = stops[row]
         planned = run.time_s[row] <= ending.start_s or not tracker.usage.running or rng.random() < _PLANNED_SHARE
         ahead = roll_forward(with_cutoff(cell, ending.cutoff_v).profile, tracker, ending.plan if planned else None)
-        if ahead is not None and np.isfinite(ahead.load.mean_time_s[-1]):
+        # A forecast that takes the load to go on is not at fault if it does not.
+        fair = ahead is not None and (planned or ending.one_load or not ahead.load_known)
+        if ahead is not None and fair and np.isfinite(ahead.load.mean_time_s[-1]):
             conditions = {name: np.array(value) for name, value in load_conditions(ahead).items()}
             yield eod_inputs(ahead) | _targets(run, row, ending, ahead) | conditions
 

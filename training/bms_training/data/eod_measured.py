@@ -21,8 +21,8 @@ _MOST_ROWS, _MOST_DRIVES = 150_000, 50  # Of a log and of a cell, at full effort
 _MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
 
 
-def _endings(run: Run, found: list[TrueDischarge], cutoff_v: float) -> list[Ending]:
-    return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one])) for one in found]
+def _endings(run: Run, found: list[TrueDischarge], cutoff_v: float, one_load: bool = False) -> list[Ending]:
+    return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one]), one_load) for one in found]
 
 
 def _thinned(log: Run) -> Run:
@@ -52,7 +52,7 @@ def life_snapshots(
                 cutoff_v = max(row.v_cutoff, rng.choice([2.0, 2.5, 2.7, 2.7, 3.0, 3.2]) if turn else 2.7)
                 part = log.take(pieces[piece])
                 part = replace(part, temperature_c=part.temperature_c + (np.nan if turn and rng.random() < 0.2 else 0))
-                endings = _endings(part, find_discharges(part, row.nominal_capacity_ah, cutoff_v), cutoff_v)
+                endings = _endings(part, find_discharges(part, row.nominal_capacity_ah, cutoff_v), cutoff_v, True)
                 yield from snapshots(with_cutoff(cell, cutoff_v), part, endings, 4 if row.cycles > 500 else 6, rng)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from bms_runtime.arrays import Array
 from bms_runtime.features.eod import precedent
-from bms_runtime.features.eod.pattern import steady
+from bms_runtime.features.eod.pattern import power_like, steady
 from bms_runtime.features.eod.roll import MARGIN, POINTS, RollForward, ends, median, plain_circuit_v
 from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
-from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S, VOLTAGE_V
+from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S
 from bms_runtime.tracking.tracker import CONTEXT_S
 
 CONTEXT_POINTS, CONTEXT_FEATURES = 24, 4
@@ -45,7 +45,7 @@ def eod_inputs(ahead: RollForward) -> dict[str, Array]:
     spread = np.sort(shifted[2])[[shifted.shape[1] // 6, -1 - shifted.shape[1] // 6]]
     plain = median(ends(load, load, plain_v, np.array([cutoff_v])))
     suggested = np.concatenate([median(shifted), spread, plain, _other_loads(ahead, used), earlier.ends])
-    of_load = [float(load.planned), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
+    of_load = [float(ahead.load_known), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
     of_load.append(math.log(float(load.rates_c[0, :, 1:used].std()) / mean_c + 0.01) / 2 + 1.5)
     state = [*_cell(ahead), *of_load, *_pattern(ahead, mean_c), *earlier.features]
     future = [
@@ -98,7 +98,7 @@ def _other_loads(ahead: RollForward, used: int) -> Array:
     """The ends if the load keeps its present level, its recent mean, its mean so far, or its power."""
     at, load = ahead.at, ahead.load
     usage, blocks = at.tracker.usage, at.now.blocks
-    if load.planned or not usage.running:
+    if ahead.load_known:
         return np.full(4, np.nan)
     level_c = max(at.tracker.trace.level_c, usage.mean_c / 5) if at.tracker.trace.held_s > 20 else usage.lately_c
     overall_c = (usage.mean_c, usage.peak_c)
@@ -145,16 +145,11 @@ def _cell(ahead: RollForward) -> list[float]:
 
 
 def _pattern(ahead: RollForward, mean_c: float) -> list[float]:
-    """How far to trust the recent load, which a plan replaces."""
+    """How far to trust the recent load, unless it is known."""
     at, pattern = ahead.at, ahead.pattern
     usage, trace, blocks = at.tracker.usage, at.tracker.trace, at.now.blocks
-    if ahead.load.planned or not usage.running:
+    if ahead.load_known or pattern is None:
         return [0.0] * _PATTERN_FEATURES
-    # At a constant power the current rises just as the voltage falls.
-    power = 0.0
-    if len(blocks) > 4:
-        log_c, log_v = np.log(np.maximum(blocks[:, [RATE_C, VOLTAGE_V]], _LEAST_C)).T
-        power = math.log((log_c.std() + 1e-3) / ((log_c + log_v).std() + 1e-3))
     return [
         math.log(usage.active_s + 30) - 6.5,
         math.asinh(8 * (usage.lately_c / mean_c - 1)),
@@ -164,8 +159,8 @@ def _pattern(ahead: RollForward, mean_c: float) -> list[float]:
         math.log(trace.changes + 1) / 2 - 1,
         math.log((usage.active_s + 5) / (trace.changes + 1)) / 2 - 2,
         float(trace.changes == 0),
-        power,
-        0.0 if pattern is None else math.log(len(pattern.blocks)) / 2,
-        0.0 if pattern is None else pattern.borrowed / len(pattern.blocks),
+        power_like(at),
+        math.log(len(pattern.blocks)) / 2,
+        pattern.borrowed / len(pattern.blocks),
         math.log(1 + np.count_nonzero(blocks[:, PAUSE_S])),
     ]

@@ -9,12 +9,15 @@ import numpy as np
 from bms_runtime.arrays import Array
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load_ahead import TAUS_S, LoadAhead
+from bms_runtime.tracking.filter import OFFSET
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, RATES_C, SPAN_S, VOLTAGE_V
+from bms_runtime.tracking.tracker import Tracker
 
 _COURSES = 10
 _LEAST_BLOCKS = 3
 _HABIT_S = 300.0  # A level that has held this long is the load, whatever came before.
-_RESTLESS = 0.06
+_RESTLESS, _POWER_LIKE = 0.06, 0.7
+_SLOW_C, _LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.1, 0.001, 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,48 @@ class Pattern:
         return float(self.blocks[:, VOLTAGE_V] @ self.blocks[:, CHARGE] / self.blocks[:, CHARGE].sum())
 
 
-def recent_pattern(at: Situation) -> Pattern | None:
+def trickling(tracker: Tracker) -> bool:
+    """Whether a load that could pass for a sensor's offset has been shown to be real by the falling voltage."""
+    small, state = tracker.usage.small, tracker.charge
+    if tracker.usage.mode != "rest" or small.samples < _TRICKLE_SAMPLES:
+        return False
+    load_c = tracker.trace.level_c + min(state.mean[OFFSET], 0.0)  # No more than the sensor itself shows.
+    return load_c > _LEAST_TRICKLE_C + 3 * state.sigma(OFFSET) + small.noise_c / 2
+
+
+def recent_load(at: Situation, charge: Array) -> tuple[LoadAhead, Pattern | None]:
+    usage, trace, state = at.tracker.usage, at.tracker.trace, at.tracker.charge
+    pattern = _pattern(at) if usage.running else None
+    level = trace.level_c > 0 and (trace.held_s > _HABIT_S or not usage.running)
+    if pattern and not (level and trace.level_c < _SLOW_C and goes_on(at, pattern)):
+        return replayed(pattern, charge, at.rates_c), pattern
+    mean_c, peak_c = usage.mean_c, usage.peak_c
+    if level:  # The filter's offset wanders by much of a slow load, so it counts only as far as it is sure.
+        offset_c = state.mean[OFFSET]
+        sure_c = offset_c**3 / (offset_c**2 + (3 * state.sigma(OFFSET)) ** 2)
+        mean_c = peak_c = max(trace.level_c + sure_c, _LEAST_TRICKLE_C)
+    return steady(charge, np.array([mean_c]), np.array([peak_c]), at.rates_c), None
+
+
+def goes_on(at: Situation, pattern: Pattern | None) -> bool:
+    """Whether the load is one current, or too young to show any other pattern."""
+    trace = at.tracker.trace
+    if pattern is None:
+        return True
+    held = trace.held_s > _HABIT_S and (trace.changes <= 3 or trace.held_s > at.tracker.usage.active_s / 2)
+    plain = not pattern.borrowed and not at.now.blocks[:, PAUSE_S].any() and power_like(at) < _POWER_LIKE
+    return plain and (held or not trace.changes)
+
+
+def power_like(at: Situation) -> float:
+    """The logarithm of how much steadier the power has been than the current."""
+    if len(at.now.blocks) <= 4:
+        return 0.0
+    log_c, log_v = np.log(np.maximum(at.now.blocks[:, [RATE_C, VOLTAGE_V]], 0.003)).T
+    return math.log((log_c.std() + 1e-3) / ((log_c + log_v).std() + 1e-3))
+
+
+def _pattern(at: Situation) -> Pattern | None:
     """None while too little has been seen."""
     trace, own = at.tracker.trace, at.now.blocks
     parts = [one.blocks for one in at.earlier[::-1] if _alike(at, one.blocks)]

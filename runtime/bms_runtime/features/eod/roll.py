@@ -2,26 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bms_runtime.arrays import Array, Number
 from bms_runtime.features.eod.learned import LearnedCircuit
-from bms_runtime.features.eod.pattern import Pattern, recent_pattern, replayed, steady
+from bms_runtime.features.eod.pattern import Pattern, goes_on, recent_load, trickling
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load import LoadPlan
 from bms_runtime.load_ahead import LoadAhead, lags_of
 from bms_runtime.profile import CellProfile
 from bms_runtime.schedule import Schedule
-from bms_runtime.tracking.filter import OFFSET
 from bms_runtime.tracking.tracker import Tracker
 
 POINTS = 144
 MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the very end.
 _PAST_EMPTY_SOC = 0.12
 _GRID = np.linspace(0, 1, POINTS + 1)
-_LEVEL_HELD_S = 200.0
-_LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.001, 20
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,11 @@ class RollForward:
     end_charge: float
     pattern: Pattern | None = None
     one_c: Array | None = None  # What 1 C is in a plan's unit, on `charge_grid`.
+
+    @cached_property
+    def load_known(self) -> bool:
+        """From a plan, or taken to go on as it is. Otherwise the band allows for the load to vary."""
+        return self.load.planned or goes_on(self.at, self.pattern)
 
     def encode(self, charge: Number) -> Array:
         margin = MARGIN * self.at.capacity
@@ -59,20 +62,15 @@ def roll_forward(
     """Under the plan where it has begun, or else the recent load. None if there is neither."""
     now_s, usage = tracker.gate.time_s, tracker.usage
     schedule = plan._schedule if plan and now_s is not None and plan._schedule.time_s[0] <= now_s else None
-    trickle_c = 0.0 if schedule or usage.running else trickle_load_c(tracker)
-    if not (schedule or usage.running or trickle_c):
+    if not (schedule or usage.running or trickling(tracker)):
         return None
     at = Situation.of(profile, tracker)
     circuit, charge, pattern, one_c = LearnedCircuit.fit(at), charge_grid(at), None, None
     if schedule:
         one_c = _one_c(circuit, schedule, series, parallel)
         load = schedule.ahead(at.time_s, charge, at.depth, one_c, at.rates_c)
-    elif not trickle_c and (pattern := recent_pattern(at)):
-        load = replayed(pattern, charge, at.rates_c)
     else:
-        level_c = trickle_c or tracker.trace.level_c * (tracker.trace.held_s > _LEVEL_HELD_S)
-        mean_c, peak_c = (level_c, level_c) if level_c > 0 else (usage.mean_c, usage.peak_c)
-        load = steady(charge, np.array([mean_c]), np.array([peak_c]), at.rates_c)
+        load, pattern = recent_load(at, charge)
     voltage_v = circuit.voltage_v(load.charge, load.rates_c)
     end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0])
     return RollForward(at, circuit, load, voltage_v, float(end), pattern, one_c)
@@ -91,15 +89,6 @@ def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: i
         rates_c[0] = (rates_c[0] + rates_c[2]) / 2  # Most of the energy flows well under the peak at each point.
         cell_v = circuit.voltage_v(charge, rates_c)
     return np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
-
-
-def trickle_load_c(tracker: Tracker) -> float:
-    """A load too small to tell from a sensor's offset, once the falling voltage has shown it to be real; or 0."""
-    small, state = tracker.usage.small, tracker.charge
-    if tracker.usage.mode != "rest" or small.samples < _TRICKLE_SAMPLES:
-        return 0.0
-    load_c = -small.mean_c - max(state.mean[OFFSET], 0.0)  # No more than the sensor itself shows.
-    return load_c if load_c > _LEAST_TRICKLE_C + 3 * state.sigma(OFFSET) + small.noise_c / 2 else 0.0
 
 
 def plain_circuit_v(at: Situation, load: LoadAhead) -> Array:
