@@ -74,6 +74,11 @@ class Trace:
     held_s: float = 0.0
     changes: int = 0
 
+    @property
+    def pauses(self) -> bool:
+        """Whether a time to go may include rests."""
+        return any(one.blocks[:, PAUSE_S].any() for one in self.passes)
+
     def present(self, capacity: float, time_s: float, cell_c: float) -> tuple[Pass, list[Pass]]:
         """The discharge under way, or that would start now; and the earlier ones, the latest first."""
         if not self.over:

@@ -7,7 +7,7 @@ from functools import cached_property
 from bms_runtime.arrays import Array
 from bms_runtime.load_ahead import rates_of
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.trace import Pass
+from bms_runtime.tracking.trace import VOLTAGE_V, Pass
 from bms_runtime.tracking.tracker import Tracker
 
 _SAME_START = 0.03
@@ -43,7 +43,8 @@ class Situation:
 
     @cached_property
     def ended(self) -> list[Pass]:
-        return [one for one in self.earlier if one.end]
+        """At this cut-off, which a stored state's need not be."""
+        return [one for one in self.earlier if one.end and abs(one.end[VOLTAGE_V] - self.profile.cutoff_v) < 0.005]
 
     def reached(self, one: Pass) -> float:
         """What that discharge had drawn at the present depth. Starts that the filter cannot tell apart are one."""
