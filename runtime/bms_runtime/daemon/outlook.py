@@ -55,7 +55,7 @@ def _usable(cell: Cell, tracker: Tracker, estimate: Estimate, soc: np.ndarray) -
     capacity, (mean_c, peak_c) = state.capacity(profile), expected_load_c(tracker)
     falling = soc[1] - _SHARES * (soc[1] + 0.1)
     times_s = [estimate.eod_lo_s, estimate.eod_s, estimate.eod_hi_s]
-    if None not in times_s:
+    if None not in times_s and tracker.usage.running and not tracker.trace.pauses:
         charge = np.array(times_s) * mean_c / 3600
     else:
         peak_v = state.voltage_v(profile, falling, Lags.under(mean_c, peak_c), tracker.cell_c)
