@@ -18,9 +18,10 @@ from bms_runtime.tracking.filter import CAPACITY, SOC, ChargeFilter
 from bms_runtime.tracking.usage import REST_C, Usage
 
 MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC = 0.3, 0.08
-_FULL_SOC = 0.975
+_FULL_SOC, _DOUBTED_SOC = 0.975, 0.04
 _NEAR_MEAN = 0.5  # Further from the mean load, the voltage is too hard to convert to it.
 _TRIPPED_SOC, _RESTLESS = 0.3, 1.1
+_CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
 _RECHARGE = 0.08
 _FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
 
@@ -55,7 +56,8 @@ class Discharge:
 
     @property
     def from_full(self) -> bool:
-        return self.start_soc >= _FULL_SOC
+        """Most discharges start full, so one that may have is taken to."""
+        return self.start_soc + min(self.start_sigma / 2, _DOUBTED_SOC) >= _FULL_SOC
 
     @property
     def recharged(self) -> bool:
@@ -98,8 +100,8 @@ class Discharge:
             if abs(extra_c) < _NEAR_MEAN * duty.mean_c:
                 level_v = voltage_v + extra_c * profile.circuit.pulse_v_per_c * charge.resistance_scale()
                 self.sweep.add(profile, level_v, self.drawn, self.from_full)
-        if self.cutoff is None and voltage_v <= profile.cutoff_v:
-            share = max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6)
+        if self.cutoff is None and voltage_v <= profile.cutoff_v + _CUTOFF_TOLERANCE_V:
+            share = min(max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6), 1.0)
             self.cutoff = Point(before + share * (self.drawn - before), charge.soc(profile), duty, charge.lags)
         elif self.cutoff is not None and voltage_v > profile.cutoff_v + 0.05:
             # The cell is working on above the cut-off, so that was a glitch or a lone peak and not its end.
@@ -125,7 +127,7 @@ class Discharge:
         before, after = self.used_before(capacity), (end_soc - usual_soc) * capacity
         doubts = (
             0.002,
-            0.0 if self.from_full else self.start_sigma + 0.1 * before,
+            max(_FULL_SOC - self.start_soc, 0) / 2 if self.from_full else self.start_sigma + 0.1 * before,
             0.5 * abs(after) if emptied else charge.sigma(SOC) + 0.01 + 0.2 * usual_soc,
             (before + abs(after)) * charge.sigma(CAPACITY),
         )
