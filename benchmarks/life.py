@@ -1,10 +1,11 @@
 """Life forecasts for held-out cells by each model and by simple baselines, and live SoH and RUL over whole lives."""
 
 import argparse
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bms_runtime.life import DEFAULT_EOL_SOH, choose_networks, forecast_life
 from bms_runtime.life.ensemble import MODELS
 from bms_runtime.networks import OnnxNetwork
 from bms_training.data.corpus import AgeingCell, ageing_cells
+from bms_training.data.splits import Role
 from common import inside, parser, print_table
 from life_baselines import Guess, straight_line, training_mean, variance_model
 from life_live import LIVE_HEADER, live_rows
@@ -23,6 +25,8 @@ from life_plans import PLAN_HEADER, plan_rows
 
 Method = Callable[[AgeingCell, History], Guess | None]
 Networks = dict[str, OnnxNetwork]
+_SCORES = ["Forecasts", "RMSE / cycles", "Mean error / %", "Median error / %", "Capacity MAPE / %", "In band"]
+_KNEES = ["Case", "Cells", "With a knee", "Told right", "Median error of the knee / % of life"]
 
 
 @dataclass(frozen=True)
@@ -105,55 +109,33 @@ def knee_row(case: Case, accept: Networks) -> list[object]:
     return [case.label, len(rows), int(kneed.sum()), f"{100 * right:.0f} %", f"{100 * error:.1f}"]
 
 
-def main(given: argparse.Namespace) -> None:
-    networks, train = load_bundle(given.bundle).networks, ageing_cells(given.data, "train")
-    cells = ageing_cells(given.data, given.role)
-    if given.left_out != "oxford":
-        everyone = (cell for role in ("train", "validation", "test") for cell in ageing_cells(given.data, role))
-        cells = [c for c in cells if c.dataset != given.left_out] + [c for c in everyone if c.dataset == given.left_out]
-        train = [cell for cell in train if cell.dataset != given.left_out]
-    every = cases([c for c in cells if np.isfinite(c.life_cycles)], given.left_out)
-    chosen = [case for case in every if case.cells]
+def held_out_and_train(data: Path, role: Role, left_out: str) -> tuple[list[AgeingCell], list[AgeingCell]]:
+    """Every cell of a set that was left out is held out, whatever its role."""
+    by_role = {name: ageing_cells(data, name) for name in get_args(Role)}
+    strangers = [cell for cells in by_role.values() for cell in cells if cell.dataset == left_out]
+    held_out, train = ([cell for cell in by_role[name] if cell.dataset != left_out] for name in (role, "train"))
+    return held_out + strangers * (role == "test" or left_out != "oxford"), train
+
+
+def tables(given: argparse.Namespace) -> Iterator[tuple[list[str], Iterable[list[object]]]]:
+    networks = load_bundle(given.bundle).networks
+    cells, train = held_out_and_train(given.data, given.role, given.left_out)
+    every = cases([cell for cell in cells if np.isfinite(cell.life_cycles)], given.left_out)
     methods = {name: by_networks(some) for name in MODELS if (some := choose_networks(networks, name))}
-    methods |= {
-        "training mean": training_mean(train),
-        "straight line": straight_line,
-        "variance model": variance_model(train),
-    }
-    header = [
-        "Case",
-        "Method",
-        "Forecasts",
-        "RMSE / cycles",
-        "Mean error / %",
-        "Median error / %",
-        "Capacity MAPE / %",
-        "In band",
-    ]
-    print_table(
-        header,
-        ([case.label, name, *row] for case in chosen for name, one in methods.items() if (row := scores(case, one))),
-    )
-    tenths = [
-        replace(case, label=label, known_cycles=lambda life: life / 10, times=tuple(range(1, 10)))
-        for label, case in zip(
-            ("Severson", "Other sets", given.left_out.title()), (every[0], every[3], every[5]), strict=True
-        )
-    ]
-    print()
-    print_table(
-        ["From each tenth of life", *header[2:]],
-        ([case.label, *row] for case in tenths if (row := scores(case, methods["ensemble"]))),
-    )
+    methods |= {"training mean": training_mean(train), "straight line": straight_line}
+    methods["variance model"] = variance_model(train)
+    rows = ([case.label, name, *row] for case in every for name, one in methods.items() if (row := scores(case, one)))
+    yield ["Case", "Method", *_SCORES], rows
+
+    groups = {"Severson": every[0].cells, "Other sets": every[3].cells, given.left_out.title(): every[5].cells}
+    tenths = [Case(name, own, lambda life: life / 10, times=tuple(range(1, 10))) for name, own in groups.items()]
+    rows = ([case.label, *row] for case in tenths if (row := scores(case, methods["ensemble"])))
+    yield ["From each tenth of life", *_SCORES], rows
     if "accept" in networks:
-        print()
-        header = ["Case", "Cells", "With a knee", "Told right", "Median error of the knee / % of life"]
-        print_table(header, (knee_row(case, {"accept": networks["accept"]}) for case in chosen[::3]))
-    print()
-    print_table(PLAN_HEADER, plan_rows(choose_networks(networks, "ensemble"), cells, train))
+        yield _KNEES, (knee_row(case, {"accept": networks["accept"]}) for case in every[::3] if case.cells)
+    yield PLAN_HEADER, plan_rows(choose_networks(networks, "ensemble"), cells, train)
     if not given.no_replays:
-        print()
-        print_table(LIVE_HEADER, live_rows(given.data, given.role))
+        yield LIVE_HEADER, live_rows(given.data, given.role)
 
 
 if __name__ == "__main__":
@@ -161,4 +143,6 @@ if __name__ == "__main__":
     options.add_argument("--bundle", type=Path, default=SHIPPED_LIFE, help="other life networks, for the forecasts")
     options.add_argument("--left-out", default="oxford", help="the set that they were trained without")
     options.add_argument("--no-replays", action="store_true", help="skip the whole-life logs, which take minutes")
-    main(options.parse_args())
+    for table in tables(options.parse_args()):
+        print_table(*table)
+        print()

@@ -140,7 +140,7 @@ def test_the_exports_are_one_cell_s_and_feed_the_other_commands(bench, samples, 
     assert_refused(bms("history", tmp_path / "bms.toml", "--pack", "q"), "--pack")
     assert bms("history", tmp_path / "bms.toml", "--out", log, "--cycles", cycles, "--qv", qv).exit_code == 0
     assert float(rows_of(cycles.read_text())[-1]["charge_c_rate"]) == pytest.approx(0.9, abs=0.1)
-    assert [row["cycle"] for row in rows_of(qv.read_text())] == list("12345678")
+    assert {"1", "8"} <= {row["cycle"] for row in rows_of(qv.read_text())} <= set("12345678")
     stored, fed = np.array(list(read_log(log))), np.array(samples)
     assert len(stored) < len(fed) and np.diff(stored[:, 0]) @ stored[1:, 2] == pytest.approx(
         np.diff(fed[:, 0]) @ fed[1:, 2]

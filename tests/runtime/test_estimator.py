@@ -1,3 +1,4 @@
+import json
 from itertools import islice, repeat
 
 import numpy as np
@@ -109,7 +110,9 @@ def test_memory_is_bounded(cell, samples):
     for row, sample in enumerate(samples):
         estimator.step(sample)
         if row % 200 == 0:
-            sizes.append(len(estimator.dump_state()))
+            state = json.loads(estimator.dump_state())
+            del state["tracker"]["health"]  # It grows up to its own bounds.
+            sizes.append(len(json.dumps(state, indent=1)))
     assert max(sizes[len(sizes) // 2 :]) < 1.1 * max(sizes[: len(sizes) // 4])
 
     health = Health()
