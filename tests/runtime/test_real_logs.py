@@ -26,13 +26,17 @@ def test_soc_on_an_unseen_drive(tmp_path, corpus, field):
 
 
 def test_the_whole_life_of_an_unseen_cell(tmp_path, corpus):
-    path = corpus / "discharge/nasa_pcoe/B0006.parquet"
+    """To just past its end of life, with the charges logged more slowly. The benchmarks replay all of it."""
+    log, path = pd.read_parquet(corpus / "discharge/nasa_pcoe/B0006.parquet"), tmp_path / "log.parquet"
+    log = log[log["Cycle Count / 1"] <= 75]
+    steady = (log["Current / A"] > 0) & (log["Current / A"].diff().abs() < 0.05) & (log["Voltage / V"] < 5)
+    log[~steady | (log["Test Time / s"] // 50).diff().ne(0)].to_parquet(path)
     rows, run = replay(tmp_path, path, "--cell", "nasa-18650", "--cutoff", 2.7), Run.read(path)
     found = pd.DataFrame(find_discharges(run, 2.0, 2.7))
     half = rows.iloc[np.searchsorted(run.time_s, (found.start_s + found.end_s) / 2)].reset_index()
     soh_error = (half.soh - found.charge_ah / 2).abs()
     eod_error = (half.time_s + half.eod_s - found.end_s).abs() / (found.end_s - found.start_s)
-    assert len(rows) == len(run.time_s) and len(found) == 168
+    assert len(rows) == len(run.time_s) and len(found) > 70
     assert soh_error.median() < 0.03 and eod_error.median() < 0.05
     # Every discharge, those after the spikes and the gaps included, has a sane value of everything.
     assert half.filter(regex="^(soc|eod|soh|rul)(_lo|_hi)?(_s|_cycles)?$")[6:].notna().all(axis=None)
