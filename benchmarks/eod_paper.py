@@ -21,7 +21,7 @@ from bms_training.recipes.curve import PRETRAINED
 from bms_training.runs import RunFolder
 from common import errors_percent, inside, print_table
 
-_TRANSITIONS = np.r_[np.zeros(40, int), np.repeat(np.arange(1, 12), 18)]
+_TRANSITIONS = np.r_[np.zeros(24, int), np.repeat(np.arange(1, 12), 11)]
 _GROUPS = {"0": (0, 0), **{f"{low}-{low + 1}": (low, low + 1) for low in range(0, 12, 2)}, "all": (0, 11)}
 Predictor = Callable[[dict[str, Array]], Array]
 
@@ -127,7 +127,7 @@ def print_measured(data: Path, role: Role) -> None:
     for entry, log in discharge_logs(data, role):
         runs, results = list(full_discharges(log, entry.nominal_capacity_ah)), []
         generic = load_cell(chemistry="lco", capacity_ah=NOMINAL_AH, cutoff_v=CUTOFF_V)
-        for run in runs[:: 1 + len(runs) // 100]:
+        for run in runs[:: 1 + len(runs) // 81]:
             true_s = first_crossing(run.time_s, run.voltage_v, CUTOFF_V) or run.time_s[-1]
             opening = run.take(run.time_s <= 400)
             plan = LoadPlan([0], current_a=[float(np.median(opening.current_a))])

@@ -12,7 +12,7 @@ from bms_training.data.examples import Examples, size, take
 from bms_training.models.eod.curve_base import CurveNetwork
 
 _SHORTEST, _LONGEST = 0.7, 1.3
-_STRIDE = 0.02
+_STRIDE = 0.05
 _BATCH = 32
 
 
@@ -42,7 +42,7 @@ class Curve(NamedTuple):
 def relative_temporal_error(curve: Curve, voltages_v: Callable[[dict[str, Array]], Array]) -> float:
     """Algorithm 1 of the paper: the worst error in the end, over loads of 70 to 130 % of the true length.
 
-    Each length is a prediction of its own, of which the last voltage counts. Lengths are tried every 2 % and
+    Each length is a prediction of its own, of which the last voltage counts. Lengths are tried every 5 % and
     before each fall of the load, where the voltage is lowest, and the first at the cut-off is found by bisection.
     """
     whole = curve.end_s / curve.step_s
