@@ -18,8 +18,8 @@ ENSEMBLE = "ensemble"
 MODELS = (ENSEMBLE, *NETWORKS)
 FINE_TUNED = "arcana_fine_tuned"  # The architecture on the card of a network that has learned a user's cells.
 PLAN_READERS = ("gru", "arcana")
-# The half band, in the log of the life left, that training sets needed besides their own when each was left out.
-_STRANGER_DOUBT = 0.35
+# In the log of the life left. Training sets needed a further 0.3 when left out; margins and disagreement give the rest.
+_STRANGER_DOUBT = 0.2
 _PLAN_DOUBT = 0.5  # Of the effect of a plan, which was learned mostly from simulation.
 _NETWORK_DOUBT = 1.5  # Leave-one-out errors of the linear model are honest; the networks have met every training cell.
 
