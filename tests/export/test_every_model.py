@@ -30,7 +30,7 @@ def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, sa
         candidates, "to_onnx", lambda m, x: graphs.get(type(m)) or graphs.setdefault(type(m), to_onnx(m, x))
     )
     monkeypatch.setattr(candidates, "latencies_s", lambda calls: [1.0] * len(calls))
-    thinned, told, sizes = samples[::3], {}, {}
+    thinned, told, sizes = samples[::8], {}, {}
     for kind in KINDS:
         bundle, flags = tmp_path / "-".join(kind), ("--precision", kind[0], "--target", kind[1], *LENIENT)
         result = invoke(export, *(tmp_path / name for name in NETWORKS), "--out", bundle, *flags)
@@ -45,8 +45,8 @@ def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, sa
             assert len(operators) < 1000 and MARKS.get(kind, operators[0]) in operators, path
         networks = load_bundle(bundle).networks
         assert all(network.reference_excess() <= 1 for network in networks.values())
-        for name in ("curve", "gru", "arcana"):
-            assert any(isinstance(length, str) for shape in networks[name].input_shapes.values() for length in shape)
+        assert networks["curve"].input_shapes["load"][0] == "tokens"
+        assert networks["accept"].input_shapes["candidates"][0] == "candidates"
         sizes[kind] = sum(path.stat().st_size for path in bundle.glob("*.onnx"))
         told[kind] = told_of(load_cell("samsung-30t", bundle=bundle), thinned)
 

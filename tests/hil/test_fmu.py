@@ -1,6 +1,7 @@
 """Real FMUs, compiled here from one small C file."""
 
 import json
+import re
 import shutil
 import subprocess
 import zipfile
@@ -29,7 +30,11 @@ def build(folder, version, platform=None):
     if not shutil.which("cc"):
         pytest.skip("building an FMU needs a C compiler")
     source, binary = Path(__file__).parent / "fmu/cell.c", folder / "cell.so"
-    subprocess.run(["cc", "-shared", "-fPIC", f"-DFMI={version}", source, "-o", binary], check=True)
+    # An FMU must have every function of its standard, so the others fail.
+    names = set(re.findall(rf"\bfmi{version}[A-Z]\w+", Path(fmpy.__file__).with_name(f"fmi{version}.py").read_text()))
+    unused = [f"int {name}(void) {{ return 3; }}" for name in names if f"{name}(" not in source.read_text()]
+    (others := folder / "others.c").write_text("\n".join(unused))
+    subprocess.run(["cc", "-shared", "-fPIC", f"-DFMI={version}", source, others, "-o", binary], check=True)
     variables = "".join(VARIABLE_XML[version].format(name, at) for at, name in enumerate(VARIABLES))
     platform = platform or (fmpy.platform if version == 2 else fmpy.platform_tuple)
     with zipfile.ZipFile(folder / "cell.fmu", "w") as archive:

@@ -36,14 +36,6 @@ int fmi2Terminate(void) { return 0; }
 int fmi2GetReal(void *cell, const unsigned *which, size_t n, double *x) { return get(cell, which, n, x); }
 int fmi2SetReal(void *cell, const unsigned *which, size_t n, const double *x) { return set(cell, which, n, x); }
 int fmi2DoStep(void *cell, double now_s, double step_s) { return advance(cell, step_s); }
-/* FMI 2 wants every function to exist. */
-#define UNUSED(name) int fmi2##name(void) { return 3; }
-UNUSED(GetTypesPlatform) UNUSED(GetVersion) UNUSED(SetDebugLogging) UNUSED(Reset) UNUSED(GetInteger)
-UNUSED(GetBoolean) UNUSED(GetString) UNUSED(SetInteger) UNUSED(SetBoolean) UNUSED(SetString) UNUSED(GetFMUstate)
-UNUSED(SetFMUstate) UNUSED(FreeFMUstate) UNUSED(SerializedFMUstateSize) UNUSED(SerializeFMUstate)
-UNUSED(DeSerializeFMUstate) UNUSED(GetDirectionalDerivative) UNUSED(SetRealInputDerivatives)
-UNUSED(GetRealOutputDerivatives) UNUSED(CancelStep) UNUSED(GetStatus) UNUSED(GetRealStatus) UNUSED(GetIntegerStatus)
-UNUSED(GetBooleanStatus) UNUSED(GetStringStatus)
 #else
 void *fmi3InstantiateCoSimulation(void) { return create(); }
 void fmi3FreeInstance(void *cell) { free(cell); }

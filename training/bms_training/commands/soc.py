@@ -80,10 +80,10 @@ def soc(
             raise InputError("--base goes with --cell, and brings its own architecture: drop --recipe and --tuned.")
         if cell is None:
             return report(pretrain(out, recipe, seed, effort, read_tuned(tuned)), out)
-        if data is None or not (data / "soc").is_dir():
-            raise InputError("Fine-tuning needs measured runs. Point --data at the folder that holds soc/.")
         if cell != ANY_CELL:
             soc_cell(cell)  # Refuses a wrong name before hours of pre-training.
+        if data is None or not (data / "soc").is_dir():
+            raise InputError("Fine-tuning needs measured runs. Point --data at the folder that holds soc/.")
         if own_base:
             base = out / "pretraining"
             pretrain(base, recipe, seed, effort, read_tuned(tuned))
