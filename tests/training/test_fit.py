@@ -153,4 +153,5 @@ def test_simulated_logs_are_labelled_as_their_reference(tmp_path):
     assert result.stdout.split() == list(map(str, paths))
     labels = label([part for path in paths for part in read_stretches(path, BORROWED, 1, 1)], BORROWED, None)
     reference = pd.read_csv(paths[1]).set_index("Test Time / s")["Reference SoC / 1"]
-    assert max(np.abs(part.run.soc - reference[part.run.time_s]).max() for part in labels.others) < 0.02
+    used = [part for part in labels.others if part.log == paths[1]]
+    assert max(np.abs(part.run.soc - reference[part.run.time_s]).max() for part in used) < 0.02

@@ -8,7 +8,7 @@ from bms_runtime.arrays import Array
 from bms_runtime.profile import CellProfile
 from bms_training.data.corpus import Run
 
-_TAPER_C, _LIGHT_C, _CHARGING_C = 0.08, 0.1, 0.012
+_TAPER_C, _LIGHT_C, _CHARGING_C = 0.12, 0.1, 0.012  # Many chargers stop at C/10.
 _HELD_V, _LOWEST_LIMIT_V = 0.03, 0.15
 _OPENING_S = 300.0
 _LEFT_FULL = 0.05  # Of the capacity: a charge after less than this is a top-up of the last one.
