@@ -106,11 +106,12 @@ def life_questions(entry: Any, run: Run, cutoff_v: float) -> list[Question]:
     return questions
 
 
-def _cases(data: Path, role: Role) -> Iterator[tuple[Cell, Run, list[Question]]]:
+def _cases(data: Path, role: Role, only: list[str] | None) -> Iterator[tuple[Cell, Run, list[Question]]]:
     for entry, run in discharge_logs(data, role):
-        cell = cell_of(entry)
-        yield cell, run, life_questions(entry, run, cell.profile.cutoff_v)
-    for name, source in CELLS.items():
+        if not only or entry.cell in only:
+            cell = cell_of(entry)
+            yield cell, run, life_questions(entry, run, cell.profile.cutoff_v)
+    for name, source in () if only else CELLS.items():
         for entry, run in soc_runs(data, source.dataset, role):
             if entry.kind == "drive" and entry.ends_at_cutoff:
                 yield load_cell(name), run, _half_way(f"`{name}`", run, [whole_drive(run, entry.nominal_capacity_ah)])
@@ -128,9 +129,9 @@ def _row(label: str, results: Array) -> list[object]:
     return [*label.split("|"), len(value), errors_percent(value), *band, *scores]
 
 
-def print_tables(data: Path, role: Role) -> None:
+def print_tables(data: Path, role: Role, only: list[str] | None) -> None:
     results = defaultdict(list)
-    for case in _cases(data, role):
+    for case in _cases(data, role, only):
         for question, errors in answers(*case):
             results[question.label].append(errors)
             cell, moment = question.label.split("|")
@@ -140,7 +141,7 @@ def print_tables(data: Path, role: Role) -> None:
                 results[f"{pooled}|{moment}"].append(errors)
     labels = sorted(results, key=lambda label: ("with" in label, label.split("|")[0].lower().strip("`")))
     print("\nLive: error in per cent of the discharge's length, median / 95th percentile\n")
-    header = ["Cell", "When", "Discharges", "Network", "In band", "Died early", *_BASELINES]
+    header = ["Cell", "When", "Discharges", "Estimator", "In band", "Died early", *_BASELINES]
     print_table(header, (_row(label, np.array(results[label])) for label in labels))
     costs_ms = 1000 * np.nanmedian(np.concatenate(list(results.values()))[:, -2:], axis=0)
     print(f"\nTime per prediction: learned circuit {costs_ms[0]:.1f} ms, with the network {costs_ms[1]:.1f} ms")

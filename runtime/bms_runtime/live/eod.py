@@ -65,7 +65,7 @@ class LiveEod:
 
 
 def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
-    """By the network, or by the circuit alone outside what the network was trained on."""
+    """By the network, or by the circuit where that does better or the network was not trained."""
     network = cell.networks["eod"]
     if network.card.outside(**load_conditions(ahead)):
         method, note = "circuit", status.EOD_NETWORK_RANGE
@@ -73,6 +73,9 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
     else:
         method, note = "network", None
         end, correction_v = network.outputs(eod_inputs(ahead))
+        if ahead.load.planned and ahead.at.restless_before:
+            # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
+            method, end = "circuit", np.array([min(end[0], end[0] - end[1]), 0, max(end[2], end[2] - end[1])])
         charge = ahead.decode(end.astype(float))
     low, value, high = (s if math.isfinite(s) else None for s in ahead.load.time_at_s(charge).tolist())
     method = f"{method}+{'plan' if ahead.load.planned else 'recent_load'}"

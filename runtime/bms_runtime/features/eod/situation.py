@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from bms_runtime.arrays import Array
 from bms_runtime.load_ahead import rates_of
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.trace import VOLTAGE_V, Pass
+from bms_runtime.tracking.trace import RATE_C, VOLTAGE_V, Pass
 from bms_runtime.tracking.tracker import Tracker
 
 _SAME_START = 0.03
+_RESTLESS, _RESTLESS_ENDS = 0.12, 5
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,15 @@ class Situation:
 
     @cached_property
     def ended(self) -> list[Pass]:
-        """At this cut-off, which a stored state's need not be."""
-        return [one for one in self.earlier if one.end and abs(one.end[VOLTAGE_V] - self.profile.cutoff_v) < 0.005]
+        """At this cut-off, which a stored state's need not be. A long series of ends is of use only if steady."""
+        ended = [one for one in self.earlier if one.end and abs(one.end[VOLTAGE_V] - self.profile.cutoff_v) < 0.005]
+        return ended[:_RESTLESS_ENDS] if self.restless_before else ended
+
+    @cached_property
+    def restless_before(self) -> bool:
+        """Whether the load varied widely in one of the last three discharges that reached a cut-off."""
+        last_c = [one.blocks[:, RATE_C] for one in self.earlier if one.end and len(one.blocks) > 8][:3]
+        return any(rates_c.std() > _RESTLESS * rates_c.mean() for rates_c in last_c)
 
     def reached(self, one: Pass) -> float:
         """What that discharge had drawn at the present depth. Starts that the filter cannot tell apart are one."""
