@@ -32,7 +32,7 @@ def test_a_plain_install_replays_a_log(tmp_path, log, source):
     if source == "wheel":
         run(tools / "pip", "wheel", "--no-deps", project, cwd=tmp_path)
         wanted = [f"{next(tmp_path.glob('*.whl'))}[parquet]"]
-    run(tools / "pip", "install", *wanted, cwd=tmp_path)
+    run(tools / "pip", "install", "--no-compile", *wanted, cwd=tmp_path)
     shutil.rmtree(project)
 
     installed = run(tools / "pip", "freeze", cwd=tmp_path).stdout.lower()

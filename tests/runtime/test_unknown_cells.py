@@ -86,8 +86,8 @@ def test_days_of_lfp_between_full_and_empty_neither_drift_nor_jump():
     days = home_storage(
         cell.profile, 5, Sensor(offset_c=0.005), np.random.default_rng(5), spread=replace(FITTED, worn_share=0)
     )
-    estimator = Estimator(cell, initial_soc=HIGHEST_SOC)
-    errors = np.array([estimator.step(sample).soc - soc for sample, soc in days])
+    run = Run(*np.array([(*sample, soc) for sample, soc in days]).T)
+    errors = soc_band(cell, run, HIGHEST_SOC)[:, 1] - run.soc
     assert np.abs(errors).max() < 0.05 and np.abs(np.diff(errors)).max() < 0.005
 
 
