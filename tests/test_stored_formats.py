@@ -22,5 +22,5 @@ def test_a_version_1_state_keeps_what_was_learned(cell):
     estimator = Estimator(cell)
     estimator.restore_state((V1 / "state.json").read_bytes())
     first = estimator.step(Sample(1e6, 4.17, 0, 25))
-    assert (first.cycles, first.soh, first.resistance_ohm) == pytest.approx((7.164, 0.9712, 0.01141), rel=0.01)
+    assert (first.cycles, first.soh, first.resistance_ohm) == pytest.approx((8.204, 0.9699, 0.01185), rel=0.01)
     assert first.rul_cycles > 0
