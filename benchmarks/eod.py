@@ -14,12 +14,12 @@ if __name__ == "__main__":
     options.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="print only these tables")
     options.add_argument("--runs", nargs="+", type=Path, default=[], help="runs of bms-train curve to score as well")
     options.add_argument("--plot", type=Path, help="draw the encoder's principal components to this file")
-    options.add_argument("--cells", nargs="+", help="in the live table, only these whole lives")
+    options.add_argument("--cells", nargs="+", help="of the measured cells, only these")
     given = options.parse_args()
     if "simulated" in given.only:
         eod_paper.print_simulated(given.runs, given.role, given.plot)
     if "measured" in given.only:
-        eod_paper.print_measured(given.data, given.role)
+        eod_paper.print_measured(given.data, given.role, given.cells)
     if "live" in given.only:
         eod_live.print_tables(given.data, given.role, given.cells)
     if "progpy" in given.only:

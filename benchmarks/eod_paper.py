@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate_with_progpy
-from bms_runtime import LoadPlan, load_cell, predict_discharge
+from bms_runtime import InputError, LoadPlan, load_cell, predict_discharge
 from bms_runtime.arrays import Array, first_crossing
 from bms_runtime.bundle import SHIPPED, load_bundle
 from bms_runtime.features.curve import CUTOFF_V, NOMINAL_AH, end_s, resampled
@@ -122,9 +122,11 @@ def _plot(components: Array, ageing: Array, read: Array, path: Path) -> None:
     figure.savefig(path, dpi=80)
 
 
-def print_measured(data: Path, role: Role) -> None:
+def print_measured(data: Path, role: Role, only: list[str] | None) -> None:
     base, rows = _torch_model(PRETRAINED)[0], []
     for entry, log in discharge_logs(data, role):
+        if only and entry.cell not in only:
+            continue
         runs, results = list(full_discharges(log, entry.nominal_capacity_ah)), []
         generic = load_cell(chemistry="lco", capacity_ah=NOMINAL_AH, cutoff_v=CUTOFF_V)
         for run in runs[:: 1 + len(runs) // 81]:
@@ -133,7 +135,11 @@ def print_measured(data: Path, role: Role) -> None:
             plan = LoadPlan([0], current_a=[float(np.median(opening.current_a))])
             curve = Curve(*resampled(opening.time_s, opening.voltage_v, -opening.current_a, 8, 50), 8, true_s)
             untuned_s = end_s(in_torch(base)(curve.inputs(2000))[:, 1], 8, CUTOFF_V)
-            tuned, live = (predict_discharge(opening.samples(), plan, cell) for cell in (None, generic))
+            try:
+                tuned, live = (predict_discharge(opening.samples(), plan, cell) for cell in (None, generic))
+            except InputError:  # A refusal counts as the worst error.
+                results.append([np.nan] * 5)
+                continue
             ends_s = np.array([tuned.eod_lo_s, tuned.eod_s, tuned.eod_hi_s, live.eod_s], dtype=float) + tuned.now_s
             results.append([*ends_s / true_s, (untuned_s or np.nan) / true_s])
         if results:
