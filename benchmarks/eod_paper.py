@@ -109,8 +109,10 @@ def _components(encoded: Array) -> Array:
 
 
 def _plot(components: Array, ageing: Array, read: Array, path: Path) -> None:
+    from matplotlib import rcdefaults
     from matplotlib.figure import Figure
 
+    rcdefaults()  # Importing ProgPy enlarges every font.
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     names = ("Mobile charge / Ah", "Resistance / ohm")
     for (above, below), name, true, own in zip(np.array(figure.subplots(2, 2)).T, names, ageing.T, read.T, strict=True):
