@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from bms_runtime.arrays import Array
 from bms_runtime.load_ahead import rates_of
 from bms_runtime.profile import CellProfile
