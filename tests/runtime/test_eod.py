@@ -80,10 +80,11 @@ def test_earlier_discharges_teach_more_than_their_length_and_survive_a_restart(c
     assert list(map(restarted.step, opening)) == list(map(estimator.step, opening))
 
 
-def test_only_the_last_discharges_are_remembered(cell):
+def test_only_the_last_discharges_are_remembered():
+    cell = load_cell("samsung-30t", cutoff_v=3.3)
     cycler, tracker, sizes = cycler_for(cell.profile), Tracker.new(cell.profile), []
     for _ in range(32):
-        for sample in chain(cycler.discharge(repeat(-2.0), 60, 2.5), cycler.charge(2, 120)):
+        for sample in chain(cycler.discharge(repeat(-2.0), 60, 3.3), cycler.charge(2, 120)):
             tracker.step(cell.profile, *sample)
         sizes.append(len(encode(tracker.trace)))
     assert len(tracker.trace.passes) == 24 and max(sizes[26:]) < 1.05 * sizes[25]
