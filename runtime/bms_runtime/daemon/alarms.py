@@ -28,6 +28,8 @@ def conditions(measured: Measurement, estimate: Estimate, ratings: Ratings) -> d
     """Those that this measurement can speak of."""
     low_v, high_v = measured.cells_v or (measured.low_cell_v, measured.high_cell_v)
     time_to_go_s = estimate.eod_lo_s
+    if time_to_go_s is not None and estimate.eod_s is not None:  # A young load's band is wide enough to reach anywhere.
+        time_to_go_s = max(time_to_go_s, estimate.eod_s / 2)
     found = {
         IMPLAUSIBLE: False,
         "voltage_low": low_v < ratings.min_cell_v,

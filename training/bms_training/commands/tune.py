@@ -12,7 +12,7 @@ app = typer.Typer()
 
 @app.command(epilog="Example: bms-train tune soc --trials 40 --out studies/soc")
 def tune(
-    model: Annotated[str, typer.Argument(help="soc, eod, accept, gru or arcana.")],
+    model: Annotated[str, typer.Argument(help="soc, curve, eod, accept, gru or arcana.")],
     out: Annotated[Path, typer.Option(help="The study's folder. Several processes may share it.")],
     trials: Annotated[int, typer.Option(min=1, help="Stop when the study has this many in all.")] = 30,
     data: SomeData = None,
