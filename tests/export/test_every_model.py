@@ -10,7 +10,7 @@ from bms_export.cli import app as export
 from bms_runtime import load_cell
 from bms_runtime.bundle import NETWORKS, load_bundle
 from bms_training.cli import app as train
-from helpers import estimates, invoke
+from helpers import bms, estimates, invoke
 
 # Barely trained networks say little of the gate, which has its own tests.
 LENIENT = ("--max-soc-error", 10, "--max-eod-error", 100, "--max-rul-error", 100)
@@ -18,7 +18,7 @@ KINDS = [("fp32", "tensorrt"), ("fp16", "cpu"), ("int8", "cpu"), ("fp16", "tenso
 MARKS = {("int8", "cpu"): "DynamicQuantizeLinear", ("int8", "tensorrt"): "QuantizeLinear"}
 
 
-def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, samples, cell, monkeypatch):
+def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, samples, monkeypatch):
     for name in NETWORKS:
         data = () if name == "curve" else ("--data", corpus, *["--cell", "a123-18650"] * (name == "soc"))
         result = invoke(train, name, *data, "--out", tmp_path / name, "--effort", 0.001)
@@ -30,7 +30,8 @@ def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, sa
         candidates, "to_onnx", lambda m, x: graphs.get(type(m)) or graphs.setdefault(type(m), to_onnx(m, x))
     )
     monkeypatch.setattr(candidates, "latencies_s", lambda calls: [1.0] * len(calls))
-    thinned, told, sizes = samples[::8], {}, {}
+    drive, cycles, told, sizes = samples[:400], tmp_path / "cycles.csv", {}, {}
+    cycles.write_text("cycle,discharge_capacity_ah\n" + "".join(f"{n},{3 - 0.002 * n}\n" for n in range(1, 101)))
     for kind in KINDS:
         bundle, flags = tmp_path / "-".join(kind), ("--precision", kind[0], "--target", kind[1], *LENIENT)
         result = invoke(export, *(tmp_path / name for name in NETWORKS), "--out", bundle, *flags)
@@ -48,15 +49,20 @@ def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, sa
         assert networks["curve"].input_shapes["load"][0] == "tokens"
         assert networks["accept"].input_shapes["candidates"][0] == "candidates"
         sizes[kind] = sum(path.stat().st_size for path in bundle.glob("*.onnx"))
-        told[kind] = told_of(load_cell("samsung-30t", bundle=bundle), thinned)
+        told[kind] = told_of(drive, cycles, bundle)
 
     assert sizes["int8", "cpu"] < sizes["fp16", "cpu"] < sizes[KINDS[0]]
-    assert np.isfinite(told[KINDS[0]]).all() and (told[KINDS[0]] != told_of(cell, thinned)).all()
+    assert np.isfinite(told[KINDS[0]]).all() and (told[KINDS[0]] != told_of(drive, cycles)).all()
     for kind in KINDS[1:]:
         assert (told[kind] != told[KINDS[0]]).any() and np.allclose(told[kind], told[KINDS[0]], rtol=0.1), kind
 
 
-def told_of(cell, samples):
-    return np.nanmean(
-        np.array([(now.soc, now.eod_s, now.rul_lo_cycles) for now in estimates(cell, samples)], float), axis=0
+def told_of(samples, cycles, bundle=None):
+    """A SoC, an EoD and a future capacity."""
+    live = [(now.soc, now.eod_s) for now in estimates(load_cell("samsung-30t", bundle=bundle), samples)]
+    forecast = bms(
+        "forecast", cycles, "--chemistry", "nmc", "--capacity", 3, "--json", *["--bundle", bundle] * bool(bundle)
+    )
+    return np.array(
+        [*np.nanmean(np.array(live, float), axis=0), json.loads(forecast.stdout)["trajectory"]["capacity_ah"][20]]
     )
