@@ -137,3 +137,8 @@ def test_memory_is_bounded(cell, samples):
 def test_bad_choices_of_cell(choice, message):
     with pytest.raises(InputError, match=message):
         load_cell(**choice)
+
+
+def test_a_log_full_of_gaps_does_not_end_a_healthy_cell_s_life(cell, samples):
+    last = estimates(cell, samples[::8])[-1]
+    assert last.soh > 0.9 and last.rul_cycles != 0

@@ -14,6 +14,7 @@ from bms_runtime.tracking.tracker import Tracker
 
 _ENDED = Band(0.0, 0.0, 0.0, "measured", status.END_OF_LIFE)
 _UNKNOWN = Band()
+_CLEARLY_HEALTHY = 0.1
 _RECENT_USE_S = 30 * 86_400.0
 
 
@@ -67,6 +68,8 @@ class LiveLife:
             surely_ended = health.records[-1].soh + BAND_SIGMAS * health.sigma() <= self.eol_soh
             return _ENDED if surely_ended else Band(note=status.SHORT_HISTORY)
         soh_doubt = BAND_SIGMAS * math.sqrt(health.variance)
+        if forecast.reached and (health.soh or 0.0) > self.eol_soh + _CLEARLY_HEALTHY:
+            return Band(note=status.SHORT_HISTORY)  # Gaps have spoilt most of the record.
         if forecast.reached:
             return _ENDED._replace(high=first_crossing(forecast.cycle, forecast.soh[1], self.eol_soh - soh_doubt))
         low, value, high = _with_doubt(forecast, self.eol_soh, soh_doubt)
