@@ -1,4 +1,4 @@
-"""Arguments, replay and table output shared by the benchmarks."""
+"""Arguments and table output shared by the benchmarks."""
 
 import argparse
 from collections.abc import Iterable
@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime import Cell, Estimator, LoadPlan
 from bms_runtime.arrays import Array
-from bms_training.data.corpus import Run
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -20,12 +18,6 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def arguments(description: str | None) -> argparse.Namespace:
     return parser(description).parse_args()
-
-
-def replay(cell: Cell, run: Run, *fields: str, plan: LoadPlan | None = None) -> Array:
-    """A row per sample and a column per field; NaN where unknown. The run's reference is not passed on."""
-    estimates = map(Estimator(cell, plan=plan).step, run.samples())
-    return np.array([[getattr(estimate, name) for name in fields] for estimate in estimates], dtype=float)
 
 
 def median_percent(errors: Array) -> str:

@@ -62,7 +62,7 @@ class Judge:
         self._readings = self._read(self._expected)
 
     def cost(self, graph: bytes) -> Cost:
-        differences = np.abs(self._read(self._run(graph)) - self._readings)
+        differences = np.abs(self._read(self._run(graph, self.examples)) - self._readings)
         # Over the mean, since a share of each would be ruled by the cases with next to nothing left.
         scale = 100 / max(np.abs(self._readings).mean(), 1e-9) if self.limit.relative else 100
         if not np.isfinite(differences).all():
@@ -71,7 +71,7 @@ class Judge:
 
     def differences(self, graph: bytes) -> list[float]:
         """The largest in each output."""
-        pairs = zip(self._run(graph), self._expected, strict=True)
+        pairs = zip(self._run(graph, self.examples), self._expected, strict=True)
         return [float(np.abs(got.astype(float) - wanted).max()) for got, wanted in pairs]
 
     def is_faithful(self, graph: bytes) -> bool:
@@ -81,8 +81,7 @@ class Judge:
     def reference(self, graph: bytes) -> Reference:
         """Another processor rounds otherwise, so the tolerance is several times what this one shows."""
         inputs = {name: _rounded(values) for name, values in take(self._inputs, slice(_REFERENCE_ROWS)).items()}
-        outputs, network = _from_torch(self._model, inputs), OnnxNetwork(graph, self._card)
-        own = [np.stack(rows) for rows in zip(*map(network.outputs, _rows(inputs)), strict=True)]
+        outputs, own = _from_torch(self._model, inputs), self._run(graph, _rows(inputs))
         tolerances = [
             _REFERENCE_MARGIN * max(found, float(np.abs(got.astype(float) - wanted).max())) + floor
             for found, got, wanted, floor in zip(self.differences(graph), own, outputs, self._floors(), strict=True)
@@ -92,9 +91,9 @@ class Judge:
     def _floors(self) -> list[float]:
         return [_FP32_TOLERANCE * max(float(np.abs(output).max()), 0.1) for output in self._expected]
 
-    def _run(self, graph: bytes) -> list[Array]:
+    def _run(self, graph: bytes, examples: list[dict[str, Array]]) -> list[Array]:
         network = OnnxNetwork(graph, self._card)
-        return [np.stack(rows) for rows in zip(*map(network.outputs, self.examples), strict=True)]
+        return [np.stack(rows) for rows in zip(*map(network.outputs, examples), strict=True)]
 
     def _read(self, outputs: list[Array]) -> Array:
         """A row per example. Where the first output holds quantiles, each is read in turn as if it were the median."""
