@@ -14,6 +14,7 @@ from bms_runtime.arrays import Array
 from bms_runtime.features.eod.roll import ends, median, plain_circuit_v, roll_forward
 from bms_runtime.live.eod import LiveEod, forecast_end
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, discharge_logs, soc_runs
 from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
@@ -52,7 +53,9 @@ def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Q
         while waiting and waiting[-1].at_s - _LEAD_S <= now_s:
             asked.append((waiting.pop(), LiveEod()))
         for question, live in list(asked):
-            band, truth = live.band(cell, tracker, question.plan), question.truth
+            if live.is_due(tracker, question.plan):
+                alone(live.renew(cell, tracker, question.plan))
+            band, truth = live.band(tracker), question.truth
             if now_s >= question.at_s:
                 asked.remove((question, live))
                 drawn_ah = charge_ah[truth.first] - charge_ah[row]
@@ -61,7 +64,7 @@ def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Q
                     left_ah = max(question.previous.charge_ah - first_ah[truth.first] - drawn_ah, 0)
                     same_s = left_ah / drawn_ah * (now_s - truth.start_s)
                 *others_s, circuit_cost_s, cost_s = _baselines(cell, tracker, question.plan)
-                left_s = np.array([*band[:3], same_s, *others_s], dtype=float)
+                left_s = np.array([*band.quantiles, same_s, *others_s], dtype=float)
                 errors = (left_s - (truth.end_s - now_s)) / (truth.end_s - truth.start_s)
                 yield question, [*errors, circuit_cost_s, cost_s]
         if not waiting and not asked:
@@ -74,7 +77,7 @@ def _baselines(cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> list[floa
     rolled_s = time.process_time()
     if ahead is None:
         return [np.nan] * 5
-    forecast_end(cell, ahead)
+    alone(forecast_end(cell, ahead))
     costs_s = rolled_s - started_s, time.process_time() - started_s
     at, load = ahead.at, ahead.load
     plain = median(ends(load, load, plain_circuit_v(at, load), np.array([cell.profile.cutoff_v])))[0]

@@ -11,6 +11,7 @@ from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
 from bms_runtime.live.life import LiveLife, soh_band
 from bms_runtime.live.soc import LiveSoc
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
@@ -33,10 +34,11 @@ def health_at(cell: Cell, run: Run, rows: Array) -> Array:
     tracker, soc, life = Tracker.new(cell.profile), LiveSoc(), LiveLife(ENSEMBLE, DEFAULT_EOL_SOH)
     wanted, found = set(rows.tolist()), {}
     for row, sample in enumerate(run.samples()):
-        if not isinstance(step := tracker.step(cell.profile, *sample), str):
-            soc.update(cell, tracker, step)
+        if not isinstance(step := alone(tracker.step(cell.profile, *sample)), str):
+            alone(soc.update(cell, tracker, step))
         if row in wanted:
-            found[row] = [*soh_band(tracker)[:3], *life.band(cell, tracker.health)[:3], tracker.health.cycles]
+            life.renew(cell, tracker.health)
+            found[row] = [*soh_band(tracker).quantiles, *life.band(tracker.health).quantiles, tracker.health.cycles]
     return np.array([found[row] for row in rows], dtype=float)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from bms_runtime import Cell
 from bms_runtime.arrays import Array
 from bms_runtime.live.reader import SocReader
+from bms_runtime.work import alone
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import soc_band
 
@@ -30,8 +31,8 @@ def network_alone(cell: Cell, run: Run) -> Array:
     """Its latest answer, with the charge counted on until the next."""
     reader, profile, rows, answer = SocReader(), cell.profile, [], np.zeros(3)
     for sample, dt_s in zip(run.samples(), np.diff(run.time_s, prepend=run.time_s[0]).tolist(), strict=True):
-        rate_c = sample.current_a / profile.nominal_capacity_ah
-        read = reader.add(profile, cell.networks["soc"], dt_s, sample.voltage_v, rate_c, sample.temperature_c)
+        span = reader.spans.add(dt_s, sample.voltage_v, sample.current_a / profile.nominal_capacity_ah)
+        read = span and alone(reader.read(profile, cell.networks["soc"], span, sample.temperature_c))
         answer = np.array(read) if read else answer + sample.current_a * dt_s / 3600 / profile.slow_capacity_ah
         rows.append(answer)
     return np.clip(rows, 0, 1)

@@ -3,7 +3,7 @@
 from bms_bridge import InputError, LogOptions, Sample, read_log
 from bms_runtime.cell import Cell, load_cell
 from bms_runtime.estimate import Estimate
-from bms_runtime.estimator import Estimator
+from bms_runtime.estimator import Estimator, step_all
 from bms_runtime.load import LoadPlan
 from bms_runtime.voltage_curve import predict_discharge
 
@@ -18,4 +18,5 @@ __all__ = [
     "load_cell",
     "predict_discharge",
     "read_log",
+    "step_all",
 ]

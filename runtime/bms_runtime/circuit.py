@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_runtime.arrays import Array, Number
+from bms_runtime.elementwise import Table, asinh
 
 FAST_TAU_S = 10.0
 SLOW_TAU_S = 80.0
@@ -31,15 +32,17 @@ class Lags(NamedTuple):
 
     def after(self, rate_c: Number, dt_s: float) -> "Lags":
         """Exact for a current that is constant over the step, however long the step is."""
+        _, fast_c, slow_c, diffusion_c, hysteresis = self
         # Hysteresis follows the net charge between two stops, so a burst of braking is undone by the next load.
-        free = self.hysteresis + HYSTERESIS_PER_CYCLE * rate_c * dt_s / 3600
-        return Lags(
+        free = hysteresis + HYSTERESIS_PER_CYCLE * rate_c * dt_s / 3600.0
+        lags = (
             rate_c,
-            rate_c + (self.fast_c - rate_c) * math.exp(-dt_s / FAST_TAU_S),
-            rate_c + (self.slow_c - rate_c) * math.exp(-dt_s / SLOW_TAU_S),
-            rate_c + (self.diffusion_c - rate_c) * math.exp(-dt_s / DIFFUSION_TAU_S),
-            (abs(free + 1) - abs(free - 1)) / 2,
+            rate_c + (fast_c - rate_c) * math.exp(-dt_s / FAST_TAU_S),
+            rate_c + (slow_c - rate_c) * math.exp(-dt_s / SLOW_TAU_S),
+            rate_c + (diffusion_c - rate_c) * math.exp(-dt_s / DIFFUSION_TAU_S),
+            (abs(free + 1.0) - abs(free - 1.0)) / 2.0,
         )
+        return tuple.__new__(Lags, lags)  # Half the time of the usual call, twice a sample.
 
     @staticmethod
     def under(mean_c: Number, peak_c: Number) -> "Lags":
@@ -84,21 +87,36 @@ class Circuit:
         slowing = math.e ** (self.diffusion_activation_k * coldness(temperature_c))
         return self.diffusion_soc_per_c * slowing * lags.diffusion_c
 
-    def parts_v(self, soc: Number, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:
-        """The open-circuit voltage at the particles' surface, and the resistive overpotential."""
+    def drop_v(self, lags: Lags, temperature_c: Number) -> Number:
+        """The resistive overpotential where `resistance_shape` is 1."""
         cold = coldness(temperature_c)
         ohmic_v = self.ohmic_v_per_c * math.e ** (self.ohmic_activation_k * cold) * lags.rate_c
         fast_v = self.fast_v_per_c * math.e ** (self.fast_activation_k * cold) * lags.fast_c
         slow_v = self.slow_v_per_c * math.e ** (self.slow_activation_k * cold) * lags.slow_c
         # Charge transfer follows Butler-Volmer: in the cold it grows far slower than the current.
-        transfer_v = self.saturation_v * np.arcsinh((ohmic_v + fast_v) / self.saturation_v)
+        return self.saturation_v * asinh((ohmic_v + fast_v) / self.saturation_v) + slow_v
+
+    def parts_v(self, soc: Number, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:
+        """The open-circuit voltage at the particles' surface, and the resistive overpotential."""
         surface = soc + self.surface_lag(lags, temperature_c)
-        open_v = np.interp(surface, self.soc, self.ocv_v) + self.hysteresis_v * lags.hysteresis
-        return open_v, np.interp(surface, self.soc, self.resistance_shape) * (transfer_v + slow_v)
+        open_v = self.ocv_at_v(surface) + self.hysteresis_v * lags.hysteresis
+        return open_v, self.shape_at(surface) * self.drop_v(lags, temperature_c)
 
     def voltage_v(self, soc: Number, lags: Lags, temperature_c: Number) -> Number:
         open_v, over_v = self.parts_v(soc, lags, temperature_c)
         return open_v + over_v
+
+    @cached_property
+    def ocv_at_v(self) -> Table:
+        return Table(self.soc, self.ocv_v)
+
+    @cached_property
+    def shape_at(self) -> Table:
+        return Table(self.soc, self.resistance_shape)
+
+    @cached_property
+    def soc_at(self) -> Table:
+        return Table(self.ocv_v, self.soc)
 
     @cached_property
     def pulse_v_per_c(self) -> float:

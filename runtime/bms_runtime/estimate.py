@@ -1,7 +1,5 @@
 """What the estimator reports."""
 
-from typing import NamedTuple
-
 import msgspec
 
 
@@ -36,7 +34,7 @@ class Estimate(msgspec.Struct, frozen=True, kw_only=True):
     status: str
 
 
-class Band(NamedTuple):
+class Band(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """One quantity of an estimate, with the method that gave it and any status that goes with it."""
 
     low: float | None = None
@@ -45,13 +43,19 @@ class Band(NamedTuple):
     method: str | None = None
     note: str | None = None
 
+    @property
+    def quantiles(self) -> tuple[float | None, float | None, float | None]:
+        return self.low, self.value, self.high
+
     def less(self, amount: float) -> "Band":
         """Counted down, but not past zero."""
-        low, value, high, method, note = self
+        low, value, high = self.low, self.value, self.high
+        if low is None:
+            return self
         return Band(
-            low and max(low - amount, 0.0),
-            value and max(value - amount, 0.0),
-            high and max(high - amount, 0.0),
-            method,
-            note,
+            low - amount if low > amount else 0.0,
+            value and (value - amount if value > amount else 0.0),
+            high and (high - amount if high > amount else 0.0),
+            self.method,
+            self.note,
         )

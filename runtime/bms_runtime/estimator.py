@@ -1,6 +1,7 @@
 """The streaming estimator: one sample in, one estimate out, in bounded memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bms_bridge import InputError, Sample
@@ -14,13 +15,17 @@ from bms_runtime.live.soc import LiveSoc
 from bms_runtime.load import LoadPlan
 from bms_runtime.storage import decode, encode
 from bms_runtime.tracking.discharge import Discharge
-from bms_runtime.tracking.filter import CAPACITY, RESISTANCE, SOC
+from bms_runtime.tracking.kalman import CAPACITY, RESISTANCE, SOC
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import Work, alone, together
 
 STATE_VERSION = 1
 _HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
 _BRIDGED_S = 120.0  # A shorter silence is counted at the current that ends it.
 _SILENT_C = 0.2
+_PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
+_BATCH = 250  # Bounds the memory of forecasts that fall due together.
+_NO_BAND = Band()
 _TEMPERATURE_RANGE_C = (-50.0, 100.0)
 
 
@@ -74,32 +79,48 @@ class Estimator:
         self._cell, self._plan, self._initial_soc = cell, plan, initial_soc
         self._life = LiveLife(check_model(life_model), check_eol_soh(eol_soh))
         self._state = _State(pack, Tracker.new(profile, initial_soc))
+        self._behind = False
 
     def step(self, sample: Sample) -> Estimate:
         """Take the pack's next sample. A bad one is left out and named in `status`; it never raises."""
-        cell, state = self._cell, self._state
-        time_s, voltage_v, current_a = (
-            _number(sample.time_s),
-            _number(sample.voltage_v),
-            _number(sample.current_a),
-        )
+        return alone(self._step(sample))
+
+    def _step(self, sample: Sample) -> Work[Estimate]:
+        if self._behind:
+            yield from self._catch_up()
+        cell, state, tracker = self._cell, self._state, self._state.tracker
+        time_s, voltage_v, current_a = _number(sample.time_s), _number(sample.voltage_v), _number(sample.current_a)
         temperature_c, note = _number(sample.temperature_c), None
         if temperature_c is not None and not _TEMPERATURE_RANGE_C[0] <= temperature_c <= _TEMPERATURE_RANGE_C[1]:
             temperature_c, note = None, status.TEMPERATURE_RANGE
         if time_s is None or voltage_v is None or current_a is None:
             return self._left_out(time_s, voltage_v, current_a, status.UNREADABLE)
-        started = bool(state.tracker.recent)
-        step = state.tracker.step(
+        started = bool(tracker.recent)
+        step = yield from tracker.step(
             cell.profile, time_s, voltage_v / cell.series, current_a / cell.parallel, temperature_c
         )
         if isinstance(step, str):
             return self._left_out(time_s, voltage_v, current_a, step)
         state.rejected = 0
-        state.soc.update(cell, state.tracker, step)
-        if step.restarted:
+        yield from state.soc.update(cell, tracker, step)
+        soc = state.soc.band(cell, tracker)
+        if step.restarted or soc.value is None:
             state.eod.expire()
-            note = status.AFTER_GAP if started else note
-        return self._estimate(time_s, voltage_v, current_a, note, live=True)
+            note = status.AFTER_GAP if started and step.restarted else note
+        eod_due = soc.value is not None and state.eod.is_due(tracker, self._plan)
+        if eod_due and not (0 < step.dt_s <= _PROMPT_S and state.eod.due_s):
+            yield from state.eod.renew(cell, tracker, self._plan)
+        if not 0 < step.dt_s <= _PROMPT_S:
+            self._life.renew(cell, tracker.health)
+        self._behind = eod_due or self._life.is_due(tracker.health)
+        return self._estimate(time_s, voltage_v, current_a, note, soc)
+
+    def _catch_up(self) -> Work[None]:
+        """The forecasts that the last sample made due. They read nothing later, so may run at any time in between."""
+        state, self._behind = self._state, False
+        if state.eod.due_s and state.eod.is_due(state.tracker, self._plan):
+            yield from state.eod.renew(self._cell, state.tracker, self._plan)
+        self._life.renew(self._cell, state.tracker.health)
 
     def set_plan(self, plan: LoadPlan | None) -> None:
         """Forecast EoD under this load from now on; with None, under the recent load."""
@@ -124,7 +145,7 @@ class Estimator:
             state.tracker.initial_soc, state.tracker.gate.time_s = self._initial_soc, None
         if (state.eod.unplanned_c is None) != (self._plan is not None):
             state.eod.expire()
-        self._state = state
+        self._state, self._behind = state, True
 
     def _adopt_state(self, data: bytes, basis: Basis) -> None:
         """Go on from the same pack's state under another profile, with its capacity and resistance unchanged."""
@@ -136,7 +157,7 @@ class Estimator:
         if basis != own:
             state.soc = LiveSoc()
         state.eod.expire()
-        state.pack, self._state = self._state.pack, state
+        state.pack, self._state, self._behind = self._state.pack, state, True
 
     def _note_silence(self, silence_s: float) -> None:
         """Nothing was measured for this long before the next sample, so the charge that moved is in doubt."""
@@ -149,12 +170,14 @@ class Estimator:
             tracker.discharge = Discharge()  # Short of its unseen part, it would pass for a loss of capacity.
 
     def _idle_estimate(self, why: str) -> Estimate:
-        return self._estimate(None, None, None, why, live=False)
+        alone(self._catch_up())
+        return self._estimate(None, None, None, why, _NO_BAND)
 
     def _left_out(self, time_s: float | None, voltage_v: float | None, current_a: float | None, why: str) -> Estimate:
         self._state.rejected += why != status.TIME_REPEATED
         live = bool(self._state.tracker.recent) and self._state.rejected <= _HELD_SAMPLES
-        return self._estimate(time_s, voltage_v, current_a, why, live)
+        soc = self._state.soc.band(self._cell, self._state.tracker) if live else _NO_BAND
+        return self._estimate(time_s, voltage_v, current_a, why, soc)
 
     def _estimate(
         self,
@@ -162,12 +185,11 @@ class Estimator:
         voltage_v: float | None,
         current_a: float | None,
         note: str | None,
-        live: bool,
+        soc: Band,
     ) -> Estimate:
         cell, state, tracker = self._cell, self._state, self._state.tracker
-        soc = state.soc.band(cell, tracker) if live else Band()
-        eod = Band() if soc.value is None else state.eod.band(cell, tracker, self._plan)
-        soh, rul = soh_band(tracker), self._life.band(cell, tracker.health)
+        eod = _NO_BAND if soc.value is None else state.eod.band(tracker)
+        soh, rul = soh_band(tracker), self._life.band(tracker.health)
         days = self._life.in_days(rul, tracker.health)
         cell_ohm = None if tracker.gate.reversed else tracker.resistance_ohm(cell.profile)
         notes = (note, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
@@ -199,6 +221,16 @@ class Estimator:
             rul_method=rul.method,
             status="; ".join(filter(None, notes)) or "ok",
         )
+
+
+def step_all(estimators: Sequence[Estimator], samples: Sequence[Sample]) -> list[Estimate]:
+    """Give each estimator its sample, with the filters' arithmetic and the networks batched across them."""
+    if len(estimators) != len(samples):
+        raise InputError(f"{len(estimators)} estimators got {len(samples)} samples. Leave out those that have none.")
+    if len(set(estimators)) < len(estimators):
+        raise InputError("An estimator is listed twice. Each pack needs its own, and takes one sample per call.")
+    works = [estimator._step(sample) for estimator, sample in zip(estimators, samples, strict=True)]
+    return [estimate for at in range(0, len(works), _BATCH) for estimate in together(works[at : at + _BATCH])]
 
 
 def _number(value: float | None) -> float | None:

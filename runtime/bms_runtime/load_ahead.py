@@ -44,4 +44,5 @@ def rates_of(lags: Lags) -> Array:
 
 
 def lags_of(rates_c: Array) -> Lags:
-    return Lags(-rates_c[0], -rates_c[1], -rates_c[2], -rates_c[3], -1.0)
+    rate_c, fast_c, slow_c, diffusion_c = -rates_c
+    return Lags(rate_c, fast_c, slow_c, diffusion_c, -1.0)

@@ -1,6 +1,11 @@
 """The table of contents of a bundle."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bms_runtime.elementwise import Table
 
 BUNDLE_VERSION = 1
 MANIFEST_FILE = "manifest.json"
@@ -21,6 +26,15 @@ class ModelCard:
     # and what the estimator's band is multiplied by while this network leads.
     estimator_band_scale: float = 1.0
     band_margin: float = 0.0  # For life: what calibration adds to each side of the band, in the log of the life left.
+
+    def resistance_range(self, temperature_c: float) -> tuple[float, float]:
+        least, most = self._resistance_tables
+        return least(temperature_c), most(temperature_c)
+
+    @cached_property
+    def _resistance_tables(self) -> tuple[Table, Table]:
+        temperature_c, least, most = np.array(self.usual_resistance).T
+        return Table(temperature_c, least), Table(temperature_c, most)
 
     def outside(self, **values: float | None) -> list[str]:
         """The names of the known values that lie outside the training ranges."""

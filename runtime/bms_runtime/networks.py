@@ -61,6 +61,10 @@ class OnnxNetwork:
 
         return EngineRunner(self._graph, self.input_shapes, self.output_names, backend.engine_folder)
 
+    def run(self, *inputs: Array) -> list[Array]:
+        """For a batch, with the inputs in the order of `input_shapes`."""
+        return self._runner.run(dict(zip(self.input_shapes, inputs, strict=True)))
+
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
         """For one example, without a batch axis."""
         batch = {name: values[np.newaxis] for name, values in inputs.items()}

@@ -22,6 +22,7 @@ from bms_runtime.live.eod import forecast_end
 from bms_runtime.load import LoadPlan
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.tracking.usage import REST_C
+from bms_runtime.work import alone
 
 _LEAST_SEEN_S = 340.0  # A log with a row a minute may have no later one.
 _LONGEST_S = 20_000.0
@@ -114,12 +115,21 @@ def _check_begun(plan: LoadPlan, now_s: float) -> None:
 
 def _curve(now_s: float, ahead_s: Array, voltage_v: Array, cutoff_v: float, band: Band, *ageing: float) -> VoltageCurve:
     """`voltage_v` has a row per quantile."""
-    ends_s = np.array([math.inf if end_s is None else end_s for end_s in band[:3]])
+    ends_s = np.array([math.inf if end_s is None else end_s for end_s in band.quantiles])
     kept = slice(int(np.searchsorted(ahead_s, ends_s[-1])) + 1)
     shown_v = np.where(ahead_s >= ends_s[:, None], cutoff_v, np.maximum(voltage_v, cutoff_v))
     low_v, median_v, high_v = np.sort(shown_v[:, kept], axis=0)
     return VoltageCurve(
-        now_s, now_s + ahead_s[kept], low_v, median_v, high_v, cutoff_v, *band[:4], band.note or "ok", *ageing
+        now_s,
+        now_s + ahead_s[kept],
+        low_v,
+        median_v,
+        high_v,
+        cutoff_v,
+        *band.quantiles,
+        band.method,
+        band.note or "ok",
+        *ageing,
     )
 
 
@@ -134,7 +144,7 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
     _check_begun(plan, now_s)
     ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
     assert ahead is not None and ahead.one_c is not None
-    at, (band, end_charges, correction_v) = ahead.at, forecast_end(cell, ahead)
+    at, (band, end_charges, correction_v) = ahead.at, alone(forecast_end(cell, ahead))
     last_s = plan._schedule.time_s[-1] - now_s if band.high is None else band.high
     ahead_s = np.linspace(0, max(last_s, band.value or 0, 1.0), _POINTS)
     charge, rates_c = plan._schedule.course(now_s, ahead_s, charge_grid(at), at.depth, ahead.one_c, at.rates_c)

@@ -10,6 +10,7 @@ from bms_hil.plant import EcmPlant, sibling
 from bms_runtime import Estimator, load_cell
 from bms_runtime.storage import encode
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from helpers import estimates
 
 
@@ -85,6 +86,6 @@ def test_only_the_last_discharges_are_remembered():
     cycler, tracker, sizes = cycler_for(cell.profile), Tracker.new(cell.profile), []
     for _ in range(32):
         for sample in chain(cycler.discharge(repeat(-2.0), 60, 3.3), cycler.charge(2, 120)):
-            tracker.step(cell.profile, *sample)
+            alone(tracker.step(cell.profile, *sample))
         sizes.append(len(encode(tracker.trace)))
     assert len(tracker.trace.passes) == 24 and max(sizes[26:]) < 1.05 * sizes[25]

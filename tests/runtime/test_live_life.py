@@ -16,6 +16,7 @@ from bms_runtime.live.life import LiveLife, soh_band
 from bms_runtime.tracking.anticipation import Anticipation, Glimpse
 from bms_runtime.tracking.health import MAX_CURVES
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from helpers import bms, write_log
 
 STEP_S = 60.0
@@ -63,7 +64,7 @@ def test_a_replay_gives_the_tables_that_a_forecast_reads(tmp_path, cell):
 def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(cell, low_soc, high_soc, count):
     (samples, capacity_ratio), tracker = cycled(cell, count, low_soc, high_soc, rest_s=400), Tracker.new(cell.profile)
     for sample in samples:
-        tracker.step(cell.profile, *sample)
+        alone(tracker.step(cell.profile, *sample))
     soh, rul = soh_band(tracker), LiveLife("ensemble", 0.8).band(cell, tracker.health)
     assert soh.low < capacity_ratio < soh.high and abs(soh.value - capacity_ratio) < 0.04
     assert rul.low < 60 - tracker.health.cycles < rul.high
@@ -78,7 +79,7 @@ def test_chance_peaks_that_trip_a_high_cutoff_do_not_shake_the_soh(cell):
     for _ in range(12):
         load_c = np.repeat(-rng.uniform(0.5, 4, 300), 3)
         for sample in chain(cycler.discharge(load_c, 20, 3.5), cycler.rest(400, 100), cycler.charge(1, STEP_S)):
-            tracker.step(profile, *sample)
+            alone(tracker.step(profile, *sample))
     soh = tracker.health.history().soh
     assert len(soh) >= 8 and np.abs(np.diff(soh[2:])).max() < 0.02
 

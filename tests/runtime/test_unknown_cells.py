@@ -12,8 +12,9 @@ from bms_hil.plant import EcmPlant
 from bms_hil.population import FITTED
 from bms_hil.storage_use import HIGHEST_SOC, home_storage
 from bms_runtime import Estimator, load_cell
-from bms_runtime.tracking.filter import OFFSET
+from bms_runtime.tracking.kalman import OFFSET
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import soc_band
 from helpers import estimates
@@ -47,7 +48,7 @@ def test_an_idle_reading_is_the_offset_unless_it_is_a_likely_load(cell, reading_
     cycler = Cycler(EcmPlant(cell.profile, soc=0.7), Sensor(offset_c=offset_c), np.random.default_rng(0))
     tracker, load = Tracker.new(cell.profile), iter(lambda: reading_c - offset_c, None)
     for sample in islice(cycler.discharge(load, 60, 2.5), 600):
-        tracker.step(cell.profile, *sample)
+        alone(tracker.step(cell.profile, *sample))
     assert tracker.charge.mean[OFFSET] == pytest.approx(offset_c, abs=0.003)
 
 
@@ -65,9 +66,9 @@ def test_a_network_that_defies_the_count_is_overruled(cell):
 
         card, input_shapes, calls = cell.networks["soc"].card, cell.networks["soc"].input_shapes, 0
 
-        def quantiles(self, inputs):
+        def run(self, *inputs):
             self.calls += 1
-            return cell.networks["soc"].quantiles(inputs) + 0.1 * (self.calls > 40)
+            return [cell.networks["soc"].run(*inputs)[0] + 0.1 * (self.calls > 40)]
 
     samples, soc = driven(cell.profile)
     rows = estimates(replace(cell, networks=cell.networks | {"soc": Broken()}), samples[:300])

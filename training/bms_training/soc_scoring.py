@@ -9,6 +9,7 @@ from bms_runtime.arrays import Array
 from bms_runtime.cell import Cell
 from bms_runtime.live.soc import LiveSoc
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from bms_training.data.corpus import Run
 
 
@@ -28,10 +29,10 @@ def soc_band(cell: Cell, run: Run, initial_soc: float | None = None) -> Array:
     tracker, live = Tracker.new(cell.profile, initial_soc), LiveSoc()
     rows = []
     for sample in run.samples():
-        step = tracker.step(cell.profile, *sample)
+        step = alone(tracker.step(cell.profile, *sample))
         if not isinstance(step, str):
-            live.update(cell, tracker, step)
-        rows.append(live.band(cell, tracker)[:3] if tracker.recent else (None, None, None))
+            alone(live.update(cell, tracker, step))
+        rows.append(live.band(cell, tracker).quantiles if tracker.recent else (None, None, None))
     return np.array(rows, dtype=float)
 
 

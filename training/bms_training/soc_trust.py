@@ -31,9 +31,9 @@ class TorchRunner(OnnxNetwork):
         self.input_shapes = {name: values.shape[1:] for name, values in model.inputs(examples).items()}
 
     @torch.no_grad()
-    def outputs(self, inputs: dict[str, Array]) -> list[Array]:
-        batch = {name: torch.from_numpy(values[np.newaxis]) for name, values in inputs.items()}
-        return [output[0].numpy() for output in self._model.predict(batch)]
+    def run(self, *inputs: Array) -> list[Array]:
+        batch = {name: torch.from_numpy(values) for name, values in zip(self.input_shapes, inputs, strict=True)}
+        return [output.numpy() for output in self._model.predict(batch)]
 
 
 def usual_resistance(profile: CellProfile, runs: list[Run]) -> list[tuple[float, float, float]]:

@@ -42,6 +42,9 @@ class EngineRunner:
         self._context, self._engine, self._longest = context, engine, longest
 
     def run(self, batch: dict[str, Array]) -> list[Array]:
+        if (count := len(next(iter(batch.values())))) > 1:  # The engine is built for one example.
+            each = [self.run({name: values[row : row + 1] for name, values in batch.items()}) for row in range(count)]
+            return [np.concatenate(rows) for rows in zip(*each, strict=True)]
         free = [
             length
             for name, shape in self._shapes.items()

@@ -1,6 +1,7 @@
 """onnxruntime, held to the provider that was asked for."""
 
 import warnings
+from functools import cached_property
 
 import onnxruntime
 
@@ -14,25 +15,38 @@ class OrtRunner:
     """One thread: the networks are small, and the device has other work."""
 
     def __init__(self, graph: bytes, backend: Backend) -> None:
+        self._graph, self._backend = graph, backend
+        self._for_one = self._open(only_one=True)
+        self.input_shapes = {node.name: tuple(node.shape[1:]) for node in self._for_one.get_inputs()}
+        self.output_names = [node.name for node in self._for_one.get_outputs()]
+
+    @cached_property
+    def _for_many(self) -> onnxruntime.InferenceSession:
+        return self._open(only_one=False)
+
+    def _open(self, only_one: bool) -> onnxruntime.InferenceSession:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4
-        options.add_free_dimension_override_by_name(BATCH_AXIS, 1)  # Shapes are then worked out once, at load.
+        if only_one:
+            options.add_free_dimension_override_by_name(BATCH_AXIS, 1)  # Shapes are then worked out once, at load.
+        options.enable_cpu_mem_arena = False  # It only ever grows.
+        options.enable_mem_pattern = only_one  # One would be kept for each size of batch.
         options.add_session_config_entry("session.load_model_format", "ONNX")
         # Q/DQ nodes then mean just what they say on every CPU, and stored int8 weights are unpacked once.
         options.add_session_config_entry("session.disable_quant_qdq", "1")
-        providers = _providers(backend)
+        providers = _providers(self._backend)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of a missing provider, which is raised below.
-            self._session = onnxruntime.InferenceSession(graph, options, providers=providers, enable_fallback=0)
-        self._session.disable_fallback()
-        if (got := self._session.get_providers()[0]) != providers[0][0]:
+            session = onnxruntime.InferenceSession(self._graph, options, providers=providers, enable_fallback=0)
+        session.disable_fallback()
+        if (got := session.get_providers()[0]) != providers[0][0]:
             raise RuntimeError(f"onnxruntime has no working {providers[0][0]}, and chose its {got}")
-        self.input_shapes = {node.name: tuple(node.shape[1:]) for node in self._session.get_inputs()}
-        self.output_names = [node.name for node in self._session.get_outputs()]
+        return session
 
     def run(self, batch: dict[str, Array]) -> list[Array]:
-        return self._session.run(None, batch)
+        one = len(next(iter(batch.values()))) == 1
+        return (self._for_one if one else self._for_many).run(self.output_names, batch)
 
 
 def _providers(backend: Backend) -> list[tuple[str, dict[str, str]]]:

@@ -15,6 +15,7 @@ from bms_runtime.features.eod.roll import roll_forward
 from bms_runtime.live.eod import forecast_end
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 
 
 class Mission(Settings):
@@ -47,10 +48,10 @@ def judge_mission(cell: Cell, tracker: Tracker | None, mission: Mission, status:
         plan = LoadPlan(tracker.gate.time_s + time_s, **{kind: np.append(load, mean)})
         ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
         assert ahead
-        band = forecast_end(cell, ahead).band
-        lasts = sum(end_s is None or end_s >= mission.end_s for end_s in band[:3])
+        band = alone(forecast_end(cell, ahead)).band
+        lasts = sum(end_s is None or end_s >= mission.end_s for end_s in band.quantiles)
         verdict = ("no", "unlikely", "likely", "yes")[lasts]
-    low, value, high = (None if end_s is None else end_s - mission.end_s for end_s in band[:3])
+    low, value, high = (None if end_s is None else end_s - mission.end_s for end_s in band.quantiles)
     return {
         "finishes": verdict,
         "duration_s": mission.end_s,
@@ -69,9 +70,9 @@ def voltage_curve(cell: Cell, tracker: Tracker) -> dict[str, Any] | None:
         ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
     if ahead is None or ahead.end_charge <= 0 or (tracker.discharge.cutoff and not ahead.load.planned):
         return None
-    shares, band = np.linspace(0, 1, 61), forecast_end(cell, ahead).band
+    shares, band = np.linspace(0, 1, 61), alone(forecast_end(cell, ahead)).band
     cell_v = np.interp(shares * ahead.end_charge, ahead.load.charge, ahead.voltage_v.mean(axis=0))
-    ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band[:3], strict=True))
+    ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band.quantiles, strict=True))
     return {
         "load": "assumed" if ahead.load.planned else "recent",
         "current_a": current_a,

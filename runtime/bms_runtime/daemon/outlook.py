@@ -10,7 +10,7 @@ from bms_runtime.circuit import Lags
 from bms_runtime.daemon.measurement import Measurement
 from bms_runtime.daemon.ratings import Ratings
 from bms_runtime.estimate import Estimate
-from bms_runtime.tracking.filter import CAPACITY, RESISTANCE
+from bms_runtime.tracking.kalman import CAPACITY, RESISTANCE
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.tracking.usage import REST_C
 

@@ -23,7 +23,7 @@ from bms_runtime.daemon.state import FAILED, WAITING, State, new_state, without_
 from bms_runtime.daemon.store import Store
 from bms_runtime.estimate import Estimate
 from bms_runtime.storage import decode
-from bms_runtime.tracking.filter import OFFSET
+from bms_runtime.tracking.kalman import OFFSET
 from bms_runtime.tracking.tracker import Tracker
 
 _IDLE_PUBLISH_S = 1.0

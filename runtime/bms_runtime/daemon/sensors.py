@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bms_runtime.circuit import Lags
 from bms_runtime.profile import CellProfile
-from bms_runtime.tracking.filter import SOC
+from bms_runtime.tracking.kalman import SOC
 from bms_runtime.tracking.tracker import Tracker
 
 VOLTAGE_STUCK, UNSEEN_DRAIN = "voltage_stuck", "unseen_drain"

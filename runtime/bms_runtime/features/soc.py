@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bms_runtime.arrays import Array, Number, average_gain
-from bms_runtime.circuit import ROOM_C, Circuit
+from bms_runtime.circuit import ROOM_C, Circuit, Lags
+from bms_runtime.elementwise import asinh, cos, log, sin, sqrt, within
 from bms_runtime.features.spans import SPAN_S, Span
 from bms_runtime.profile import CellProfile
 
@@ -62,19 +63,25 @@ class SocTokens:
 
     def token(self, profile: CellProfile, span: Span, temperature_c: Number) -> Array:
         """The features lie along the last axis. An unknown temperature is NaN."""
-        circuit, lags, unknown = profile.circuit, span.lags, np.isnan(temperature_c)
-        cell_c = np.where(unknown, ROOM_C, temperature_c)[()]
+        circuit, lags, ocv_v, unknown = (
+            profile.circuit,
+            span.lags,
+            profile.circuit.ocv_at_v,
+            temperature_c != temperature_c,
+        )
+        one = isinstance(unknown, bool)
+        cell_c = (ROOM_C if unknown else temperature_c) if one else np.where(unknown, ROOM_C, temperature_c)
         moved = span.rate_c * span.length_s / 3600 * profile.nominal_capacity_ah / profile.slow_capacity_ah
         soc, lag = self.base_soc + moved / 2, circuit.surface_lag(lags, cell_c)
-        spread_c = np.sqrt(np.maximum(span.rate_c2 - span.rate_c**2, 0.0))
-        over_v, v_per_c = _overpotential(circuit, soc, span, spread_c, cell_c)
-        slope_v = (_ocv_v(circuit, soc + lag + 0.04) - _ocv_v(circuit, soc + lag - 0.04)) / 0.08
+        spread_c = sqrt(within(span.rate_c2 - span.rate_c**2, 0.0, math.inf))
+        over_v, v_per_c = _overpotential(circuit, soc + lag, span, spread_c, cell_c)
+        slope_v = (ocv_v(soc + lag + 0.04) - ocv_v(soc + lag - 0.04)) / 0.08
 
         # What quick steps of current show of a resistance that the circuit lacks. Smaller steps are sensor noise.
         stepped_s = span.length_s * (span.swing_c2 > _NOISE_C**2)
         product, square = (span.swing_v_c - v_per_c * span.swing_c2) * stepped_s, span.swing_c2 * stepped_s
         extra, quick_known = self.quick.add(product, square, span.length_s / _QUICK_TAU_S, _QUICK_PRIOR)
-        extra = _within(extra, -0.95 * v_per_c, 1.0)
+        extra = within(extra, -0.95 * v_per_c, 1.0)
         quick, series_v = 1 + extra / v_per_c, span.voltage_v - extra * span.rate_c
         # And what slower changes show of the rest, as a share of the circuit's drop.
         drop_v = over_v + slope_v * lag
@@ -82,40 +89,39 @@ class SocTokens:
         change_v = drop_v - last_drop_v
         missed_v = series_v - (last_v - extra * last_c) - change_v - slope_v * (moved + last_moved) / 2
         slow, slow_known = self.slow.add(missed_v * change_v, change_v**2, span.length_s / _SLOW_TAU_S, _SLOW_PRIOR)
-        slow = _within(slow, -1, 3)
+        slow = within(slow, -1.0, 3.0)
         self.last = (span.voltage_v, span.rate_c, drop_v, moved)
 
         # Three readings: with that resistance in series, with the slow share too, and with the whole circuit scaled.
         hysteresis_v = circuit.hysteresis_v * lags.hysteresis
         unloaded_v = series_v - over_v * (1 + slow) - hysteresis_v
         readings = [
-            _within(np.interp(open_v, circuit.ocv_v, circuit.soc) - lag + moved / 2, -0.1, 1.1)
+            within(circuit.soc_at(open_v) - lag + moved / 2, -0.1, 1.1)
             for open_v in (unloaded_v, series_v - over_v - hysteresis_v, span.voltage_v - quick * over_v - hysteresis_v)
         ]
         self._average(span, moved, over_v, [*readings, unloaded_v], [span.rate_c, over_v * span.rate_c * quick])
         self.base_soc = base = self.averages[1][1]
         self.resistance_ratio = quick
-        low_v, middle_v, high_v = _ocv_v(circuit, (0.1, 0.5, 0.9)).tolist()
-        unit_v = (high_v - low_v) / 8
+        middle_v, unit_v = ocv_v(0.5), (ocv_v(0.9) - ocv_v(0.1)) / 8
         short, medium, long = self.averages
         token = [
-            *(np.arcsinh(25 * (other - base)) for other in (*readings, *short[1:4:2], *medium[2:4], *long[1:4])),
+            *(asinh(25 * (other - base)) for other in (*readings, *short[1:4:2], *medium[2:4], *long[1:4])),
             4 * base - 2,
-            *(wave(2 * math.pi * periods * base) / 2 for periods in _WAVES for wave in (np.sin, np.cos)),
-            *(np.arcsinh((v - middle_v) / unit_v) for v in (span.voltage_v, unloaded_v, medium[4], long[4])),
-            np.arcsinh((unloaded_v - _ocv_v(circuit, base + lag)) / 0.015),
-            np.log(slope_v + 0.02) + 0.7,
-            *(np.arcsinh(c) for c in (span.rate_c, spread_c, span.slow_c, span.diffusion_c, long[5])),
+            *(wave(2 * math.pi * periods * base) / 2 for periods in _WAVES for wave in (sin, cos)),
+            *(asinh((v - middle_v) / unit_v) for v in (span.voltage_v, unloaded_v, medium[4], long[4])),
+            asinh((unloaded_v - ocv_v(base + lag)) / 0.015),
+            log(slope_v + 0.02) + 0.7,
+            *(asinh(c) for c in (span.rate_c, spread_c, span.slow_c, span.diffusion_c, long[5])),
             lags.hysteresis,
-            np.arcsinh(over_v / 0.05),
-            np.arcsinh(lag / 0.03),
-            np.arcsinh(medium[6] / 0.1),
-            np.arcsinh(4 * np.log(quick)),
-            np.arcsinh(8 * slow),
-            np.arcsinh(8 * (product - extra * square) / (square + 0.3) / (v_per_c + extra)),
+            asinh(over_v / 0.05),
+            asinh(lag / 0.03),
+            asinh(medium[6] / 0.1),
+            asinh(4 * log(quick)),
+            asinh(8 * slow),
+            asinh(8 * (product - extra * square) / (square + 0.3) / (v_per_c + extra)),
             quick_known,
             slow_known,
-            np.log(quick * v_per_c) + 2.5,
+            log(quick * v_per_c) + 2.5,
             (cell_c - 15) / 20,
             unknown,
             math.log(span.length_s / SPAN_S) / 2,
@@ -125,21 +131,18 @@ class SocTokens:
             1.0 if profile.fitted else -0.5 if profile.ocv_measured else -2.0,
             float(profile.chemistry == "lfp"),
         ]
-        features = np.empty((TOKEN_FEATURES, *np.shape(base)), np.float32)
-        for at, value in zip(range(TOKEN_FEATURES), token, strict=True):
-            features[at] = value
-        return features.T
+        return np.array(token if one else np.broadcast_arrays(*token), np.float32).T
 
     def _average(self, span: Span, moved: Number, over_v: Number, weighed: list[Number], plain: list[Number]) -> None:
         """Readings under a light load count for more, and old ones move along with the charge."""
         self.age_s += span.length_s
         weight = span.length_s / (1 + (over_v / 0.1) ** 2)
         for at, tau_s in enumerate(_TAUS_S):
-            total, *old = self.averages[at]
+            total, first, second, third, *rest = self.averages[at]
             total = total * math.exp(-span.length_s / tau_s) + weight
-            carried = [soc + moved for soc in old[:3]] + old[3:]
+            carried = [first + moved, second + moved, third + moved, *rest]
             gains = [weight / total] * len(weighed) + [average_gain(span.length_s, self.age_s, tau_s)] * len(plain)
-            blended = (a + gain * (b - a) for a, b, gain in zip(carried, weighed + plain, gains, strict=True))
+            blended = [a + gain * (b - a) for a, b, gain in zip(carried, weighed + plain, gains, strict=True)]
             self.averages[at] = [total, *blended]
 
 
@@ -153,31 +156,12 @@ def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
 NETWORKS = {"soc": can_feed}
 
 
-def padded(rows: list, length: int) -> Array:
-    """The latest rows as a network takes them: zeros in front, so that its answer is always its last."""
-    window = np.zeros((length, *np.shape(rows[0])), np.float32)
-    window[-len(rows) :] = rows[-length:]
-    return window
-
-
 def _overpotential(
-    circuit: Circuit, soc: Number, span: Span, spread_c: Number, cell_c: Number
+    circuit: Circuit, surface: Number, span: Span, spread_c: Number, cell_c: Number
 ) -> tuple[Number, Number]:
     """Its mean and its slope, from two currents either side of the span's mean, as the law is not linear."""
-    lags, step_c = span.lags, spread_c + 0.05
-    fast_step_c = step_c * _within(span.swing_fast_c2 / (span.swing_c2 + 1e-6), 0, 1)
-    low_v, high_v = (
-        circuit.parts_v(
-            soc, lags._replace(rate_c=lags.rate_c + side * step_c, fast_c=lags.fast_c + side * fast_step_c), cell_c
-        )[1]
-        for side in (-1, 1)
-    )
+    shape, step_c = circuit.shape_at(surface), spread_c + 0.05
+    fast_step_c = step_c * within(span.swing_fast_c2 / (span.swing_c2 + 1e-6), 0.0, 1.0)
+    low_v = shape * circuit.drop_v(Lags(span.rate_c - step_c, span.fast_c - fast_step_c, span.slow_c), cell_c)
+    high_v = shape * circuit.drop_v(Lags(span.rate_c + step_c, span.fast_c + fast_step_c, span.slow_c), cell_c)
     return (low_v + high_v) / 2, (high_v - low_v) / (2 * step_c)
-
-
-def _ocv_v(circuit: Circuit, soc: Number) -> Number:
-    return np.interp(soc, circuit.soc, circuit.ocv_v)
-
-
-def _within(value: Number, low: float, high: float) -> Number:
-    return np.minimum(np.maximum(value, low), high)  # Several times faster than `np.clip` on one number.

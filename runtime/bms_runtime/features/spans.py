@@ -38,7 +38,11 @@ class Spans:
     lags: Lags | None = None
     smooth_v: Number = 0.0
     smooth_fast_c: Number = 0.0
-    sums: Span = field(default_factory=Span)
+    sums: list[Number] = field(default_factory=lambda: list(Span()))  # Of each of its values, times the seconds.
+
+    def __post_init__(self) -> None:
+        if len(self.sums) != len(Span._fields):
+            raise ValueError(f"A span has {len(Span._fields)} sums")
 
     def add(self, dt_s: float, voltage_v: Number, rate_c: Number) -> Span | None:
         """Return the span that this sample closes. The first sample is one by itself, for a prompt estimate."""
@@ -53,10 +57,19 @@ class Spans:
         gain = -math.expm1(-dt_s / FAST_TAU_S)
         self.smooth_v = self.smooth_v + gain * swing_v
         self.smooth_fast_c = self.smooth_fast_c + gain * swing_fast_c
-        values = (1.0, voltage_v, *lags, rate_c * rate_c, swing_c * swing_c, swing_v * swing_c, swing_fast_c * swing_c)
-        sums = Span._make([total + dt_s * value for total, value in zip(self.sums, values, strict=True)])
-        if sums.length_s < SPAN_S - 1e-3:
-            self.sums = sums
+        sums, swung_c_s = self.sums, swing_c * dt_s
+        sums[0] += dt_s  # Written out, as a loop would take three times as long, at every sample.
+        sums[1] += dt_s * voltage_v
+        sums[2] += dt_s * rate_c
+        sums[3] += dt_s * lags.fast_c
+        sums[4] += dt_s * lags.slow_c
+        sums[5] += dt_s * lags.diffusion_c
+        sums[6] += dt_s * lags.hysteresis
+        sums[7] += dt_s * rate_c * rate_c
+        sums[8] += swung_c_s * swing_c
+        sums[9] += swung_c_s * swing_v
+        sums[10] += swung_c_s * swing_fast_c
+        if sums[0] < SPAN_S - 1e-3:
             return None
-        self.sums = Span()
-        return Span(sums.length_s, *(total / sums.length_s for total in sums[1:]))
+        self.sums = list(Span())
+        return Span(sums[0], *[total / sums[0] for total in sums[1:]])

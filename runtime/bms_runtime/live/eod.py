@@ -11,16 +11,22 @@ from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions, mean_rate_c
-from bms_runtime.features.eod.roll import RollForward, roll_forward
+from bms_runtime.features.eod.roll import RollForward, can_roll, roll_forward
 from bms_runtime.load import LoadPlan
-from bms_runtime.tracking.filter import CAPACITY, OFFSET, SOC
+from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import Work
 
-_REFRESH_S = (5.0, 60.0)
-_REFRESH_SHARE = 1 / 30  # Of the time left.
-_LOAD_CHANGE = 0.1
+_REFRESH_S = (10.0, 120.0)
+_REFRESH_SHARE = 1 / 10  # Of the time left.
+_LOAD_CHANGE, _OTHER_LOAD = 0.1, 0.5
 _CIRCUIT_ERROR_V = 0.03
-_IDLE = {"rest": status.AT_REST, "charge": status.CHARGING, "discharge": status.LOAD_TOO_NEW}
+_IDLE = {
+    "rest": Band(note=status.AT_REST),
+    "charge": Band(note=status.CHARGING),
+    "discharge": Band(note=status.LOAD_TOO_NEW),
+}
+_AT_CUTOFF = Band(0.0, 0.0, 0.0, "measured", status.AT_CUTOFF)
 _SIGMAS = BAND_SIGMAS * np.array([-1, 0, 1])
 
 
@@ -36,35 +42,49 @@ class Forecast(NamedTuple):
 class LiveEod:
     forecast: Band = field(default_factory=Band)
     made_s: float = 0.0
-    due_s: float = 0.0
+    due_s: float = 0.0  # 0 while there is no forecast to count down.
     unplanned_c: float | None = None  # The load that the forecast assumed, where it had no plan.
     running: bool = True
 
     def expire(self) -> None:
         self.due_s = 0.0
 
-    def band(self, cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> Band:
+    def is_due(self, tracker: Tracker, plan: LoadPlan | None) -> bool:
+        """Whether to forecast anew. A forecast that no longer applies is dropped."""
         usage = tracker.usage
         running = usage.running
         if running and tracker.discharge.cutoff is not None:
             self.expire()
-            return Band(0.0, 0.0, 0.0, "measured", status.AT_CUTOFF)
-        if self.unplanned_c is not None and (
-            running != self.running or abs(usage.mean_c - self.unplanned_c) > _LOAD_CHANGE * self.unplanned_c
-        ):
+            return False
+        if self.unplanned_c is not None:
+            change_c = abs(usage.mean_c - self.unplanned_c)
+            if running != self.running or change_c > _OTHER_LOAD * self.unplanned_c:
+                self.expire()
+            elif change_c > _LOAD_CHANGE * self.unplanned_c:
+                self.due_s = min(self.due_s, tracker.elapsed_s)
+        if tracker.elapsed_s < self.due_s:
+            return False
+        if not can_roll(tracker, plan):
             self.expire()
-        if tracker.elapsed_s >= self.due_s:
-            ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
-            if ahead is None:
-                return Band(note=_IDLE[usage.mode])
-            self.forecast, self.made_s, self.running = forecast_end(cell, ahead).band, tracker.elapsed_s, running
-            self.unplanned_c = None if ahead.load.planned else usage.mean_c
-            left_s = math.inf if self.forecast.value is None else self.forecast.value
-            self.due_s = self.made_s + min(max(left_s * _REFRESH_SHARE, _REFRESH_S[0]), _REFRESH_S[1])
-        return self.forecast.less(tracker.elapsed_s - self.made_s)
+            return False
+        return True
+
+    def renew(self, cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> Work[None]:
+        ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
+        assert ahead
+        self.forecast = (yield from forecast_end(cell, ahead)).band
+        self.made_s, self.running = tracker.elapsed_s, tracker.usage.running
+        self.unplanned_c = None if ahead.load.planned else tracker.usage.mean_c
+        left_s = math.inf if self.forecast.value is None else self.forecast.value
+        self.due_s = self.made_s + min(max(left_s * _REFRESH_SHARE, _REFRESH_S[0]), _REFRESH_S[1])
+
+    def band(self, tracker: Tracker) -> Band:
+        if self.due_s:
+            return self.forecast.less(tracker.elapsed_s - self.made_s)
+        return _AT_CUTOFF if tracker.usage.running and tracker.discharge.cutoff else _IDLE[tracker.usage.mode]
 
 
-def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
+def forecast_end(cell: Cell, ahead: RollForward) -> Work[Forecast]:
     """By the network, or by the circuit where that does better or the network was not trained."""
     network = cell.networks["eod"]
     if network.card.outside(**load_conditions(ahead)):
@@ -72,7 +92,8 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Forecast:
         charge, correction_v = _circuit_band(ahead), np.tile(_CIRCUIT_ERROR_V * _SIGMAS, (LOAD_POINTS, 1))
     else:
         method, note = "network", None
-        end, correction_v = network.outputs(eod_inputs(ahead))
+        inputs = eod_inputs(ahead)
+        end, correction_v = yield network.run, [inputs[name] for name in network.input_shapes]
         if ahead.load.planned and ahead.at.restless_before:
             # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
             method, end = "circuit", np.array([min(end[0], end[0] - end[1]), 0, max(end[2], end[2] - end[1])])

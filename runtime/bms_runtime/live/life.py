@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS, first_crossing
 from bms_runtime.cell import Cell
@@ -13,7 +15,7 @@ from bms_runtime.tracking.health import Health, Record
 from bms_runtime.tracking.tracker import Tracker
 
 _ENDED = Band(0.0, 0.0, 0.0, "measured", status.END_OF_LIFE)
-_UNKNOWN = Band()
+_UNKNOWN, _UNMEASURED = Band(), Band(note=status.NO_CAPACITY)
 _CLEARLY_HEALTHY = 0.1
 _RECENT_USE_S = 30 * 86_400.0
 
@@ -28,8 +30,9 @@ def soh_band(tracker: Tracker) -> Band:
     elif tracker.first_soh is not None and not tracker.gate.reversed:
         (soh, sigma), method = tracker.first_soh, "filter"
     else:
-        return Band(note=status.NO_CAPACITY)
-    return Band(max(soh - BAND_SIGMAS * sigma, 0.0), soh, soh + BAND_SIGMAS * sigma, method)
+        return _UNMEASURED
+    half = BAND_SIGMAS * sigma
+    return Band(soh - half if soh > half else 0.0, soh, soh + half, method)
 
 
 def forecast_health(cell: Cell, health: Health, model: str, eol_soh: float) -> LifeForecast | None:
@@ -49,10 +52,15 @@ class LiveLife:
     eol_cycles: Band = field(default_factory=lambda: Band(note=status.SHORT_HISTORY))
     use_since: tuple[float, float] | None = None  # The clock and the cycle count where recent use begins.
 
-    def band(self, cell: Cell, health: Health) -> Band:
-        if health.records and health.records[-1] is not self.latest:
+    def is_due(self, health: Health) -> bool:
+        return bool(health.records) and health.records[-1] is not self.latest
+
+    def renew(self, cell: Cell, health: Health) -> None:
+        if self.is_due(health):
             self.latest, self.eol_cycles = health.records[-1], self._forecast(cell, health)
             self.use_since = _start_of_recent_use(health)
+
+    def band(self, health: Health) -> Band:
         return self.eol_cycles.less(health.cycles)
 
     def in_days(self, rul: Band, health: Health) -> Band:
@@ -71,7 +79,7 @@ class LiveLife:
         if forecast.reached and (health.soh or 0.0) > self.eol_soh + _CLEARLY_HEALTHY:
             return Band(note=status.SHORT_HISTORY)  # Gaps have spoilt most of the record.
         if forecast.reached:
-            return _ENDED._replace(high=first_crossing(forecast.cycle, forecast.soh[1], self.eol_soh - soh_doubt))
+            return replace(_ENDED, high=first_crossing(forecast.cycle, forecast.soh[1], self.eol_soh - soh_doubt))
         low, value, high = _with_doubt(forecast, self.eol_soh, soh_doubt)
         note = status.LIFE_NETWORK_RANGE if forecast.outside else None
         method = None if low is None else forecast.model

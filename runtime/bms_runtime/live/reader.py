@@ -3,37 +3,43 @@
 import math
 from dataclasses import dataclass, field
 
-from bms_runtime.features.soc import SocTokens, padded
-from bms_runtime.features.spans import Spans
+import numpy as np
+
+from bms_runtime.arrays import Array
+from bms_runtime.features.soc import TOKEN_FEATURES, SocTokens
+from bms_runtime.features.spans import Span, Spans
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import CellProfile
+from bms_runtime.work import Work
 
 
 @dataclass
 class SocReader:
     spans: Spans = field(default_factory=Spans)
     tokens: SocTokens = field(default_factory=SocTokens)
-    window: list[list[float]] = field(default_factory=list)
+    window: Array = field(default_factory=lambda: np.zeros(0))
     # For a network that reads its own answers: the median before each token, and the one for the next.
-    previous: list[float] = field(default_factory=lambda: [0.0])
+    previous: Array = field(default_factory=lambda: np.zeros(1))
 
-    def add(
-        self,
-        profile: CellProfile,
-        network: OnnxNetwork,
-        dt_s: float,
-        voltage_v: float,
-        rate_c: float,
-        temperature_c: float | None,
-    ) -> list[float] | None:
-        """The network's quantiles of the SoC, if this sample closed a token."""
-        span = self.spans.add(dt_s, voltage_v, rate_c)
-        if span is None:
-            return None
+    def __post_init__(self) -> None:
+        self.window = self.window.reshape(-1, TOKEN_FEATURES).astype(np.float32)
+        self.previous = self.previous.astype(np.float32)
+
+    def read(
+        self, profile: CellProfile, network: OnnxNetwork, span: Span, temperature_c: float | None
+    ) -> Work[list[float]]:
+        """The network's quantiles of the SoC, after a span that `spans` has closed."""
         token = self.tokens.token(profile, span, math.nan if temperature_c is None else temperature_c)
         length = network.input_shapes["tokens"][0]
-        self.window = [*self.window, token.tolist()][-length:]
-        inputs = {"tokens": padded(self.window, length), "previous": padded(self.previous, length)}
-        quantiles = network.quantiles({name: inputs[name] for name in network.input_shapes})[-1]
-        self.previous = [*self.previous, float(quantiles[1])][-length:]
-        return (quantiles + self.tokens.base_soc).tolist()
+        self.window = _latest(np.concatenate([self.window, token[None]]), length)
+        inputs = {"tokens": self.window, "previous": _latest(self.previous, length)}
+        answers = (yield network.run, [inputs[name] for name in network.input_shapes])[0]
+        self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])
+        return [quantile + self.tokens.base_soc for quantile in answers[-1].tolist()]
+
+
+def _latest(rows: Array, length: int) -> Array:
+    """As a network takes them: zeros in front, so that its answer is always its last."""
+    if len(rows) >= length:
+        return rows[-length:]
+    return np.concatenate([np.zeros((length - len(rows), *rows.shape[1:]), np.float32), rows])

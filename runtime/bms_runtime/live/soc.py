@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS
 from bms_runtime.cell import Cell
@@ -13,8 +11,10 @@ from bms_runtime.live.reader import SocReader
 from bms_runtime.manifest import ModelCard
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.belief import soc_shifts
-from bms_runtime.tracking.filter import CAPACITY, NETWORK_ERROR, POOR_FIT, SOC
+from bms_runtime.tracking.filter import POOR_FIT
+from bms_runtime.tracking.kalman import CAPACITY, NETWORK_ERROR, SOC
 from bms_runtime.tracking.tracker import Step, Tracker
+from bms_runtime.work import Work
 
 _LEAST_SIGMA, _LEAST_CIRCUIT_SIGMA = 0.001, 0.003
 _NETWORK_SIGMA_SHARE = 1.4
@@ -42,12 +42,7 @@ class LiveSoc:
     least_sigma: float = 1.0  # Of the network's answers since it began to read.
     shifts: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
-    def update(self, cell: Cell, tracker: Tracker, step: Step) -> None:
-        self.feed_filter(cell, tracker, step)
-        if not tracker.charge.pending_s:
-            self.shifts = soc_shifts(cell.profile, tracker.charge, tracker.idle.usual)
-
-    def feed_filter(self, cell: Cell, tracker: Tracker, step: Step) -> None:
+    def update(self, cell: Cell, tracker: Tracker, step: Step) -> Work[None]:
         network, charge, gate = cell.networks.get("soc"), tracker.charge, tracker.gate
         # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
         if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
@@ -55,10 +50,11 @@ class LiveSoc:
         self.topped_up |= tracker.topped_up and tracker.usage.mode == "charge"
         if network is None:
             self.fused = charge.network_leads = False
-        elif read := self.reader.add(
-            cell.profile, network, step.dt_s, gate.voltage_v, charge.lags.rate_c, tracker.temperature_c
-        ):
-            self._fuse(cell.profile, network.card, tracker, read, step)
+        elif span := self.reader.spans.add(step.dt_s, gate.voltage_v, charge.lags.rate_c):
+            read = yield from self.reader.read(cell.profile, network, span, tracker.temperature_c)
+            yield from self._fuse(cell.profile, network.card, tracker, read, step)
+        if not charge.pending_s:
+            self.shifts = soc_shifts(cell.profile, charge, tracker.idle.usual)
 
     def band(self, cell: Cell, tracker: Tracker) -> Band:
         charge = tracker.charge
@@ -67,7 +63,8 @@ class LiveSoc:
         if charge.misfit > _NO_FIT:
             return Band(note=status.MISMATCH)
         low, shift, high = self.shifts
-        soc = min(max(charge.soc(cell.profile) + shift, 0.0), 1.0)
+        soc = charge.soc(cell.profile) + shift
+        soc = 0.0 if soc < 0.0 else 1.0 if soc > 1.0 else soc
         network, note, scale, hidden = cell.networks.get("soc"), None, 1.0, self.doubt
         if network and charge.network_leads:
             scale = network.card.estimator_band_scale
@@ -75,19 +72,20 @@ class LiveSoc:
             hidden = math.hypot(hidden, _circuit_sigma(cell.profile, soc))
             if network:
                 note = status.SOC_NETWORK_UNSURE if self.fused else status.SOC_NETWORK_RANGE
-        below, above = (
-            math.hypot(scale * half, BAND_SIGMAS * hidden) * max(charge.misfit, 1.0)
-            for half in (shift - low, high - shift)
-        )
+        widening = charge.misfit if charge.misfit > 1.0 else 1.0
+        low = soc - math.hypot(scale * (shift - low), BAND_SIGMAS * hidden) * widening
+        high = soc + math.hypot(scale * (high - shift), BAND_SIGMAS * hidden) * widening
         return Band(
-            max(soc - below, 0.0),
+            low if low > 0.0 else 0.0,
             soc,
-            min(soc + above, 1.0),
+            high if high < 1.0 else 1.0,
             "filter+network" if self.fused else "filter",
             status.MISMATCH if charge.misfit > POOR_FIT else note,
         )
 
-    def _fuse(self, profile: CellProfile, card: ModelCard, tracker: Tracker, read: list[float], step: Step) -> None:
+    def _fuse(
+        self, profile: CellProfile, card: ModelCard, tracker: Tracker, read: list[float], step: Step
+    ) -> Work[None]:
         charge, (low, soc, high) = tracker.charge, read
         self.fused = math.isfinite(low + high) and not card.outside(
             temperature_c=tracker.temperature_c,
@@ -96,15 +94,14 @@ class LiveSoc:
             resistance_ratio=self.reader.tokens.resistance_ratio,
         )
         if card.usual_resistance and self.reader.tokens.shows_resistance:
-            table, ratio = np.array(card.usual_resistance).T, self.reader.tokens.resistance_ratio
-            least, most = (np.interp(tracker.cell_c, table[0], bound) for bound in table[1:])
+            (least, most), ratio = card.resistance_range(tracker.cell_c), self.reader.tokens.resistance_ratio
             self.odd_resistance = math.log(max(least / ratio, ratio / most))
         doubt = self._doubt(profile, card, tracker) if self.fused else 2 * _UNSURE
         self.doubt += (doubt - self.doubt) * (1.0 if step.guessed else -math.expm1(-max(step.dt_s, 20) / _DOUBT_TAU_S))
         charge.network_leads = self.fused and self.doubt < _UNSURE
         if not self.fused:
             return
-        charge.predict(profile)
+        yield from charge.predict(profile)
         if step.guessed and charge.network_leads:  # The network has read the same voltage, and better.
             charge.set_soc(charge.mean[SOC], _UNKNOWN_SIGMA)
         sigma = _NETWORK_SIGMA_SHARE * (high - low) / (2 * BAND_SIGMAS)
@@ -113,7 +110,8 @@ class LiveSoc:
             charge.renew_network_error(sigma / self.least_sigma)
             self.least_sigma = sigma
         plateau = _plateau_sigma(profile, (soc, charge.mean[SOC]), self.reader.tokens.age_s)
-        charge.observe_network(soc, math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau), plateau < _TELLING_SIGMA)
+        sigma = math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau)
+        yield from charge.observe_network(soc, sigma, plateau < _TELLING_SIGMA)
 
     def _doubt(self, profile: CellProfile, card: ModelCard, tracker: Tracker) -> float:
         """A network that was tuned to a cell knows it only as it was measured. Any network may defy the count."""
@@ -128,7 +126,7 @@ class LiveSoc:
                 _DOUBT_PER_RESISTANCE * (self.odd_resistance - _USUAL_RESISTANCE),
                 _DOUBT_PER_K * max(coldest_c - tracker.cell_c, (tracker.cell_c - warmest_c) / 2),
             ]
-        return math.hypot(*(max(doubt, 0.0) for doubt in doubts))
+        return math.hypot(*[doubt for doubt in doubts if doubt > 0])
 
 
 def _plateau_sigma(profile: CellProfile, candidates: tuple[float, float], age_s: float) -> float:
@@ -138,8 +136,8 @@ def _plateau_sigma(profile: CellProfile, candidates: tuple[float, float], age_s:
     """
     if profile.chemistry != "lfp":
         return 0.0
-    around_v = np.interp(np.add.outer(candidates, (-0.05, 0.05)), profile.circuit.soc, profile.circuit.ocv_v)
-    slope_v = float(np.diff(around_v).min()) / 0.1
+    ocv_v = profile.circuit.ocv_at_v
+    slope_v = min(ocv_v(soc + 0.05) - ocv_v(soc - 0.05) for soc in candidates) / 0.1
     repeats = -math.expm1(-age_s / _PLATEAU_TAU_S) * math.sqrt(min(1 + age_s / 86_400, _MOST_REPEATS))
     return _PLATEAU_V * repeats / (slope_v + 0.02)
 

@@ -5,8 +5,8 @@ Charges are shares of the nominal capacity.
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from bms_runtime.arrays import first_crossing
@@ -14,7 +14,8 @@ from bms_runtime.circuit import Lags
 from bms_runtime.features.history import MAX_EFFICIENCY_ERROR
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.cycling import Charging, Sweep
-from bms_runtime.tracking.filter import CAPACITY, SOC, ChargeFilter
+from bms_runtime.tracking.filter import ChargeFilter
+from bms_runtime.tracking.kalman import CAPACITY, SOC
 from bms_runtime.tracking.usage import REST_C, Usage
 
 MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC = 0.3, 0.08
@@ -26,7 +27,7 @@ _RECHARGE = 0.08
 _FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
 
 
-class Duty(NamedTuple):
+class Duty(msgspec.Struct, frozen=True, array_like=True):
     """The conditions that decide where the cut-off comes."""
 
     mean_c: float
@@ -34,8 +35,7 @@ class Duty(NamedTuple):
     temperature_c: float
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(msgspec.Struct, frozen=True):
     drawn: float
     soc: float
     duty: Duty
@@ -86,14 +86,15 @@ class Discharge:
         rate_c, before, before_v = charge.lags.rate_c, self.drawn, self.voltage_v
         self.voltage_v = voltage_v
         if abs(rate_c) > REST_C:
-            self.drawn = max(before - rate_c * dt_s / 3600, 0.0)
+            drawn = before - rate_c * dt_s / 3600.0
+            self.drawn = drawn if drawn > 0.0 else 0.0
         if self.drawn == 0.0 or self.start_sigma >= 1.0:
             self.start_soc, self.start_sigma = charge.soc(profile), charge.sigma(SOC)
             self.sweep = Sweep() if self.deepest else self.sweep
             self.deepest, self.cutoff, self.glimpsed = None, None, False
         if rate_c >= -REST_C or self.drawn == 0.0:
             return
-        duty = Duty(max(usage.mean_c, REST_C), usage.peak_c, cell_c)
+        duty = Duty(usage.mean_c if usage.mean_c > REST_C else REST_C, usage.peak_c, cell_c)
         if self.deepest is None or self.drawn > self.deepest.drawn:
             self.deepest = Point(self.drawn, charge.soc(profile), duty, charge.lags)
             extra_c = -rate_c - duty.mean_c

@@ -12,22 +12,32 @@ import numpy as np
 from bms_runtime.arrays import Array, Number
 from bms_runtime.circuit import Lags
 from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.kalman import (
+    CAPACITY,
+    DIFFUSION,
+    LOAD_ERROR,
+    NETWORK_ERROR,
+    OFFSET,
+    RESISTANCE,
+    REST_ERROR,
+    SOC,
+    STANDBY,
+    STATES,
+    TILT,
+    propagated,
+    sparing,
+    updated,
+)
+from bms_runtime.work import Work, alone
 
-# Capacity, resistance and diffusion are logarithms of their ratio to the profile. The errors have unit variance.
-# Tilt is the volts added to the open-circuit curve at empty, and none at full: lost lithium raises it so.
-# Standby is the true C-rate while the sensor shows its usual idle reading.
-SOC, OFFSET, STANDBY, CAPACITY, RESISTANCE, DIFFUSION, TILT, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(10)
-_STATES = 10
-_SENSOR, _COUNTING, _ERRORS = slice(OFFSET, CAPACITY), slice(SOC, RESISTANCE), slice(REST_ERROR, None)
-_LOWER = np.array([-0.15, -0.06, -0.1, math.log(0.08), math.log(0.1), -2, -0.15, -6, -6, -6])
-_UPPER = np.array([1.0, 0.06, 0.1, math.log(1.6), math.log(20), 1.2, 0.3, 6, 6, 6])
+_ALL, _BUT_SENSOR, _BUT_CAPACITY = sparing(), sparing(OFFSET, STANDBY), sparing(CAPACITY)
+_BUT_COUNTING = sparing(SOC, OFFSET, STANDBY, CAPACITY)
 _ERROR_SPAN_SOC, _NETWORK_SPAN_SOC = 0.15, 0.6
 _ERROR_SPAN_S = 20_000.0
 POOR_FIT = 3.0
 _NEAR_EMPTY_SOC = 0.2
-_OUTLIER_SIGMAS = 3.0
 _BUSY_C = 0.1
-_SIGMA_POINTS = np.array([-math.sqrt(3), 0, math.sqrt(3)])
+_SIGMA_POINTS = (-math.sqrt(3), 0.0, math.sqrt(3))
 _GRID = np.linspace(-0.02, 1.0, 409)
 # Standard deviations, tuned on the validation runs. First of SoC to tilt before any sample,
 _FITTED_PRIOR = (0.3, 0.015, 0.02, 0.06, 0.25, 0.2, 0.005)
@@ -46,7 +56,7 @@ def prior_sigmas(profile: CellProfile) -> tuple[float, ...]:
 
 
 def _row(weights: dict[int, float]) -> list[float]:
-    return [weights.get(state, 0.0) for state in range(_STATES)]
+    return [weights.get(state, 0.0) for state in range(STATES)]
 
 
 @dataclass
@@ -66,16 +76,16 @@ class ChargeFilter:
     suspect: bool = False
 
     def __post_init__(self) -> None:
-        if len(self.mean) != _STATES or self.covariance.shape != (_STATES, _STATES):
-            raise ValueError(f"The filter has {_STATES} states")
+        if len(self.mean) != STATES or self.covariance.shape != (STATES, STATES):
+            raise ValueError(f"The filter has {STATES} states")
 
     @staticmethod
     def new(profile: CellProfile) -> "ChargeFilter":
         sigmas = np.array([*prior_sigmas(profile), 1, 1, 1])
-        return ChargeFilter([0.5] + [0.0] * (_STATES - 1), np.diag(sigmas**2))
+        return ChargeFilter([0.5] + [0.0] * (STATES - 1), np.diag(sigmas**2))
 
     def sigma(self, state: int) -> float:
-        return math.sqrt(self.covariance[state, state])
+        return math.sqrt(self.covariance.item(state, state))
 
     def capacity(self, profile: CellProfile) -> float:
         """The slow-discharge capacity as a share of the nominal one."""
@@ -90,7 +100,8 @@ class ChargeFilter:
         return open_v + load_v
 
     def soc(self, profile: CellProfile) -> float:
-        return min(self.mean[SOC] + self.pending_charge / self.capacity(profile), 1.0)
+        soc = self.mean[SOC] + self.pending_charge / self.capacity(profile)
+        return soc if soc < 1.0 else 1.0
 
     def count(self, rate_c: float, dt_s: float) -> None:
         """`rate_c` has had the sensor's offset taken off."""
@@ -99,13 +110,14 @@ class ChargeFilter:
         self.pending_s += dt_s
         self.pending_charge += rate_c * dt_s / 3600
 
-    def predict(self, profile: CellProfile) -> None:
+    def predict(self, profile: CellProfile) -> Work[None]:
+        if not self.pending_s:
+            return
         hours, capacity = self.pending_s / 3600, self.capacity(profile)
         moved = self.pending_charge / capacity
         keep = math.exp(-abs(moved) / _ERROR_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
-        keeps = [keep, keep, math.exp(-abs(moved) / _NETWORK_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)]
-        jacobian = np.diag([1] * REST_ERROR + keeps)
-        jacobian[SOC, OFFSET], jacobian[SOC, CAPACITY] = -hours / capacity, -moved
+        keep_network = math.exp(-abs(moved) / _NETWORK_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
+        jacobian = [1.0] * REST_ERROR + [keep, keep, keep_network, -hours / capacity, -moved]
         # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
         aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20, 1.0)
         noise = [
@@ -116,24 +128,27 @@ class ChargeFilter:
             _RESISTANCE_DRIFT**2 * abs(moved),
             _DIFFUSION_DRIFT**2 * abs(moved),
             (_TILT_DRIFT_V * (profile.chemistry != "lfp")) ** 2 * abs(moved),
-            *(1 - keep**2 for keep in keeps),
+            1 - keep**2,
+            1 - keep**2,
+            1 - keep_network**2,
         ]
-        self.covariance = jacobian @ self.covariance @ jacobian.T + np.diag(noise)
+        (self.covariance,) = yield propagated, (self.covariance, jacobian + noise)
         self.mean[SOC] += moved
-        self.mean[_ERRORS] = [error * keep for error, keep in zip(self.mean[_ERRORS], keeps, strict=True)]
+        for state in (REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
+            self.mean[state] *= jacobian[state]
         self.pending_s = self.pending_charge = 0.0
 
-    def observe_voltage(self, profile: CellProfile, voltage_v: float, temperature_c: float) -> float:
+    def observe_voltage(self, profile: CellProfile, voltage_v: float, temperature_c: float) -> Work[float]:
         """Return the measured voltage less the circuit's."""
         spread = self.sigma(SOC) + 1e-4
         # The slope is taken across the uncertainty: a local one would mislead on a plateau or at the knee.
         soc, lags = self.mean[SOC], self.lags
-        open_v, over_v = self._parts_v(profile, soc + spread * _SIGMA_POINTS, lags, temperature_c)
-        low_v, middle_v, high_v = (open_v + over_v).tolist()
-        load_v = float(over_v[1])
+        lag, drop_v = self._under(profile, lags, temperature_c)
+        low, (open_v, load_v), high = [self._at(profile, soc + spread * at, lag, drop_v, lags) for at in _SIGMA_POINTS]
+        low_v, middle_v, high_v = sum(low), open_v + load_v, sum(high)
         slope = (high_v - low_v) / (2 * math.sqrt(3) * spread)
         rest_sigma_v, load_share = self._circuit_error(profile)
-        diffusion_v = slope * profile.circuit.surface_lag(lags, temperature_c) * math.exp(self.mean[DIFFUSION])
+        diffusion_v = slope * lag
         load_sigma_v = load_share * load_v + _DIFFUSION_ERROR_SHARE * diffusion_v
         row = [slope, 0.0, 0.0, 0.0, load_v, diffusion_v, 1 - soc, rest_sigma_v, load_sigma_v, 0.0]
         error_v = voltage_v - middle_v
@@ -144,7 +159,8 @@ class ChargeFilter:
         variance = _CIRCUIT_NOISE**2 * allowed_v2 + bend_v**2 + unsettled_v**2
         known_v = row[REST_ERROR] * self.mean[REST_ERROR] + row[LOAD_ERROR] * self.mean[LOAD_ERROR]
         rested = abs(lags.diffusion_c) < 0.02
-        self._update(row, error_v - known_v, variance, _COUNTING if self.network_leads else None if rested else _SENSOR)
+        corrected = _BUT_COUNTING if self.network_leads else _ALL if rested else _BUT_SENSOR
+        yield from self._update(row, error_v - known_v, variance, corrected)
         # A cell that was run flat recovers far slower than the circuit, which is no sign of another cell.
         worst = POOR_FIT + 1 if soc < _NEAR_EMPTY_SOC and error_v < 0 else 10
         self.misfit += 0.02 * (min(abs(error_v) / math.sqrt(allowed_v2 + (slope * spread) ** 2), worst) - self.misfit)
@@ -154,13 +170,13 @@ class ChargeFilter:
             self.covariance[SOC, SOC] += 0.002**2
         return error_v
 
-    def observe_network(self, soc: float, sigma: float, tells_capacity: bool) -> None:
+    def observe_network(self, soc: float, sigma: float, tells_capacity: bool) -> Work[None]:
         innovation = soc - self.mean[SOC] - sigma * self.mean[NETWORK_ERROR]
-        self._update(
+        return self._update(
             _row({SOC: 1.0, NETWORK_ERROR: sigma}),
             innovation,
             (_NETWORK_NOISE * sigma) ** 2,
-            None if tells_capacity else slice(CAPACITY, RESISTANCE),
+            _ALL if tells_capacity else _BUT_CAPACITY,
         )
 
     def renew_network_error(self, keep: float) -> None:
@@ -173,14 +189,14 @@ class ChargeFilter:
         """The charger's taper is sure evidence, so a large disagreement is the filter's own fault."""
         innovation = soc - self.mean[SOC]
         self.covariance[SOC, SOC] += max(innovation**2 / 4 - self.covariance[SOC, SOC], 0)
-        self._update(_row({SOC: 1.0}), innovation, 0.006**2, _SENSOR)
+        alone(self._update(_row({SOC: 1.0}), innovation, 0.006**2, _BUT_SENSOR))
 
     def observe_offset(self, offset_c: float, sigma_c: float) -> None:
-        self._update(_row({OFFSET: 1.0}), offset_c - self.mean[OFFSET], sigma_c**2)
+        alone(self._update(_row({OFFSET: 1.0}), offset_c - self.mean[OFFSET], sigma_c**2))
 
     def observe_idle(self, reading_c: float, sigma_c: float) -> None:
         innovation = reading_c - self.mean[OFFSET] - self.mean[STANDBY]
-        self._update(_row({OFFSET: 1.0, STANDBY: 1.0}), innovation, sigma_c**2)
+        alone(self._update(_row({OFFSET: 1.0, STANDBY: 1.0}), innovation, sigma_c**2))
 
     def set_standby(self, sigma_c: float, change_c: float) -> None:
         """For another idle reading, `change_c` from the last, on which the offset may have been misjudged."""
@@ -204,7 +220,7 @@ class ChargeFilter:
 
         After a gap the cell has most likely rested, unless it was last seen at work. With no past, `gap_s` is None.
         """
-        self.predict(profile)
+        alone(self.predict(profile))
         used_share = 1.0 if abs(self.lags.fast_c) > _BUSY_C else 0.2
         rested = self.lags.after(0.0, gap_s or 0.0)
         self.lags = rested._replace(rate_c=rate_c, fast_c=rate_c / 2)
@@ -232,9 +248,17 @@ class ChargeFilter:
         self.covariance[state, state], self.mean[state] = sigma**2, mean
 
     def _parts_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> tuple[Array, Array]:
-        learned = Lags(*lags[:3], lags.diffusion_c * math.exp(self.mean[DIFFUSION]), lags.hysteresis)
-        open_v, over_v = profile.circuit.parts_v(soc, learned, temperature_c)
-        return open_v + self.mean[TILT] * (1 - soc), self.resistance_scale() * over_v
+        return self._at(profile, soc, *self._under(profile, lags, temperature_c), lags)
+
+    def _under(self, profile: CellProfile, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:
+        """What a load does at any SoC: the surface's lag and the resistive drop."""
+        lag = profile.circuit.surface_lag(lags, temperature_c) * math.exp(self.mean[DIFFUSION])
+        return lag, profile.circuit.drop_v(lags, temperature_c) * self.resistance_scale()
+
+    def _at(self, profile: CellProfile, soc: Number, lag: Number, drop_v: Number, lags: Lags) -> tuple[Number, Number]:
+        circuit, surface = profile.circuit, soc + lag
+        added_v = circuit.hysteresis_v * lags.hysteresis + self.mean[TILT] * (1 - soc)
+        return circuit.ocv_at_v(surface) + added_v, circuit.shape_at(surface) * drop_v
 
     def _circuit_error(self, profile: CellProfile) -> tuple[float, float]:
         """One standard deviation: in volts at rest, and as a share of the overpotential."""
@@ -247,16 +271,6 @@ class ChargeFilter:
         # What the cell did before the first sample is unknown, and takes minutes to fade from its voltage.
         return rest_v + 0.025 * math.exp(-self.since_start_s / 300), share
 
-    def _update(self, row: list[float], innovation: float, variance: float, spared: slice | None = None) -> None:
-        """`spared` states are not corrected (Schmidt's update), as an error that repeats would pass for them."""
-        observed = np.array(row)
-        shared = self.covariance @ observed
-        # A surprise is given less weight, so that one wild value cannot move the state far.
-        expected = float(observed @ shared) + variance
-        total = max(expected, abs(innovation) * math.sqrt(expected) / _OUTLIER_SIGMAS)
-        # Symmetric by construction, and positive definite because `total` exceeds the predicted variance.
-        change = shared[:, None] * shared / total
-        if spared is not None:
-            change[spared, spared] = shared[spared] = 0.0
-        self.covariance = self.covariance - change
-        self.mean = np.minimum(np.maximum(self.mean + shared * (innovation / total), _LOWER), _UPPER).tolist()
+    def _update(self, row: list[float], innovation: float, variance: float, corrected: Array = _ALL) -> Work[None]:
+        mean, self.covariance = yield updated, (self.covariance, corrected, [*self.mean, *row, innovation, variance])
+        self.mean = mean.tolist()

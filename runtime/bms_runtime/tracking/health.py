@@ -6,6 +6,7 @@ from statistics import median
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 
 from bms_runtime.features.curves import EARLY_CYCLES
 from bms_runtime.features.history import History
@@ -52,7 +53,7 @@ class Health:
     def sigma(self) -> float:
         """Of the next discharge's capacity."""
         since = self.cycles - self.records[-1].cycles if self.records else 0.0
-        return math.sqrt(self.variance + self.step_sigma**2 * max(since, 1.0))
+        return math.sqrt(self.variance + self.step_sigma**2 * (since if since > 1.0 else 1.0))
 
     def add(
         self, soh: float, sigma: float, duty: Duty, resistance_ohm: float | None, temperature_c: float | None
@@ -69,7 +70,8 @@ class Health:
             self.soh, self.variance = self.soh + gain * (soh - self.soh), min(prior, sigma**2)
             moved = min(1.25 * gain * surprise, 4 * self.step_sigma)
             self.step_sigma = max(self.step_sigma + 0.1 * (moved - self.step_sigma), 0.002)
-            self.usual = Duty(*(old + 0.3 * (new - old) for old, new in zip(self.usual, duty, strict=True)))
+            pairs = zip(astuple(self.usual), astuple(duty), strict=True)
+            self.usual = Duty(*(old + 0.3 * (new - old) for old, new in pairs))
         self.records.append(
             Record(self.cycles, self.soh, resistance_ohm, temperature_c, self.usual.mean_c, clock_s=self.clock_s)
         )

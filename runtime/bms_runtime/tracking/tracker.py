@@ -3,26 +3,31 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import msgspec
+
 from bms_runtime.circuit import ROOM_C
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.cycling import Charging
 from bms_runtime.tracking.discharge import MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC, Discharge
-from bms_runtime.tracking.filter import OFFSET, RESISTANCE, ChargeFilter
+from bms_runtime.tracking.filter import ChargeFilter
 from bms_runtime.tracking.gate import Gate
 from bms_runtime.tracking.health import GLIMPSE_CHARGE, Health
 from bms_runtime.tracking.idle import IdleWatch
+from bms_runtime.tracking.kalman import OFFSET, RESISTANCE
 from bms_runtime.tracking.offset import OffsetWatch
 from bms_runtime.tracking.trace import Trace
 from bms_runtime.tracking.usage import REST_C, Usage
+from bms_runtime.work import Work
 
 CONTEXT_S = 400.0
 _UPDATE_S = 5.0  # Charge is counted at every sample; a faster correction would only repeat itself.
 _TAPER_C, _TAPER_V = 0.08, 0.03
 _KNOWN_RESISTANCE_SIGMA = 0.2
 _GIVEN_SOC_SIGMA = 0.01
+_FIRST_SOH_EVERY_S = 60.0
 
 
-class Step(NamedTuple):
+class Step(msgspec.Struct):
     """An accepted sample. `dt_s` is 0 at the start and after a gap."""
 
     dt_s: float
@@ -78,7 +83,7 @@ class Tracker:
         voltage_v: float,
         current_a: float,
         temperature_c: float | None,
-    ) -> Step | str:
+    ) -> Work[Step | str]:
         """Take one cell's sample, in finite numbers, or return why it was left out."""
         measured_c = current_a / profile.nominal_capacity_ah
         if fault := self.gate.fault(profile, time_s, voltage_v, measured_c):
@@ -96,7 +101,7 @@ class Tracker:
         self.offset.add(measured_c, dt_s)
         self.idle.add(self.charge, measured_c, dt_s, near_full=voltage_v > profile.full_v - _TAPER_V)
         if gap or self.charge.pending_s >= _UPDATE_S - 1e-3:
-            self._correct(profile, voltage_v, rate_c)
+            yield from self._correct(profile, voltage_v, rate_c)
         self.trace.add(profile, self.charge, self.usage, self.gate, dt_s, self.cell_c)
         if rate_c < -REST_C:
             self.health.cycles -= rate_c * dt_s / 3600
@@ -127,9 +132,9 @@ class Tracker:
         self.recent.clear()
         return guessed
 
-    def _correct(self, profile: CellProfile, voltage_v: float, rate_c: float) -> None:
-        charge = self.charge
-        charge.predict(profile)
+    def _correct(self, profile: CellProfile, voltage_v: float, rate_c: float) -> Work[None]:
+        charge, new_minute = self.charge, self.elapsed_s % _FIRST_SOH_EVERY_S < self.charge.pending_s
+        yield from charge.predict(profile)
         tapered = voltage_v > profile.full_v - _TAPER_V and 0 < rate_c < _TAPER_C and charge.lags.slow_c > 0.8 * rate_c
         if tapered and not self.topped_up and charge.lags.slow_c > REST_C:
             self.offset.at_full(charge)
@@ -137,8 +142,8 @@ class Tracker:
             self._close_discharge(profile)
             self.topped_up = True
         self.topped_up &= self.discharge.drawn < 0.02
-        error_v = charge.observe_voltage(profile, voltage_v, self.cell_c)
-        if self.health.soh is None:
+        error_v = yield from charge.observe_voltage(profile, voltage_v, self.cell_c)
+        if self.health.soh is None and (new_minute or self.discharge.cutoff or not self.first_soh):
             self.first_soh = self.discharge.measure(profile, charge, None)
         self.recent.append(Observation(self.elapsed_s, voltage_v, rate_c, error_v))
         while len(self.recent) > 1 and self.recent[1].elapsed_s < self.elapsed_s - CONTEXT_S:

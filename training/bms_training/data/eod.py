@@ -16,6 +16,7 @@ from bms_runtime.load import LoadPlan
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import Chemistry
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples
@@ -59,9 +60,9 @@ def tracked(cell: Cell, run: Run) -> Iterator[tuple[int, Tracker]]:
     """After each good row. The SoC network takes part as it does live, because it changes the filter's state."""
     tracker, soc = Tracker.new(cell.profile), LiveSoc()
     for row, sample in enumerate(run.samples()):
-        step = tracker.step(cell.profile, *sample)
+        step = alone(tracker.step(cell.profile, *sample))
         if not isinstance(step, str):
-            soc.feed_filter(cell, tracker, step)
+            alone(soc.update(cell, tracker, step))
             yield row, tracker
 
 

@@ -1,14 +1,15 @@
 """The arrays that the live end-of-discharge network takes."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.arrays import Array, deviation
 from bms_runtime.features.eod import precedent
-from bms_runtime.features.eod.pattern import power_like, steady
+from bms_runtime.features.eod.pattern import steady
 from bms_runtime.features.eod.roll import MARGIN, POINTS, RollForward, ends, median, plain_circuit_v
-from bms_runtime.tracking.filter import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
+from bms_runtime.tracking.kalman import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S
 from bms_runtime.tracking.tracker import CONTEXT_S
 
@@ -46,7 +47,7 @@ def eod_inputs(ahead: RollForward) -> dict[str, Array]:
     plain = median(ends(load, load, plain_v, np.array([cutoff_v])))
     suggested = np.concatenate([median(shifted), spread, plain, _other_loads(ahead, used), earlier.ends])
     of_load = [float(ahead.load_known), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
-    of_load.append(math.log(float(load.rates_c[0, :, 1:used].std()) / mean_c + 0.01) / 2 + 1.5)
+    of_load.append(math.log(deviation(load.rates_c[0, :, 1:used]) / mean_c + 0.01) / 2 + 1.5)
     state = [*_cell(ahead), *of_load, *_pattern(ahead, mean_c), *earlier.features]
     future = [
         np.arcsinh(rates_c[2, 1:].reshape(-1, LOAD_STRIDE).mean(axis=1)),
@@ -84,9 +85,7 @@ def load_conditions(ahead: RollForward) -> dict[str, float]:
 
 def _context(ahead: RollForward) -> Array:
     tracker = ahead.at.tracker
-    elapsed_s, voltage_v, rate_c, error_v = (
-        np.array([value for seen in tracker.recent for value in seen]).reshape(-1, 4).T
-    )
+    elapsed_s, voltage_v, rate_c, error_v = np.fromiter(chain.from_iterable(tracker.recent), float).reshape(-1, 4).T
     at_s = tracker.elapsed_s - _CONTEXT_AGO_S
     past = [(voltage_v - ahead.at.profile.cutoff_v) * 2 - 1.5, np.arcsinh(rate_c), np.arcsinh(error_v / 0.02) / 2]
     seen = at_s >= elapsed_s[0]
@@ -106,7 +105,7 @@ def _other_loads(ahead: RollForward, used: int) -> Array:
         overall_c = blocks[:, CHARGE].sum() * 3600 / max(blocks[:, SPAN_S].sum(), 1e-3), blocks[:, RATE_C].max()
     means_c, peaks_c = np.maximum([(level_c, level_c), (usage.mean_c, usage.peak_c), overall_c], _LEAST_C).T
     others = steady(load.charge, means_c, peaks_c, at.rates_c)
-    voltage_v = ahead.circuit.voltage_v(load.charge, others.rates_c)
+    voltage_v = ahead.way.voltage_v(others.rates_c)
     sag = ahead.voltage_v[:, 1:used].clip(at.profile.cutoff_v).mean() / (
         ahead.pattern.mean_v if ahead.pattern else at.tracker.gate.voltage_v
     )
@@ -159,7 +158,7 @@ def _pattern(ahead: RollForward, mean_c: float) -> list[float]:
         math.log(trace.changes + 1) / 2 - 1,
         math.log((usage.active_s + 5) / (trace.changes + 1)) / 2 - 2,
         float(trace.changes == 0),
-        power_like(at),
+        at.power_like,
         math.log(len(pattern.blocks)) / 2,
         pattern.borrowed / len(pattern.blocks),
         math.log(1 + np.count_nonzero(blocks[:, PAUSE_S])),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_runtime.arrays import Array, Number, first_crossing
+from bms_runtime.elementwise import within
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load_ahead import lags_of
 from bms_runtime.tracking.trace import DRAWN, RATES_C, TEMPERATURE_C, VOLTAGE_V
@@ -20,7 +21,26 @@ _CURVE_V, _BUMP_V, _RESISTANCE_SHARES = 0.03, 0.02, np.array([0.3, 0.3, 0.3, 0.2
 _OWN_V, _OWN_RESISTANCE_SHARE, _OWN_SOC, _LATEST_V, _LATEST_SOC = 0.012, 0.04, 0.015, 0.008, 0.06
 # and of each point's own error.
 _NOISE_V, _NOISE_SHARE, _NOISE_SOC = 0.006, 0.03, 0.006
-_GAIN_ROWS = [0, 1, 2, 3, 0, 0]  # The rate that each gain multiplies.
+_GAIN_ROWS = np.array([0, 1, 2, 3, 0, 0])  # The rate that each gain multiplies.
+_GAINS_BY_RATE = np.eye(4)[:, _GAIN_ROWS]
+_CURVE_TERMS = len(_KNOTS) + 4
+_PRIOR = np.eye(_CURVE_TERMS + len(_GAIN_ROWS))
+
+
+@dataclass(frozen=True)
+class Way:
+    """The corrected circuit at each point of some charges ahead, for any load."""
+
+    at: Situation
+    soc: Array
+    added_v: Array
+    added_v_per_c: Array  # A row for the current and each of its lags.
+
+    def voltage_v(self, rates_c: Array) -> Array:
+        """`rates_c` may hold several courses."""
+        tracker = self.at.tracker
+        plain_v = tracker.charge.voltage_v(self.at.profile, self.soc, lags_of(rates_c), tracker.cell_c)
+        return plain_v + self.added_v + np.einsum("gn,g...n->...n", self.added_v_per_c, rates_c)
 
 
 @dataclass
@@ -39,7 +59,7 @@ class LearnedCircuit:
         learned, tracker = LearnedCircuit(at), at.tracker
         learned._place_knee()
         latest = [0, 0, 0, at.drawn, tracker.gate.voltage_v, tracker.cell_c, *at.rates_c]
-        passes = [np.vstack([at.now.blocks, latest]), *(one.blocks for one in at.earlier if len(one.blocks))]
+        passes = [np.concatenate([at.now.blocks, [latest]]), *(one.blocks for one in at.earlier if len(one.blocks))]
         reached = [at.drawn, *(at.reached(one) for one in at.earlier if len(one.blocks))]
         age = np.repeat(np.arange(len(passes)), [len(blocks) for blocks in passes])
         points = np.concatenate(passes)
@@ -47,28 +67,25 @@ class LearnedCircuit:
         # Ahead the temperature is held, as in a forecast, so that the warming to come is learned with the curve.
         here_c = [np.interp(x, part[:, DRAWN], part[:, TEMPERATURE_C]) for x, part in zip(reached, passes, strict=True)]
         cell_c = np.where(charge > 0, np.take(here_c, age), points[:, TEMPERATURE_C])
-        error_v = points[:, VOLTAGE_V] - learned._circuit_v(charge, rates_c, cell_c)
-        curve, gains = learned._terms(charge, age == 0)
-        design = np.vstack([curve, gains * rates_c[_GAIN_ROWS]])
+        soc, slope_v, design = learned._terms(charge, age == 0)
+        error_v = points[:, VOLTAGE_V] - tracker.charge.voltage_v(at.profile, soc, lags_of(rates_c), cell_c)
+        design[_CURVE_TERMS:] *= rates_c[_GAIN_ROWS]
         variance = _NOISE_V**2 + (_NOISE_SHARE * learned._v_per_c * rates_c[0]) ** 2
-        variance = (variance + (_NOISE_SOC * learned._slope_v(charge)) ** 2) * (1 + 0.5 * age) ** 2
+        variance = (variance + (_NOISE_SOC * slope_v) ** 2) * (1 + 0.5 * age) ** 2
         trust = 1 / variance
         for _ in range(2):  # The second time, points that fit badly count for less.
             weighed = design * trust
-            learned.weights = np.linalg.solve(weighed @ design.T + np.eye(len(design)), weighed @ error_v)
+            learned.weights = np.linalg.solve(weighed @ design.T + _PRIOR, weighed @ error_v)
             left_v = error_v - learned.weights @ design
             trust = 1 / (variance + left_v**2 / 2)
         learned.misfit_v = float(np.abs(left_v).mean())
         return learned
 
-    def voltage_v(self, charge: Array, rates_c: Array) -> Array:
-        """`rates_c` may hold several courses."""
+    def along(self, charge: Array) -> Way:
         assert self.weights is not None
-        curve, gains = self._terms(charge, np.ones(len(charge)))
-        resistive_v = np.einsum("gn,g...n->...n", gains * self.weights[len(curve) :, None], rates_c[_GAIN_ROWS])
-        return (
-            self._circuit_v(charge, rates_c, self.at.tracker.cell_c) + self.weights[: len(curve)] @ curve + resistive_v
-        )
+        soc, _, terms = self._terms(charge, 1.0)
+        added_v_per_c = (_GAINS_BY_RATE * self.weights[_CURVE_TERMS:]) @ terms[_CURVE_TERMS:]
+        return Way(self.at, soc, self.weights[:_CURVE_TERMS] @ terms[:_CURVE_TERMS], added_v_per_c)
 
     @property
     def _v_per_c(self) -> float:
@@ -89,25 +106,24 @@ class LearnedCircuit:
             shift = soc - at.soc + self.knee_charge / at.capacity
             self.knee_soc = float(min(max(shift, -0.3), 0.3) * slope_v**2 / (slope_v**2 + 2.0**2))
 
-    def _soc(self, charge: Array) -> Array:
-        ramp = np.minimum(
-            np.maximum(1 + (charge - self.knee_charge) / max(self.knee_charge, 0.4 * self.at.capacity), 0), 1
-        )
-        return self.at.soc - charge / self.at.capacity + self.knee_soc * ramp
+    def _terms(self, charge: Array, own: Number) -> tuple[Array, Array, Array]:
+        """The circuit's SoC and slope, and the terms, each scaled by its deviation.
 
-    def _circuit_v(self, charge: Array, rates_c: Array, cell_c: Number) -> Array:
-        return self.at.tracker.charge.voltage_v(self.at.profile, self._soc(charge), lags_of(rates_c), cell_c)
-
-    def _slope_v(self, charge: Array) -> Array:
-        circuit, soc = self.at.profile.circuit, self._soc(charge)
-        return (np.interp(soc, circuit.soc, circuit.ocv_v) - np.interp(soc - 0.06, circuit.soc, circuit.ocv_v)) / 0.06
-
-    def _terms(self, charge: Array, own: Array) -> tuple[Array, Array]:
-        """Each scaled by its deviation: those that add to the voltage, and those that multiply a rate."""
-        at, ones = self.at, np.ones(len(charge))
-        depth = 1 - at.soc + charge / at.capacity
-        bumps = _BUMP_V * np.exp(-0.5 * ((depth - _KNOTS[:, None]) / _KNOTS[1]) ** 2)
-        latest = _LATEST_V * np.exp(-np.abs(charge) / (_LATEST_SOC * at.capacity))
-        differences = own * np.array([_OWN_V * ones, _OWN_SOC * self._slope_v(charge) * depth, latest])
-        gains = [*(_RESISTANCE_SHARES[:, None] * ones), 0.3 * (depth - 0.4), _OWN_RESISTANCE_SHARE * own]
-        return np.vstack([_CURVE_V * ones, bumps, differences]), self._v_per_c * np.array(gains)
+        The first `_CURVE_TERMS` add to the voltage, and the others multiply a rate.
+        """
+        at, ocv_v, v_per_c = self.at, self.at.profile.circuit.ocv_at_v, self._v_per_c
+        soc = at.soc - charge / at.capacity
+        depth = 1 - soc
+        if self.knee_soc:
+            ramp = 1 + (charge - self.knee_charge) / max(self.knee_charge, 0.4 * at.capacity)
+            soc += self.knee_soc * within(ramp, 0.0, 1.0)
+        slope_v, terms = (ocv_v(soc) - ocv_v(soc - 0.06)) / 0.06, np.empty((len(_PRIOR), len(charge)))
+        terms[0] = _CURVE_V
+        terms[1:-9] = _BUMP_V * np.exp((depth - _KNOTS[:, None]) ** 2 * (-0.5 / _KNOTS[1] ** 2))
+        terms[-9] = _OWN_V * own
+        terms[-8] = _OWN_SOC * own * slope_v * depth
+        terms[-7] = _LATEST_V * own * np.exp(np.abs(charge) / (-_LATEST_SOC * at.capacity))
+        terms[-6:-2] = v_per_c * _RESISTANCE_SHARES[:, None]
+        terms[-2] = 0.3 * v_per_c * (depth - 0.4)
+        terms[-1] = _OWN_RESISTANCE_SHARE * v_per_c * own
+        return soc, slope_v, terms

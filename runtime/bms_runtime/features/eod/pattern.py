@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.arrays import Array, deviation
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load_ahead import TAUS_S, LoadAhead
-from bms_runtime.tracking.filter import OFFSET
+from bms_runtime.tracking.kalman import OFFSET
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, RATES_C, SPAN_S, VOLTAGE_V
 from bms_runtime.tracking.tracker import Tracker
 
@@ -66,16 +66,8 @@ def goes_on(at: Situation, pattern: Pattern | None) -> bool:
     if pattern is None:
         return True
     held = trace.held_s > _HABIT_S and (trace.changes <= 3 or trace.held_s > at.tracker.usage.active_s / 2)
-    plain = not pattern.borrowed and not at.now.blocks[:, PAUSE_S].any() and power_like(at) < _POWER_LIKE
+    plain = not pattern.borrowed and not at.now.blocks[:, PAUSE_S].any() and at.power_like < _POWER_LIKE
     return plain and (held or not trace.changes)
-
-
-def power_like(at: Situation) -> float:
-    """The logarithm of how much steadier the power has been than the current."""
-    if len(at.now.blocks) <= 4:
-        return 0.0
-    log_c, log_v = np.log(np.maximum(at.now.blocks[:, [RATE_C, VOLTAGE_V]], 0.003)).T
-    return math.log((log_c.std() + 1e-3) / ((log_c + log_v).std() + 1e-3))
 
 
 def _pattern(at: Situation) -> Pattern | None:
@@ -100,7 +92,7 @@ def _alike(at: Situation, blocks: Array) -> bool:
     trace, then_c = at.tracker.trace, blocks[:, RATE_C]
     now_c = at.now.blocks[:, RATE_C] if len(at.now.blocks) else np.array([at.tracker.usage.peak_c])
     spread_c, pulsed = (
-        then_c.std(),
+        deviation(then_c),
         then_c.mean() * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum(),
     )
     if spread_c < _RESTLESS * then_c.mean() and pulsed < 1.3:
@@ -122,7 +114,7 @@ def replayed(pattern: Pattern, charge: Array, now_c: Array) -> LoadAhead:
     """Each course starts in its own part of the pattern, where the load was most like the present one."""
     rates_c, sizes = pattern.blocks[:, RATES_C].T, pattern.blocks[:, CHARGE]
     unlike = np.abs(rates_c[:3] - now_c[:3, None]).sum(axis=0)
-    edges = np.unique(np.arange(_COURSES + 1) * len(sizes) // _COURSES).tolist()
+    edges = sorted({course * len(sizes) // _COURSES for course in range(_COURSES + 1)})
     starts = np.array([low + unlike[low:high].argmin() for low, high in pairwise(edges)])
     drawn, spent_s = (np.concatenate([[0], values.cumsum()]) for values in (sizes, pattern.span_s))
     laps, place = np.divmod(drawn[starts + 1, None] + charge - 1e-9, drawn[-1])

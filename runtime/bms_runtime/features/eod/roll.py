@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from bms_runtime.arrays import Array, Number
-from bms_runtime.features.eod.learned import LearnedCircuit
+from bms_runtime.elementwise import within
+from bms_runtime.features.eod.learned import LearnedCircuit, Way
 from bms_runtime.features.eod.pattern import Pattern, goes_on, recent_load, trickling
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load import LoadPlan
@@ -29,6 +30,7 @@ class RollForward:
     at: Situation
     circuit: LearnedCircuit
     load: LoadAhead
+    way: Way
     voltage_v: Array  # A row per course.
     end_charge: float
     pattern: Pattern | None = None
@@ -49,31 +51,39 @@ class RollForward:
 
     def stretched_v(self, charge: Array, rates_c: Array, end_charge: float) -> Array:
         """The voltage of a cell that is like this one, but ends at that charge."""
-        return self.circuit.voltage_v(charge * math.exp(-float(self.encode(end_charge))), rates_c)
+        return self.circuit.along(charge * math.exp(-float(self.encode(end_charge)))).voltage_v(rates_c)
 
 
 def charge_grid(at: Situation) -> Array:
     return _GRID * (max(at.soc, 0.0) + _PAST_EMPTY_SOC) * at.capacity
 
 
+def _schedule(tracker: Tracker, plan: LoadPlan | None) -> Schedule | None:
+    now_s = tracker.gate.time_s
+    return plan._schedule if plan and now_s is not None and plan._schedule.time_s[0] <= now_s else None
+
+
+def can_roll(tracker: Tracker, plan: LoadPlan | None) -> bool:
+    return tracker.usage.running or _schedule(tracker, plan) is not None or trickling(tracker)
+
+
 def roll_forward(
     profile: CellProfile, tracker: Tracker, plan: LoadPlan | None, series: int = 1, parallel: int = 1
 ) -> RollForward | None:
     """Under the plan where it has begun, or else the recent load. None if there is neither."""
-    now_s, usage = tracker.gate.time_s, tracker.usage
-    schedule = plan._schedule if plan and now_s is not None and plan._schedule.time_s[0] <= now_s else None
-    if not (schedule or usage.running or trickling(tracker)):
+    if not can_roll(tracker, plan):
         return None
-    at = Situation.of(profile, tracker)
+    at, schedule = Situation.of(profile, tracker), _schedule(tracker, plan)
     circuit, charge, pattern, one_c = LearnedCircuit.fit(at), charge_grid(at), None, None
     if schedule:
         one_c = _one_c(circuit, schedule, series, parallel)
         load = schedule.ahead(at.time_s, charge, at.depth, one_c, at.rates_c)
     else:
         load, pattern = recent_load(at, charge)
-    voltage_v = circuit.voltage_v(load.charge, load.rates_c)
+    way = circuit.along(load.charge)
+    voltage_v = way.voltage_v(load.rates_c)
     end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0])
-    return RollForward(at, circuit, load, voltage_v, float(end), pattern, one_c)
+    return RollForward(at, circuit, load, way, voltage_v, float(end), pattern, one_c)
 
 
 def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: int) -> Array:
@@ -83,11 +93,12 @@ def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: i
     if not schedule.is_power:
         return np.full_like(charge, one_c_a)
     cell_v = np.interp(at.soc - charge / at.capacity, profile.circuit.soc, profile.circuit.ocv_v)
+    way = circuit.along(charge)
     for _ in range(3):
         one_c_w = np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
         rates_c = schedule.ahead(at.time_s, charge, at.depth, one_c_w, at.rates_c).rates_c[:, 0]
         rates_c[0] = (rates_c[0] + rates_c[2]) / 2  # Most of the energy flows well under the peak at each point.
-        cell_v = circuit.voltage_v(charge, rates_c)
+        cell_v = way.voltage_v(rates_c)
     return np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
 
 
@@ -103,10 +114,8 @@ def ends(clock: LoadAhead, load: LoadAhead, voltage_v: Array, limits_v: Array) -
     under[..., -1] = True
     after, course = under.argmax(axis=2), np.arange(len(voltage_v))
     before = np.maximum(after - 1, 0)
-    above_v = voltage_v[course, before] - limits_v[:, None]
-    share = np.minimum(
-        np.maximum(above_v / np.maximum(voltage_v[course, before] - voltage_v[course, after], 1e-9), 0), 1
-    )
+    before_v = voltage_v[course, before]
+    share = within((before_v - limits_v[:, None]) / np.maximum(before_v - voltage_v[course, after], 1e-9), 0.0, 1.0)
     if load.planned:
         return load.charge[before] + share * (load.charge[after] - load.charge[before])
     return clock.charge_at(load.time_s[course, before] * (1 - share) + load.time_s[course, after] * share)

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from bms_runtime.arrays import Array
+import numpy as np
+
+from bms_runtime.arrays import Array, deviation
 from bms_runtime.load_ahead import rates_of
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.trace import RATE_C, VOLTAGE_V, Pass
@@ -52,7 +54,15 @@ class Situation:
     def restless_before(self) -> bool:
         """Whether the load varied widely in one of the last three discharges that reached a cut-off."""
         last_c = [one.blocks[:, RATE_C] for one in self.earlier if one.end and len(one.blocks) > 8][:3]
-        return any(rates_c.std() > _RESTLESS * rates_c.mean() for rates_c in last_c)
+        return any(deviation(rates_c) > _RESTLESS * rates_c.mean() for rates_c in last_c)
+
+    @cached_property
+    def power_like(self) -> float:
+        """The logarithm of how much steadier the power has been than the current."""
+        if len(self.now.blocks) <= 4:
+            return 0.0
+        log_c, log_v = np.log(np.maximum(self.now.blocks[:, [RATE_C, VOLTAGE_V]], 0.003)).T
+        return math.log((deviation(log_c) + 1e-3) / (deviation(log_c + log_v) + 1e-3))
 
     def reached(self, one: Pass) -> float:
         """What that discharge had drawn at the present depth. Starts that the filter cannot tell apart are one."""
