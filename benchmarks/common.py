@@ -1,12 +1,15 @@
 """Arguments and table output shared by the benchmarks."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from bms_runtime.arrays import Array
+
+Figure = tuple[str, str, str]  # What it is, what was measured, and the target.
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -34,6 +37,12 @@ def errors_percent(errors: Array) -> str:
 def inside(truth: Array, low: Array, high: Array) -> str:
     """An unknown estimate counts as a miss."""
     return f"{100 * np.mean((low <= truth) & (truth <= high)):.0f} %"
+
+
+def memory_mb(process: int | str, field: str) -> float:
+    """`VmRSS` is what is resident now, and `VmHWM` the most so far. It is 0 once the process has ended."""
+    found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0.0
 
 
 def print_table(header: list[str], rows: Iterable[list[object]]) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import random
-import re
 import sys
 import tempfile
 import threading
@@ -20,6 +19,7 @@ from bms_hil.loads import drive
 from bms_hil.plant import EcmPlant, sibling
 from bms_hil.process import DaemonProcess, LockStep
 from bms_runtime import InputError, load_cell
+from common import memory_mb
 
 CELL, STEP_S, DAY_S = "samsung-30t", 60.0, 86_400.0
 MOST_MB, MOST_GROWTH_MB = 150, 5
@@ -98,9 +98,7 @@ def year(folder: Path, link: LockStep, days: int) -> bool:
             day += 1
             for route in ("metrics", *(f"api/packs/a/{name}" for name in ("history", "cycles", "forecast"))):
                 assert daemon.ask(route)[0] == 200
-            found = re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{daemon.process.pid}/status").read_text())
-            assert found
-            resident_mb.append(int(found[1]) * 1024 / 1e6)
+            resident_mb.append(memory_mb(daemon.process.pid, "VmRSS"))
             if day in (1, days // 12, days // 4, days // 2, 3 * days // 4, days):
                 disk_mb = sum(path.stat().st_size for path in (folder / "bms-state").rglob("*")) / 1e6
                 cycles = daemon.get("api/packs/a/state")["finished_cycles"]

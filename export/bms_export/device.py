@@ -113,10 +113,7 @@ def compare(
 
 
 def _on(folder: Path, backend: Backend) -> dict[str, OnnxNetwork]:
-    networks = load_bundle(folder).networks
-    for network in networks.values():
-        network.move_to(backend)
-    return networks
+    return {name: network.on(backend) for name, network in load_bundle(folder).networks.items()}
 
 
 def _difference(one: OnnxNetwork | None, other: OnnxNetwork | None) -> str:

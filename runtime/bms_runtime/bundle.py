@@ -1,9 +1,10 @@
 """Loading a bundle: a manifest, and the cell profile and ONNX networks that it lists by hash."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 from bms_bridge import InputError
 from bms_runtime.features import eod, life, soc
@@ -21,6 +22,8 @@ NETWORKS: dict[str, Callable[..., bool]] = {**soc.NETWORKS, **eod.NETWORKS, **li
 # Fixed, and not taken from a manifest, so that a bundle cannot point outside itself.
 FILES = (MANIFEST_FILE, PROFILE_FILE, *map(model_file, NETWORKS), *map(reference_file, NETWORKS))
 _FIX = "Copy the whole bundle folder again, or make it again with bms-export."
+# Packs share a network that is in use, for its memory and so that their inferences can be batched.
+_IN_USE = WeakValueDictionary[tuple[object, ...], OnnxNetwork]()
 
 
 @dataclass(frozen=True)
@@ -38,25 +41,32 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def load_profile(folder: Path) -> CellProfile | None:
-    manifest = read_manifest(folder)
+    return _profile(folder, read_manifest(folder))
+
+
+def _profile(folder: Path, manifest: Manifest) -> CellProfile | None:
     if PROFILE_FILE not in manifest.sha256:
         return None
     return decode(_verified(folder, manifest, PROFILE_FILE), CellProfile, PROFILE_VERSION, folder / PROFILE_FILE, _FIX)
 
 
-def load_bundle(folder: Path) -> Bundle:
+def load_bundle(folder: Path, without: Container[str] = ()) -> Bundle:
     """Its networks are on the CPU, and have given their reference outputs there."""
     manifest = read_manifest(folder)
-    return Bundle(load_profile(folder), {name: _network(folder, manifest, name) for name in manifest.models})
+    names = [name for name in manifest.models if name not in without]
+    return Bundle(_profile(folder, manifest), {name: _network(folder, manifest, name) for name in names})
 
 
-def general_networks() -> dict[str, OnnxNetwork]:
-    return load_bundle(SHIPPED_EOD).networks | load_bundle(SHIPPED_LIFE).networks
+def general_networks(without: Container[str] = ()) -> dict[str, OnnxNetwork]:
+    return load_bundle(SHIPPED_EOD, without).networks | load_bundle(SHIPPED_LIFE, without).networks
 
 
 def _network(folder: Path, manifest: Manifest, name: str) -> OnnxNetwork:
     graph, file = _verified(folder, manifest, model_file(name)), reference_file(name)
     reference = _verified(folder, manifest, file) if file in manifest.sha256 else None
+    key = name, manifest.sha256[model_file(name)], manifest.sha256.get(file), repr(manifest.models[name].card)
+    if network := _IN_USE.get(key):
+        return network
     try:
         network = OnnxNetwork(graph, manifest.models[name].card, Reference.parse(reference) if reference else None)
         if not NETWORKS[name](network.input_shapes):
@@ -64,6 +74,7 @@ def _network(folder: Path, manifest: Manifest, name: str) -> OnnxNetwork:
         network.check()
     except Exception as error:  # onnxruntime's errors have no other base in common.
         raise InputError(f"Cannot run {folder / model_file(name)}: {error}. {_FIX}") from error
+    _IN_USE[key] = network
     return network
 
 

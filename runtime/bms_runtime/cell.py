@@ -89,9 +89,8 @@ def load_cell(
         chosen = unfitted(known, capacity_ah, ocv_log, DONORS[known])
     assert chosen.profile is not None
     profile = chosen.profile if cutoff_v is None else with_cutoff(chosen.profile, cutoff_v)
-    cell = Cell(profile, general_networks() | chosen.networks | own.networks, series, parallel)
-    for network in cell.networks.values():
-        network.move_to(wanted)
+    networks = general_networks(own.networks) | chosen.networks | own.networks
+    cell = Cell(profile, {name: network.on(wanted) for name, network in networks.items()}, series, parallel)
     for warning in cell.warnings:
         _log.warning("%s", warning)
     return cell

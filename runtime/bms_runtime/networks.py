@@ -1,5 +1,7 @@
 """Running an exported network, on a back end that has shown that it gives the right answers."""
 
+import copy
+
 import numpy as np
 
 from bms_bridge import InputError
@@ -27,11 +29,11 @@ class OnnxNetwork:
     def __init__(self, graph: bytes, card: ModelCard, reference: Reference | None = None) -> None:
         if any(word in graph for word in _OUTSIDE):
             raise ValueError("it refers to another file")
-        self._cpu = OrtRunner(graph, CPU)
+        runner = OrtRunner(graph, CPU)
         self._graph, self.card, self.reference = graph, card, reference
-        self._runner: Runner = self._cpu
-        self.input_shapes: Shapes = self._cpu.input_shapes
-        self.output_names = self._cpu.output_names
+        self._runner: Runner = runner
+        self.input_shapes: Shapes = runner.input_shapes
+        self.output_names = runner.output_names
 
     def check(self) -> None:
         if self.reference and not (excess := self.reference_excess()) <= 1:
@@ -41,18 +43,21 @@ class OnnxNetwork:
         assert self.reference
         return self.reference.excess([self.outputs(example) for example in self.reference.examples()])
 
-    def move_to(self, backend: Backend) -> None:
+    def on(self, backend: Backend) -> "OnnxNetwork":
+        """Other packs may share this one, so it stays on the CPU."""
         if backend.name == CPU.name:
-            return
+            return self
+        moved = copy.copy(self)
         try:
-            self._runner, self.backend = self._open(backend), backend.name
-            self.check()
+            moved._runner, moved.backend = self._open(backend), backend.name
+            moved.check()
         except Exception as error:  # These libraries' errors have no other base in common.
-            self._runner, self.backend = self._cpu, CPU.name
+            moved = copy.copy(self)
             problem = f"The {backend.name} back end cannot run the {self.card.quantity} network: {error}"
             if not backend.fallback:
                 raise InputError(f"{problem}. {_INSTALL[backend.name]}. Or choose cpu, or allow a fallback.") from error
-            self.warning = f"{problem}. It runs on the CPU instead."
+            moved.warning = f"{problem}. It runs on the CPU instead."
+        return moved
 
     def _open(self, backend: Backend) -> Runner:
         if backend.name != "tensorrt":

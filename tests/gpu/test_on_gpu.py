@@ -31,8 +31,8 @@ def backend(request, tmp_path_factory):
 @pytest.mark.parametrize("folder", BUNDLES, ids=lambda folder: folder.name)
 def test_every_network_gives_its_reference_outputs(backend, folder):
     for network in load_bundle(folder).networks.values():
-        network.move_to(backend)
-        assert network.backend == backend.name and network.reference_excess() <= 1
+        moved = network.on(backend)
+        assert moved.backend == backend.name and moved.reference_excess() <= 1
 
 
 def test_a_replay_agrees_with_the_cpu(backend, cell, samples):

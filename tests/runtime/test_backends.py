@@ -96,8 +96,7 @@ def trt(monkeypatch):
 
 def on_engine(folder, **options):
     network = load_bundle(SHIPPED / "samsung-30t").networks["soc"]
-    network.move_to(Backend("tensorrt", engine_folder=folder, **options))
-    return network
+    return network.on(Backend("tensorrt", engine_folder=folder, **options))
 
 
 def test_an_engine_is_kept_until_tensorrt_changes_or_the_file_is_damaged(trt, tmp_path):
@@ -123,7 +122,7 @@ def test_a_longer_input_gets_a_longer_engine(trt, tmp_path):
     graph = helper.make_graph([helper.make_node("Neg", ["x"], ["y"])], "g", *ends)
     model = helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 18)])
     network = OnnxNetwork(model.SerializeToString(), ModelCard("eod", "test", {}, {}, ""))
-    network.move_to(Backend("tensorrt", engine_folder=tmp_path))
+    network = network.on(Backend("tensorrt", engine_folder=tmp_path))
     for length in (3, 700, 5):
         values = np.arange(length, dtype=np.float32)
         assert (network.outputs({"x": values})[0] == -values).all()

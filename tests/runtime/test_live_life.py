@@ -65,7 +65,9 @@ def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(cel
     (samples, capacity_ratio), tracker = cycled(cell, count, low_soc, high_soc, rest_s=400), Tracker.new(cell.profile)
     for sample in samples:
         alone(tracker.step(cell.profile, *sample))
-    soh, rul = soh_band(tracker), LiveLife("ensemble", 0.8).band(cell, tracker.health)
+    life = LiveLife("ensemble", 0.8)
+    life.renew(cell, tracker.health)
+    soh, rul = soh_band(tracker), life.band(tracker.health)
     assert soh.low < capacity_ratio < soh.high and abs(soh.value - capacity_ratio) < 0.04
     assert rul.low < 60 - tracker.health.cycles < rul.high
     history = tracker.health.history()

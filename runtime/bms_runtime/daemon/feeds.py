@@ -12,6 +12,7 @@ from bms_runtime.daemon.config import PackConfig
 from bms_runtime.daemon.pack import Pack
 
 _POLL_S = 0.25
+_HEAD_START_S = 0.001  # For the outputs' threads, which a forecast would hold up.
 _DEFAULT_STALE_S = 10.0
 _log = logging.getLogger(__name__)
 
@@ -81,6 +82,9 @@ class Feeds:
         if readings or clock.monotonic_s() - self._sent_s[role] >= 1:
             state, self._sent_s[role] = self._pack.state(), clock.monotonic_s()
             source.send(state, alarm_bits(state["alarms"]))
+        if readings and self._pack.behind:
+            self._stop.wait(min(timeout_s, _HEAD_START_S))
+            self._pack.catch_up()
 
     def _turn(self, role: str) -> None:
         if self._takers[role] != self._hold:

@@ -25,6 +25,7 @@ from bms_runtime.estimate import Estimate
 from bms_runtime.storage import decode
 from bms_runtime.tracking.kalman import OFFSET
 from bms_runtime.tracking.tracker import Tracker
+from bms_runtime.work import alone
 
 _IDLE_PUBLISH_S = 1.0
 _CYCLE_SAVE_WAIT_S = 1.0
@@ -76,6 +77,18 @@ class Pack:
         with self._lock:
             try:
                 self._take(reading, age_s)
+            except Exception:
+                self._recover()
+
+    @property
+    def behind(self) -> bool:
+        return self._memory.estimator._behind
+
+    def catch_up(self) -> None:
+        """Make the forecasts that the last reading made due, so that the next one need not wait for them."""
+        with self._lock:
+            try:
+                alone(self._memory.estimator._catch_up())
             except Exception:
                 self._recover()
 

@@ -94,7 +94,7 @@ class ChargeFilter:
     def resistance_scale(self) -> float:
         return math.exp(self.mean[RESISTANCE])
 
-    def voltage_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> Number:
+    def voltage_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: Number) -> Number:
         """The circuit's voltage with what has been learned for this cell."""
         open_v, load_v = self._parts_v(profile, soc, lags, temperature_c)
         return open_v + load_v
@@ -247,7 +247,7 @@ class ChargeFilter:
         self.covariance[state, :] = self.covariance[:, state] = 0.0
         self.covariance[state, state], self.mean[state] = sigma**2, mean
 
-    def _parts_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: float) -> tuple[Array, Array]:
+    def _parts_v(self, profile: CellProfile, soc: Number, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:
         return self._at(profile, soc, *self._under(profile, lags, temperature_c), lags)
 
     def _under(self, profile: CellProfile, lags: Lags, temperature_c: Number) -> tuple[Number, Number]:

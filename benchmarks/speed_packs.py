@@ -1,0 +1,53 @@
+"""A thousand packs at 1 Hz, in a process of their own. Each is on a drive, with 30 cycles behind it."""
+
+import subprocess
+import time
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from bms_hil.cycler import Cycler, Sensor
+from bms_hil.loads import drive
+from bms_hil.plant import EcmPlant, sibling
+from bms_runtime import Cell, Estimator, Sample, load_cell, step_all
+from common import Figure, memory_mb
+
+_PACKS, _CYCLES, _SECONDS, _APART_S = 1000, 30, 240, 3
+
+
+def _packs(cell: Cell) -> tuple[list[Estimator], list[Sample]]:
+    """They join one drive a few seconds apart, so their filters and forecasts fall due at different times."""
+    rng, first, cutoff_v = np.random.default_rng(0), Estimator(cell), cell.profile.cutoff_v
+    cycler = Cycler(EcmPlant(sibling(cell.profile, rng, 0.3)), Sensor(offset_c=0.003), rng)
+    for _ in range(_CYCLES):
+        for sample in [*cycler.discharge(drive(rng, 0.8, 20, 900), 20, cutoff_v), *cycler.charge(1.0, 20)]:
+            first.step(sample)
+    samples = list(islice(cycler.discharge(drive(rng, 0.8, 1, 900), 1, cutoff_v), _PACKS * _APART_S + 2 * _SECONDS))
+    estimators = [Estimator(cell) for _ in range(_PACKS)]
+    for at, estimator in enumerate(estimators):
+        for sample in samples[at * _APART_S : (at + 1) * _APART_S]:
+            first.step(sample)
+        estimator.restore_state(first.dump_state())
+    return estimators, samples
+
+
+def _measure() -> tuple[float, float, float]:
+    """The share of a core, batched and one by one; and the most memory."""
+    (estimators, samples), spent_s = _packs(load_cell("samsung-30t")), [0.0, 0.0]
+    for second in range(2 * _SECONDS):
+        due, singly, started_s = samples[_APART_S + second :: _APART_S][:_PACKS], second % 2, time.process_time()
+        estimates = list(map(Estimator.step, estimators, due)) if singly else step_all(estimators, due)
+        spent_s[singly] += time.process_time() - started_s
+        assert all(estimate.soc and estimate.rul_lo_cycles for estimate in estimates)
+    return spent_s[0] / _SECONDS, spent_s[1] / _SECONDS, memory_mb("self", "VmHWM")
+
+
+def figures(python: str) -> Iterator[Figure]:
+    batched, singly, most_mb = map(float, subprocess.check_output([python, __file__]).split())
+    shares = f"{100 * batched:.0f} % of a core ({100 * singly:.0f} % one by one)"
+    yield "1,000 packs at 1 Hz through `step_all`", f"{shares}, {most_mb:.0f} MB", "50 %, 400 MB"
+
+
+if __name__ == "__main__":
+    print(*_measure())
