@@ -11,7 +11,7 @@ import numpy as np
 
 from bms_runtime import Cell, LoadPlan, load_cell
 from bms_runtime.arrays import Array
-from bms_runtime.features.eod.roll import ends, median, plain_circuit_v, roll_forward
+from bms_runtime.features.eod.roll import ends, plain_circuit_v, roll_forward
 from bms_runtime.live.eod import LiveEod, forecast_end
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import alone
@@ -80,7 +80,7 @@ def _baselines(cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> list[floa
     alone(forecast_end(cell, ahead))
     costs_s = rolled_s - started_s, time.process_time() - started_s
     at, load = ahead.at, ahead.load
-    plain = median(ends(load, load, plain_circuit_v(at, load), np.array([cell.profile.cutoff_v])))[0]
+    plain = np.median(ends(load, load, plain_circuit_v(at, load), np.array([cell.profile.cutoff_v])))
     counted_s = max(at.soc, 0) * at.capacity * 3600 / max(tracker.usage.mean_c, 1e-3)
     return [counted_s, *load.time_at_s(np.array([plain, ahead.end_charge])), *costs_s]
 

@@ -18,9 +18,13 @@ def average_gain(span_s: float, seen_s: float, tau_s: float) -> float:
     return math.expm1(-span_s / tau_s) / math.expm1(-seen_s / tau_s)
 
 
+def mean(values: Array) -> float:
+    """Of them all. NumPy's own mean and deviation take four times as long on so few."""
+    return float(np.add.reduce(values, None)) / values.size
+
+
 def deviation(values: Array) -> float:
-    """Of them all. NumPy's own takes four times as long on so few."""
-    centred = (values - values.sum() / values.size).ravel()
+    centred = (values - mean(values)).ravel()
     return math.sqrt(centred.dot(centred) / values.size)
 
 

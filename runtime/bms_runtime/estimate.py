@@ -3,7 +3,7 @@
 import msgspec
 
 
-class Estimate(msgspec.Struct, frozen=True, kw_only=True):
+class Estimate(msgspec.Struct, frozen=True, gc=False):
     """`_lo` and `_hi` are the 10 % and 90 % quantiles. None means unknown, and `status` says why."""
 
     time_s: float | None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 from bms_bridge import InputError, Sample
 from bms_runtime import status
@@ -193,34 +194,24 @@ class Estimator:
         days = self._life.in_days(rul, tracker.health)
         cell_ohm = None if tracker.gate.reversed else tracker.resistance_ohm(cell.profile)
         notes = (note, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
-        return Estimate(
-            time_s=time_s,
-            voltage_v=voltage_v,
-            current_a=current_a,
-            soc=soc.value,
-            soc_lo=soc.low,
-            soc_hi=soc.high,
-            eod_s=eod.value,
-            eod_lo_s=eod.low,
-            eod_hi_s=eod.high,
-            soh=soh.value,
-            soh_lo=soh.low,
-            soh_hi=soh.high,
-            capacity_ah=soh.value and soh.value * cell.profile.nominal_capacity_ah * cell.parallel,
-            resistance_ohm=cell_ohm and cell_ohm * cell.series / cell.parallel,
-            cycles=tracker.health.cycles,
-            rul_cycles=rul.value,
-            rul_lo_cycles=rul.low,
-            rul_hi_cycles=rul.high,
-            rul_days=days.value,
-            rul_lo_days=days.low,
-            rul_hi_days=days.high,
-            soc_method=soc.method,
-            eod_method=eod.method,
-            soh_method=soh.method,
-            rul_method=rul.method,
-            status="; ".join(filter(None, notes)) or "ok",
-        )
+        return Estimate(  # By place, as this many keywords would take a twentieth of a step.
+            time_s, voltage_v, current_a,
+            soc.value, soc.low, soc.high,
+            eod.value, eod.low, eod.high,
+            soh.value, soh.low, soh.high,
+            soh.value and soh.value * cell.profile.nominal_capacity_ah * cell.parallel,
+            cell_ohm and cell_ohm * cell.series / cell.parallel,
+            tracker.health.cycles,
+            rul.value, rul.low, rul.high,
+            days.value, days.low, days.high,
+            soc.method, eod.method, soh.method, rul.method,
+            _joined(notes),
+        )  # fmt: skip
+
+
+@cache
+def _joined(notes: tuple[str | None, ...]) -> str:
+    return "; ".join(filter(None, notes)) or "ok"
 
 
 def step_all(estimators: Sequence[Estimator], samples: Sequence[Sample]) -> list[Estimate]:

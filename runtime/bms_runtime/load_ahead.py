@@ -26,7 +26,7 @@ class LoadAhead:
 
     @cached_property
     def mean_time_s(self) -> Array:
-        return self.time_s.mean(axis=0)
+        return self.time_s.sum(axis=0) / len(self.time_s)
 
     def time_at_s(self, charge: Array) -> Array:
         """Beyond the last point the mean pace goes on."""
@@ -35,8 +35,8 @@ class LoadAhead:
         return np.where(beyond, paced_s, np.interp(charge, self.charge, self.mean_time_s))
 
     def charge_at(self, time_s: Number) -> Array:
-        paced = time_s * self.charge[-1] / self.mean_time_s[-1]
-        return np.where(time_s > self.mean_time_s[-1], paced, np.interp(time_s, self.mean_time_s, self.charge))
+        pace = self.charge.item(-1) / self.mean_time_s.item(-1)
+        return np.where(time_s > self.mean_time_s[-1], time_s * pace, np.interp(time_s, self.mean_time_s, self.charge))
 
 
 def rates_of(lags: Lags) -> Array:

@@ -66,14 +66,16 @@ class OnnxNetwork:
 
         return EngineRunner(self._graph, self.input_shapes, self.output_names, backend.engine_folder)
 
-    def run(self, *inputs: Array) -> list[Array]:
-        """For a batch, with the inputs in the order of `input_shapes`."""
+    def for_many(self, *inputs: Array) -> list[Array]:
+        """The inputs are in the order of `input_shapes`."""
         return self._runner.run(dict(zip(self.input_shapes, inputs, strict=True)))
 
+    def for_one(self, *inputs: Array) -> list[Array]:
+        return [output[0] for output in self.for_many(*[values[np.newaxis] for values in inputs])]
+
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
-        """For one example, without a batch axis."""
-        batch = {name: values[np.newaxis] for name, values in inputs.items()}
-        return [output[0] for output in self._runner.run(batch)]
+        """For one example, by name."""
+        return self.for_one(*[inputs[name] for name in self.input_shapes])
 
     def quantiles(self, inputs: dict[str, Array]) -> Array:
         return self.outputs(inputs)[0].astype(float)

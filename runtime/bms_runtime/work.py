@@ -1,46 +1,51 @@
 """Steps that pause wherever they need array arithmetic, so that many packs can share one call of it.
 
-A step is a generator. It yields a kernel with its own arguments, and is sent its own row of each result.
-A kernel takes and returns arrays with one row per pack, so one pack and a thousand run the same code.
+A step is a generator. It yields a kernel with its arguments, and is sent the results.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Generator, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from bms_runtime.arrays import Array
-
 T = TypeVar("T")
-Kernel: TypeAlias = Callable[..., Sequence[Array]]
+
+
+class Kernel(Protocol):
+    def for_one(self, *arguments: Any, **_: Any) -> Sequence[Any]: ...
+
+    def for_many(self, *arguments: Any, **_: Any) -> Sequence[Any]:
+        """The same, where each argument and each result has a row per pack."""
+
+
 Work: TypeAlias = Generator[tuple[Kernel, Sequence[Any]], Any, T]
 
 
 def alone(work: Work[T]) -> T:
+    results = None
     try:
-        kernel, arguments = next(work)
         while True:
-            results = kernel(*[np.array([argument]) for argument in arguments])
-            kernel, arguments = work.send([rows[0] for rows in results])
+            kernel, arguments = work.send(results)
+            results = kernel.for_one(*arguments)
     except StopIteration as done:
         return done.value
 
 
 def together(works: Sequence[Work[T]]) -> list[T]:
-    results: list[Any] = [None] * len(works)
-    answers: dict[int, list[Array] | None] = dict.fromkeys(range(len(works)))
+    finished: list[Any] = [None] * len(works)
+    answers: dict[int, Sequence[Any] | None] = dict.fromkeys(range(len(works)))
     while answers:
         waiting = defaultdict[Kernel, dict[int, Sequence[Any]]](dict)
-        for at, answer in answers.items():
+        for at, results in answers.items():
             try:
-                kernel, arguments = works[at].send(answer)
+                kernel, arguments = works[at].send(results)
                 waiting[kernel][at] = arguments
             except StopIteration as done:
-                results[at] = done.value
+                finished[at] = done.value
         answers = {}
         for kernel, group in waiting.items():
-            outputs = kernel(*map(np.array, zip(*group.values(), strict=True)))
+            rows = kernel.for_many(*map(np.array, zip(*group.values(), strict=True)))
             # Copied, as a pack that kept a view would keep the whole batch alive.
-            answers |= {at: [rows[row].copy() for rows in outputs] for row, at in enumerate(group)}
-    return results
+            answers |= {at: [one.copy() for one in own] for at, *own in zip(group, *rows, strict=True)}
+    return finished

@@ -30,8 +30,10 @@ def test_packs_that_step_together_get_what_they_would_alone(cell, samples):
 
 
 def test_cells_that_were_loaded_apart_share_each_inference(samples, monkeypatch):
-    batches, run = [], OnnxNetwork.run
-    monkeypatch.setattr(OnnxNetwork, "run", lambda self, *inputs: batches.append(len(inputs[0])) or run(self, *inputs))
+    batches, run = [], OnnxNetwork.for_many
+    monkeypatch.setattr(
+        OnnxNetwork, "for_many", lambda self, *inputs: batches.append(len(inputs[0])) or run(self, *inputs)
+    )
     packs = [Estimator(load_cell("samsung-30t", cutoff_v=cutoff_v)) for cutoff_v in (2.6, 2.7, 2.8)]
     step_all(packs, samples[:1] * 3)
     assert batches == [3]
@@ -50,13 +52,13 @@ def test_a_wrong_list_is_refused_before_any_pack_steps(cell):
 
 def test_a_forecast_between_samples_changes_nothing_and_leaves_none_for_the_step(cell, samples, monkeypatch):
     stream, plain, prompt = at_one_hertz(samples[:900]), Estimator(cell), Estimator(cell)
-    wanted, forecasts, run = list(map(plain.step, stream)), [], OnnxNetwork.run
+    wanted, forecasts, run = list(map(plain.step, stream)), [], OnnxNetwork.for_many
 
     def counted(self, *inputs):
         forecasts.append(self.card.quantity == "eod")
         return run(self, *inputs)
 
-    monkeypatch.setattr(OnnxNetwork, "run", counted)
+    monkeypatch.setattr(OnnxNetwork, "for_many", counted)
     in_steps = between = 0
     for sample, before, estimate in zip(stream, [wanted[0], *wanted], wanted, strict=False):
         forecasts.clear()

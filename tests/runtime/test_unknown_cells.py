@@ -66,9 +66,9 @@ def test_a_network_that_defies_the_count_is_overruled(cell):
 
         card, input_shapes, calls = cell.networks["soc"].card, cell.networks["soc"].input_shapes, 0
 
-        def run(self, *inputs):
+        def for_one(self, *inputs):
             self.calls += 1
-            return [cell.networks["soc"].run(*inputs)[0] + 0.1 * (self.calls > 40)]
+            return [cell.networks["soc"].for_one(*inputs)[0] + 0.1 * (self.calls > 40)]
 
     samples, soc = driven(cell.profile)
     rows = estimates(replace(cell, networks=cell.networks | {"soc": Broken()}), samples[:300])

@@ -31,7 +31,7 @@ class TorchRunner(OnnxNetwork):
         self.input_shapes = {name: values.shape[1:] for name, values in model.inputs(examples).items()}
 
     @torch.no_grad()
-    def run(self, *inputs: Array) -> list[Array]:
+    def for_many(self, *inputs: Array) -> list[Array]:
         batch = {name: torch.from_numpy(values) for name, values in zip(self.input_shapes, inputs, strict=True)}
         return [output.numpy() for output in self._model.predict(batch)]
 

@@ -10,16 +10,16 @@ from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
-from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions, mean_rate_c
+from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
 from bms_runtime.features.eod.roll import RollForward, can_roll, roll_forward
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import Work
 
-_REFRESH_S = (10.0, 120.0)
-_REFRESH_SHARE = 1 / 10  # Of the time left.
-_LOAD_CHANGE, _OTHER_LOAD = 0.1, 0.5
+_REFRESH_S = (15.0, 180.0)
+_REFRESH_SHARE = 1 / 6  # Of the time left.
+_LOAD_CHANGE, _OTHER_LOAD = 0.15, 0.5
 _CIRCUIT_ERROR_V = 0.03
 _IDLE = {
     "rest": Band(note=status.AT_REST),
@@ -93,7 +93,7 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Work[Forecast]:
     else:
         method, note = "network", None
         inputs = eod_inputs(ahead)
-        end, correction_v = yield network.run, [inputs[name] for name in network.input_shapes]
+        end, correction_v = yield network, [inputs[name] for name in network.input_shapes]
         if ahead.load.planned and ahead.at.restless_before:
             # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
             method, end = "circuit", np.array([min(end[0], end[0] - end[1]), 0, max(end[2], end[2] - end[1])])
@@ -106,7 +106,7 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Work[Forecast]:
 
 def _circuit_band(ahead: RollForward) -> Array:
     """From the filter's own doubts, with allowances for the circuit's knee and for a guessed load."""
-    state, pace_c = ahead.at.tracker.charge, math.inf if ahead.load.planned else mean_rate_c(ahead)
+    state, pace_c = ahead.at.tracker.charge, math.inf if ahead.load.planned else ahead.mean_c
     share = math.hypot(state.sigma(CAPACITY), 0.0 if ahead.load_known else 0.1, state.sigma(OFFSET) / pace_c)
     sigma = math.hypot(math.hypot(state.sigma(SOC), 0.04) * ahead.at.capacity, share * ahead.end_charge)
     return np.maximum(ahead.end_charge + sigma * _SIGMAS, 0.0)

@@ -33,7 +33,7 @@ class SocReader:
         length = network.input_shapes["tokens"][0]
         self.window = _latest(np.concatenate([self.window, token[None]]), length)
         inputs = {"tokens": self.window, "previous": _latest(self.previous, length)}
-        answers = (yield network.run, [inputs[name] for name in network.input_shapes])[0]
+        answers = (yield network, [inputs[name] for name in network.input_shapes])[0]
         self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])
         return [quantile + self.tokens.base_soc for quantile in answers[-1].tolist()]
 

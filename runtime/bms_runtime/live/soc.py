@@ -47,13 +47,16 @@ class LiveSoc:
         # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
         if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
             self.reader, self.topped_up, self.least_sigma = SocReader(), False, 1.0
-        self.topped_up |= tracker.topped_up and tracker.usage.mode == "charge"
+        if tracker.topped_up and tracker.usage.mode == "charge":
+            self.topped_up = True
+        span = None
         if network is None:
             self.fused = charge.network_leads = False
         elif span := self.reader.spans.add(step.dt_s, gate.voltage_v, charge.lags.rate_c):
             read = yield from self.reader.read(cell.profile, network, span, tracker.temperature_c)
             yield from self._fuse(cell.profile, network.card, tracker, read, step)
-        if not charge.pending_s:
+        # While the network leads, the voltage moves none of the states that these depend on.
+        if not charge.pending_s and (span or not charge.network_leads or tracker.usage.mode != "discharge"):
             self.shifts = soc_shifts(cell.profile, charge, tracker.idle.usual)
 
     def band(self, cell: Cell, tracker: Tracker) -> Band:

@@ -57,7 +57,7 @@ class Discharge:
     @property
     def from_full(self) -> bool:
         """Most discharges start full, so one that may have is taken to."""
-        return self.start_soc + min(self.start_sigma / 2, _DOUBTED_SOC) >= _FULL_SOC
+        return self.start_soc + min(self.start_sigma / 2.0, _DOUBTED_SOC) >= _FULL_SOC
 
     @property
     def recharged(self) -> bool:
@@ -81,6 +81,7 @@ class Discharge:
         usage: Usage,
         dt_s: float,
         voltage_v: float,
+        soc: float,
         cell_c: float,
     ) -> None:
         rate_c, before, before_v = charge.lags.rate_c, self.drawn, self.voltage_v
@@ -89,21 +90,21 @@ class Discharge:
             drawn = before - rate_c * dt_s / 3600.0
             self.drawn = drawn if drawn > 0.0 else 0.0
         if self.drawn == 0.0 or self.start_sigma >= 1.0:
-            self.start_soc, self.start_sigma = charge.soc(profile), charge.sigma(SOC)
+            self.start_soc, self.start_sigma = soc, charge.sigma(SOC)
             self.sweep = Sweep() if self.deepest else self.sweep
             self.deepest, self.cutoff, self.glimpsed = None, None, False
         if rate_c >= -REST_C or self.drawn == 0.0:
             return
         duty = Duty(usage.mean_c if usage.mean_c > REST_C else REST_C, usage.peak_c, cell_c)
         if self.deepest is None or self.drawn > self.deepest.drawn:
-            self.deepest = Point(self.drawn, charge.soc(profile), duty, charge.lags)
+            self.deepest = Point(self.drawn, soc, duty, charge.lags)
             extra_c = -rate_c - duty.mean_c
             if abs(extra_c) < _NEAR_MEAN * duty.mean_c:
                 level_v = voltage_v + extra_c * profile.circuit.pulse_v_per_c * charge.resistance_scale()
                 self.sweep.add(profile, level_v, self.drawn, self.from_full)
         if self.cutoff is None and voltage_v <= profile.cutoff_v + _CUTOFF_TOLERANCE_V:
             share = min(max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6), 1.0)
-            self.cutoff = Point(before + share * (self.drawn - before), charge.soc(profile), duty, charge.lags)
+            self.cutoff = Point(before + share * (self.drawn - before), soc, duty, charge.lags)
         elif self.cutoff is not None and voltage_v > profile.cutoff_v + 0.05:
             # The cell is working on above the cut-off, so that was a glitch or a lone peak and not its end.
             working = rate_c < 0.8 * self.cutoff.lags.rate_c or self.drawn > self.cutoff.drawn + 0.05

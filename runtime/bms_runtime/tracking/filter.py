@@ -14,19 +14,19 @@ from bms_runtime.circuit import Lags
 from bms_runtime.profile import CellProfile
 from bms_runtime.tracking.kalman import (
     CAPACITY,
+    CORRECTION,
     DIFFUSION,
     LOAD_ERROR,
     NETWORK_ERROR,
     OFFSET,
+    PREDICTION,
     RESISTANCE,
     REST_ERROR,
     SOC,
     STANDBY,
     STATES,
     TILT,
-    propagated,
     sparing,
-    updated,
 )
 from bms_runtime.work import Work, alone
 
@@ -39,12 +39,12 @@ _NEAR_EMPTY_SOC = 0.2
 _BUSY_C = 0.1
 _SIGMA_POINTS = (-math.sqrt(3), 0.0, math.sqrt(3))
 _GRID = np.linspace(-0.02, 1.0, 409)
-# Standard deviations, tuned on the validation runs. First of SoC to tilt before any sample,
+# All are tuned on the validation runs. Standard deviations of SoC to tilt before any sample.
 _FITTED_PRIOR = (0.3, 0.015, 0.02, 0.06, 0.25, 0.2, 0.005)
 _GENERIC_PRIOR = (0.3, 0.015, 0.02, 0.08, 0.7, 0.3, 0.02)
-# then of their drift: the offset's over a day, the others' over one capacity of charge moved.
-_SOC_DRIFT, _OFFSET_DRIFT_C, _CAPACITY_DRIFT = 0.004, 0.0007, 0.015
-_RESISTANCE_DRIFT, _DIFFUSION_DRIFT, _TILT_DRIFT_V = 0.04, 0.02, 0.004
+# Variances of their drift: the offset's over a day, the others' over one capacity of charge moved.
+_SOC_DRIFT, _OFFSET_DRIFT_C2, _CAPACITY_DRIFT = 0.004**2, 0.0007**2, 0.015**2
+_RESISTANCE_DRIFT, _DIFFUSION_DRIFT, _TILT_DRIFT_V2 = 0.04**2, 0.02**2, 0.004**2
 # A measurement's own noise, as a multiple of its lasting error.
 _CIRCUIT_NOISE, _NETWORK_NOISE = 1.5, 4.0
 _DIFFUSION_ERROR_SHARE = 0.3
@@ -108,31 +108,31 @@ class ChargeFilter:
         self.lags = self.lags.after(rate_c, dt_s)
         self.since_start_s += dt_s
         self.pending_s += dt_s
-        self.pending_charge += rate_c * dt_s / 3600
+        self.pending_charge += rate_c * dt_s / 3600.0
 
     def predict(self, profile: CellProfile) -> Work[None]:
         if not self.pending_s:
             return
         hours, capacity = self.pending_s / 3600, self.capacity(profile)
         moved = self.pending_charge / capacity
-        keep = math.exp(-abs(moved) / _ERROR_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
-        keep_network = math.exp(-abs(moved) / _NETWORK_SPAN_SOC - self.pending_s / _ERROR_SPAN_S)
+        way, aged = abs(moved), self.pending_s / _ERROR_SPAN_S
+        keep, keep_network = math.exp(-way / _ERROR_SPAN_SOC - aged), math.exp(-way / _NETWORK_SPAN_SOC - aged)
         jacobian = [1.0] * REST_ERROR + [keep, keep, keep_network, -hours / capacity, -moved]
         # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
-        aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20, 1.0)
+        aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20.0, 1.0)
         noise = [
-            _SOC_DRIFT**2 * abs(moved) + aliasing**2 + 1e-7 * hours,
-            _OFFSET_DRIFT_C**2 * hours / 24,
+            _SOC_DRIFT * way + aliasing * aliasing + 1e-7 * hours,
+            _OFFSET_DRIFT_C2 * hours / 24.0,
             0.0,
-            _CAPACITY_DRIFT**2 * abs(moved),
-            _RESISTANCE_DRIFT**2 * abs(moved),
-            _DIFFUSION_DRIFT**2 * abs(moved),
-            (_TILT_DRIFT_V * (profile.chemistry != "lfp")) ** 2 * abs(moved),
-            1 - keep**2,
-            1 - keep**2,
-            1 - keep_network**2,
+            _CAPACITY_DRIFT * way,
+            _RESISTANCE_DRIFT * way,
+            _DIFFUSION_DRIFT * way,
+            0.0 if profile.chemistry == "lfp" else _TILT_DRIFT_V2 * way,
+            1.0 - keep * keep,
+            1.0 - keep * keep,
+            1.0 - keep_network * keep_network,
         ]
-        (self.covariance,) = yield propagated, (self.covariance, jacobian + noise)
+        (self.covariance,) = yield PREDICTION, (self.covariance, jacobian + noise)
         self.mean[SOC] += moved
         for state in (REST_ERROR, LOAD_ERROR, NETWORK_ERROR):
             self.mean[state] *= jacobian[state]
@@ -272,5 +272,7 @@ class ChargeFilter:
         return rest_v + 0.025 * math.exp(-self.since_start_s / 300), share
 
     def _update(self, row: list[float], innovation: float, variance: float, corrected: Array = _ALL) -> Work[None]:
-        mean, self.covariance = yield updated, (self.covariance, corrected, [*self.mean, *row, innovation, variance])
-        self.mean = mean.tolist()
+        self.mean, self.covariance = yield (
+            CORRECTION,
+            (self.mean, self.covariance, corrected, row, innovation, variance),
+        )

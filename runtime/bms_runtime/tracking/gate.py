@@ -59,10 +59,10 @@ class Gate:
     def accept(self, time_s: float, voltage_v: float, rate_c: float) -> tuple[float, bool]:
         """The time since the last good sample, and whether that is a gap with an unknown current."""
         dt_s = UNKNOWN_GAP_S if self.time_s is None else time_s - self.time_s
-        doubtful = abs(rate_c - self.rate_c) * dt_s / 3600 > _DOUBTFUL_CHARGE
+        doubtful = abs(rate_c - self.rate_c) * dt_s / 3600.0 > _DOUBTFUL_CHARGE
         step_v, step_c = voltage_v - self.voltage_v, rate_c - self.rate_c
         if dt_s <= _SURE_STEP_S and abs(step_c) > 0.2 and abs(step_v) > 0.004:
-            self.sign_agreement += 0.15 * (math.copysign(1, step_v * step_c) - self.sign_agreement)
+            self.sign_agreement += 0.15 * (math.copysign(1.0, step_v * step_c) - self.sign_agreement)
         self.time_s, self.voltage_v, self.rate_c = time_s, voltage_v, rate_c
         gap = self.interrupted or dt_s > _LONGEST_STEP_S or (dt_s > _SURE_STEP_S and doubtful)
         self.behind, self.new_log, self.interrupted = 0, False, False
@@ -72,7 +72,7 @@ class Gate:
         jump_v, jump_c = abs(voltage_v - self.voltage_v), abs(rate_c - self.rate_c)
         if dt_s > _SURE_STEP_S or (jump_v < 0.3 and jump_c < 2.0):
             return False
-        ohmic_v = float(profile.circuit.parts_v(0.5, Lags(jump_c), ROOM_C)[1])
+        ohmic_v = profile.circuit.parts_v(0.5, Lags(jump_c), ROOM_C)[1]
         # Nothing bounds a fall under load, or the rebound from it, once the cell is at its knee.
         at_knee = self.voltage_v < profile.circuit.ocv_v[1] + 0.5 and self.rate_c < 0 and voltage_v < 3.9
         allowed_v = 0.3 + 10 * ohmic_v + 0.005 * dt_s + (0.4 if at_knee else 0.0)

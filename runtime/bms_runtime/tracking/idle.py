@@ -55,8 +55,9 @@ class IdleWatch:
     def add(self, charge: ChargeFilter, measured_c: float, dt_s: float, near_full: bool) -> None:
         mean_c = self.sum_c / self.count if self.count else measured_c
         if not dt_s or abs(measured_c) > _IDLE_C + _STEADY_C or abs(measured_c - mean_c) > _STEADY_C:
-            self.steady_s = 0.0
-            self._clear()
+            if self.count or self.steady_s:
+                self.steady_s = 0.0
+                self._clear()
             return
         self.steady_s, self.span_s, self.count = self.steady_s + dt_s, self.span_s + dt_s, self.count + 1
         self.sum_c, self.sum_c2 = self.sum_c + measured_c, self.sum_c2 + measured_c**2

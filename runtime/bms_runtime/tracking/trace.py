@@ -88,9 +88,16 @@ class Trace:
         return new, [one for one in self.passes[::-1] if one.end or len(one.blocks)]
 
     def add(
-        self, profile: CellProfile, charge: ChargeFilter, usage: Usage, gate: Gate, dt_s: float, cell_c: float
+        self,
+        profile: CellProfile,
+        charge: ChargeFilter,
+        usage: Usage,
+        gate: Gate,
+        dt_s: float,
+        soc: float,
+        cell_c: float,
     ) -> None:
-        rate_c, soc, time_s = -charge.lags.rate_c, charge.soc(profile), gate.time_s or 0.0
+        rate_c, time_s = -charge.lags.rate_c, gate.time_s or 0.0
         if not dt_s:
             self.over |= abs(soc - self.soc) > BRAKING_CHARGE
             self.soc, self.voltage_v, self.unloaded_s = soc, gate.voltage_v, _LONGEST_PAUSE_S
@@ -98,15 +105,20 @@ class Trace:
         if loaded and self.over:
             self._begin(charge.capacity(profile), time_s, cell_c, -gate.rate_c)
         before = self.drawn
-        self.drawn += rate_c * dt_s / 3600
-        self.deepest = max(self.deepest, self.drawn)
-        self.over |= self.deepest - self.drawn > BRAKING_CHARGE
+        self.drawn = drawn = before + rate_c * dt_s / 3600.0
+        if drawn > self.deepest:
+            self.deepest = drawn
+        elif self.deepest - drawn > BRAKING_CHARGE:
+            self.over = True
         self._follow_level(-gate.rate_c, dt_s)
         if not loaded or self.over:
             self.unloaded_s += dt_s
         else:
-            self.span_s += dt_s + self.unloaded_s * (self.unloaded_s <= STOP_S)
-            self.pause_s += self.unloaded_s * (STOP_S < self.unloaded_s < _LONGEST_PAUSE_S)
+            if self.unloaded_s <= STOP_S:
+                dt_s += self.unloaded_s
+            elif self.unloaded_s < _LONGEST_PAUSE_S:
+                self.pause_s += self.unloaded_s
+            self.span_s += dt_s
             self.unloaded_s = 0.0
             if usage.settled:
                 self.loaded_at_s = time_s
@@ -125,9 +137,9 @@ class Trace:
 
     def _follow_level(self, rate_c: float, dt_s: float) -> None:
         if abs(rate_c - self.level_c) > _SAME_LEVEL * abs(self.level_c) + REST_C:
-            self.level_c, self.held_s, self.changes = rate_c, 0.0, self.changes + 1
-        self.held_s += dt_s
-        if dt_s:
+            self.level_c, self.held_s, self.changes = rate_c, dt_s, self.changes + 1
+        elif dt_s:
+            self.held_s += dt_s
             tau_s = max(_LEVEL_TAU_S, _LEVEL_CHARGE * 3600 / max(self.level_c, REST_C))
             self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, tau_s), 1.0)
 
@@ -136,18 +148,19 @@ class Trace:
     ) -> None:
         now, cutoff_v = self.passes[-1], profile.cutoff_v
         if self.lowest is None or voltage_v <= self.lowest[1]:
-            self.lowest = [self.drawn, voltage_v, cell_c, *(-rate_c for rate_c in charge.lags[:4])]
+            rate_c, fast_c, slow_c, diffusion_c, _ = charge.lags
+            self.lowest = [self.drawn, voltage_v, cell_c, -rate_c, -fast_c, -slow_c, -diffusion_c]
         under = voltage_v <= cutoff_v + _CUTOFF_TOLERANCE_V
         ends, size = under and now.end is None, self.drawn - self.closed_at
         if size <= 0 or not (ends or size >= _BLOCK * charge.capacity(profile)):
             return
-        block = [round(float(value), 6) for value in (self.span_s, self.pause_s, max(size, 1e-6), *self.lowest)]
+        block = np.round([self.span_s, self.pause_s, max(size, 1e-6), *self.lowest], 6)
         if ends:
             share = min(max(self.voltage_v - cutoff_v, 0) / max(self.voltage_v - voltage_v, 1e-6), 1.0)
             block[DRAWN], block[VOLTAGE_V] = before + share * (self.drawn - before), cutoff_v
-            now.end = block
+            now.end = block.tolist()
         if ends or not under:
-            now.blocks = np.vstack([now.blocks[-_MOST_BLOCKS:], block])
+            now.blocks = np.concatenate([now.blocks[-_MOST_BLOCKS:], block[None]])
         if ends:
             now.outline = outline(profile, now.blocks).round(5)
             now.mean_c = float(now.blocks[:, CHARGE].sum() * 3600 / max(now.blocks[:, SPAN_S].sum(), 1e-3))

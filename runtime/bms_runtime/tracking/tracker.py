@@ -99,13 +99,14 @@ class Tracker:
         self.charge.count(rate_c, dt_s)
         self.usage.add(rate_c, dt_s)
         self.offset.add(measured_c, dt_s)
-        self.idle.add(self.charge, measured_c, dt_s, near_full=voltage_v > profile.full_v - _TAPER_V)
+        self.idle.add(self.charge, measured_c, dt_s, voltage_v > profile.full_v - _TAPER_V)
         if gap or self.charge.pending_s >= _UPDATE_S - 1e-3:
             yield from self._correct(profile, voltage_v, rate_c)
-        self.trace.add(profile, self.charge, self.usage, self.gate, dt_s, self.cell_c)
+        soc, cell_c = self.charge.soc(profile), self.cell_c
+        self.trace.add(profile, self.charge, self.usage, self.gate, dt_s, soc, cell_c)
         if rate_c < -REST_C:
-            self.health.cycles -= rate_c * dt_s / 3600
-        self.discharge.add(profile, self.charge, self.usage, dt_s, voltage_v, self.cell_c)
+            self.health.cycles -= rate_c * dt_s / 3600.0
+        self.discharge.add(profile, self.charge, self.usage, dt_s, voltage_v, soc, cell_c)
         if self.usage.mode != "discharge":
             self.charging.add(rate_c, dt_s, voltage_v)
         elif self.discharge.charged is None and self.discharge.drawn > SHALLOW_DEPTH_SOC / 2:

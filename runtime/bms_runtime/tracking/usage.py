@@ -70,8 +70,9 @@ class Usage:
             if self.mode != "discharge":
                 self.pause_s = self.pause_charge = 0.0
                 self.loaded_samples = 0
-            self._blend(rate_c * dt_s / 3600 + self.pause_charge, dt_s + self.pause_s)
-            self.peak_c = max(self.peak_c, self.mean_c, -rate_c)
+            self._blend(rate_c * dt_s / 3600.0 + self.pause_charge, dt_s + self.pause_s)
+            if -rate_c > self.peak_c or self.mean_c > self.peak_c:
+                self.peak_c = max(self.mean_c, -rate_c)
             self.mode, self.pause_s, self.pause_charge = "discharge", 0.0, 0.0
             self.loaded_samples += 1
             return
@@ -88,9 +89,9 @@ class Usage:
         self.mode, self.mean_c, self.peak_c, self.active_s = "rest", 0.0, 0.0, 0.0
 
     def _blend(self, charge: float, span_s: float) -> None:
-        if span_s > 0:
+        if span_s > 0.0:
             self.active_s += span_s
-            rate_c = -charge * 3600 / span_s
+            rate_c = -charge * 3600.0 / span_s
             gain = average_gain(span_s, self.active_s, _MEAN_TAU_S)
             self.mean_c += gain * (rate_c - self.mean_c)
             self.lately_c += average_gain(span_s, self.active_s, _LATELY_TAU_S) * (rate_c - self.lately_c)

@@ -1,14 +1,17 @@
 """The arrays that the live end-of-discharge network takes."""
 
 import math
+from functools import reduce
 from itertools import chain
+from statistics import median
 
 import numpy as np
 
-from bms_runtime.arrays import Array, deviation
+from bms_runtime.arrays import Array, deviation, mean
+from bms_runtime.elementwise import within
 from bms_runtime.features.eod import precedent
 from bms_runtime.features.eod.pattern import steady
-from bms_runtime.features.eod.roll import MARGIN, POINTS, RollForward, ends, median, plain_circuit_v
+from bms_runtime.features.eod.roll import LEAST_C, MARGIN, POINTS, RollForward, ends, plain_circuit_v
 from bms_runtime.tracking.kalman import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S
 from bms_runtime.tracking.tracker import CONTEXT_S
@@ -31,33 +34,29 @@ INPUT_SHAPES = {
     "load": (LOAD_POINTS, LOAD_FEATURES),
 }
 _CONTEXT_AGO_S = np.linspace(CONTEXT_S, 0, CONTEXT_POINTS)
-_LEAST_C = 0.003
 
 
 def eod_inputs(ahead: RollForward) -> dict[str, Array]:
     at, load = ahead.at, ahead.load
     cutoff_v, plain_v = at.profile.cutoff_v, plain_circuit_v(at, load)
-    used = max(int(np.searchsorted(load.charge, ahead.end_charge)), 1) + 1
-    rates_c = np.maximum(load.rates_c.mean(axis=1), _LEAST_C)
-    peak_c, mean_c = float(rates_c[0, max(used - 6, 1) : used].max()), mean_rate_c(ahead)
+    used, mean_c, courses = ahead.used, ahead.mean_c, len(ahead.voltage_v)
+    rates_c = np.maximum(load.rates_c.sum(axis=1) / courses, LEAST_C)
+    peak_c = max(rates_c[0, max(used - 6, 1) : used].tolist())
     earlier = precedent.precedent(at, mean_c, peak_c)
 
-    shifted = ends(load, load, ahead.voltage_v, cutoff_v + _ERRORS_V)
-    spread = np.sort(shifted[2])[[shifted.shape[1] // 6, -1 - shifted.shape[1] // 6]]
-    plain = median(ends(load, load, plain_v, np.array([cutoff_v])))
-    suggested = np.concatenate([median(shifted), spread, plain, _other_loads(ahead, used), earlier.ends])
+    shifted = np.sort(ends(load, load, ahead.voltage_v, cutoff_v + _ERRORS_V)).tolist()
+    spread = shifted[2][courses // 6], shifted[2][-1 - courses // 6]
+    plain = median(ends(load, load, plain_v, np.array([cutoff_v]))[0].tolist())
+    suggested = np.array([*map(median, shifted), *spread, plain, *_other_loads(ahead), *earlier.ends])
     of_load = [float(ahead.load_known), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
     of_load.append(math.log(deviation(load.rates_c[0, :, 1:used]) / mean_c + 0.01) / 2 + 1.5)
     state = [*_cell(ahead), *of_load, *_pattern(ahead, mean_c), *earlier.features]
     future = [
-        np.arcsinh(rates_c[2, 1:].reshape(-1, LOAD_STRIDE).mean(axis=1)),
-        np.arcsinh(rates_c[0, 1:].reshape(-1, LOAD_STRIDE).max(axis=1)),
-        np.arcsinh(
-            (ahead.voltage_v[:, 1:].reshape(-1, LOAD_POINTS, LOAD_STRIDE).min(axis=2).mean(axis=0) - cutoff_v) * 8
-        )
-        / 2,
-        np.arcsinh((plain_v - ahead.voltage_v)[:, LOAD_STRIDE::LOAD_STRIDE].mean(axis=0) * 30) / 2,
-        2 * (load.charge[LOAD_STRIDE::LOAD_STRIDE] - ahead.end_charge) / at.capacity,
+        np.arcsinh(_by_stride(np.add, rates_c[2]) / LOAD_STRIDE),
+        np.arcsinh(_by_stride(np.maximum, rates_c[0])),
+        np.arcsinh((_by_stride(np.minimum, ahead.voltage_v).sum(axis=0) / courses - cutoff_v) * 8) / 2,
+        np.arcsinh((plain_v - ahead.voltage_v)[:, LOAD_STRIDE::LOAD_STRIDE].sum(axis=0) * (30 / courses)) / 2,
+        (load.charge[LOAD_STRIDE::LOAD_STRIDE] - ahead.end_charge) * (2 / at.capacity),
     ]
     arrays = {
         "context": _context(ahead),
@@ -65,22 +64,18 @@ def eod_inputs(ahead: RollForward) -> dict[str, Array]:
         "ends": np.where(np.isnan(suggested), 0.0, ahead.encode(suggested)),
         "load": np.array(future).T,
     }
-    return {name: np.minimum(np.maximum(values, -6), 6).astype(np.float32) for name, values in arrays.items()}
+    return {name: within(values, -6.0, 6.0).astype(np.float32, order="C") for name, values in arrays.items()}
 
 
-def mean_rate_c(ahead: RollForward) -> float:
-    """Up to the end, over the time in use."""
-    load = ahead.load
-    used = max(int(np.searchsorted(load.charge, ahead.end_charge)), 1) + 1
-    if not load.planned:
-        return max(float(load.charge[-1] * 3600 / load.mean_time_s[-1]), _LEAST_C)
-    return max(float(load.rates_c[2, 0, used // 4 + 1 : used + 1].mean()), _LEAST_C)
+def _by_stride(combine: np.ufunc, values: Array) -> Array:
+    """Over each stride of points after the first."""
+    return reduce(combine, [values[..., first::LOAD_STRIDE] for first in range(1, LOAD_STRIDE + 1)])
 
 
 def load_conditions(ahead: RollForward) -> dict[str, float]:
     """What the network's training ranges are stated in."""
     at = ahead.at
-    return {"temperature_c": at.tracker.cell_c, "mean_rate_c": mean_rate_c(ahead), "cutoff_v": at.profile.cutoff_v}
+    return {"temperature_c": at.tracker.cell_c, "mean_rate_c": ahead.mean_c, "cutoff_v": at.profile.cutoff_v}
 
 
 def _context(ahead: RollForward) -> Array:
@@ -93,23 +88,23 @@ def _context(ahead: RollForward) -> Array:
     return np.array([np.interp(at_s, elapsed_s, values) * seen for values in past] + [seen]).T
 
 
-def _other_loads(ahead: RollForward, used: int) -> Array:
+def _other_loads(ahead: RollForward) -> list[float]:
     """The ends if the load keeps its present level, its recent mean, its mean so far, or its power."""
     at, load = ahead.at, ahead.load
     usage, blocks = at.tracker.usage, at.now.blocks
     if ahead.load_known:
-        return np.full(4, np.nan)
+        return [math.nan] * 4
     level_c = max(at.tracker.trace.level_c, usage.mean_c / 5) if at.tracker.trace.held_s > 20 else usage.lately_c
     overall_c = (usage.mean_c, usage.peak_c)
     if len(blocks):
         overall_c = blocks[:, CHARGE].sum() * 3600 / max(blocks[:, SPAN_S].sum(), 1e-3), blocks[:, RATE_C].max()
-    means_c, peaks_c = np.maximum([(level_c, level_c), (usage.mean_c, usage.peak_c), overall_c], _LEAST_C).T
+    means_c, peaks_c = np.maximum([(level_c, level_c), (usage.mean_c, usage.peak_c), overall_c], LEAST_C).T
     others = steady(load.charge, means_c, peaks_c, at.rates_c)
     voltage_v = ahead.way.voltage_v(others.rates_c)
-    sag = ahead.voltage_v[:, 1:used].clip(at.profile.cutoff_v).mean() / (
+    sag = mean(np.maximum(ahead.voltage_v[:, 1 : ahead.used], at.profile.cutoff_v)) / (
         ahead.pattern.mean_v if ahead.pattern else at.tracker.gate.voltage_v
     )
-    return np.append(ends(load, others, voltage_v, np.array([at.profile.cutoff_v])), ahead.end_charge * sag)
+    return [*ends(load, others, voltage_v, np.array([at.profile.cutoff_v]))[0].tolist(), ahead.end_charge * sag]
 
 
 def _cell(ahead: RollForward) -> list[float]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.arrays import Array, Number, first_crossing
+from bms_runtime.arrays import Array, Number, first_crossing, mean
 from bms_runtime.elementwise import within
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load_ahead import lags_of
@@ -59,14 +59,14 @@ class LearnedCircuit:
         learned, tracker = LearnedCircuit(at), at.tracker
         learned._place_knee()
         latest = [0, 0, 0, at.drawn, tracker.gate.voltage_v, tracker.cell_c, *at.rates_c]
-        passes = [np.concatenate([at.now.blocks, [latest]]), *(one.blocks for one in at.earlier if len(one.blocks))]
-        reached = [at.drawn, *(at.reached(one) for one in at.earlier if len(one.blocks))]
-        age = np.repeat(np.arange(len(passes)), [len(blocks) for blocks in passes])
-        points = np.concatenate(passes)
-        charge, rates_c = points[:, DRAWN] - np.take(reached, age), points[:, RATES_C].T
-        # Ahead the temperature is held, as in a forecast, so that the warming to come is learned with the curve.
-        here_c = [np.interp(x, part[:, DRAWN], part[:, TEMPERATURE_C]) for x, part in zip(reached, passes, strict=True)]
-        cell_c = np.where(charge > 0, np.take(here_c, age), points[:, TEMPERATURE_C])
+        points = np.concatenate([at.now.blocks, [latest]])
+        age, charge, cell_c = np.zeros(len(points)), points[:, DRAWN] - at.drawn, _as_forecast_c(points, at.drawn)
+        if earlier := [(one.blocks, at.reached(one)) for one in at.earlier if len(one.blocks)]:
+            age = np.repeat(np.arange(len(earlier) + 1), [len(points), *(len(blocks) for blocks, _ in earlier)])
+            charge = np.concatenate([charge, *(blocks[:, DRAWN] - reached for blocks, reached in earlier)])
+            cell_c = np.concatenate([cell_c, *(_as_forecast_c(*one) for one in earlier)])
+            points = np.concatenate([points, *(blocks for blocks, _ in earlier)])
+        rates_c = points[:, RATES_C].T
         soc, slope_v, design = learned._terms(charge, age == 0)
         error_v = points[:, VOLTAGE_V] - tracker.charge.voltage_v(at.profile, soc, lags_of(rates_c), cell_c)
         design[_CURVE_TERMS:] *= rates_c[_GAIN_ROWS]
@@ -78,7 +78,7 @@ class LearnedCircuit:
             learned.weights = np.linalg.solve(weighed @ design.T + _PRIOR, weighed @ error_v)
             left_v = error_v - learned.weights @ design
             trust = 1 / (variance + left_v**2 / 2)
-        learned.misfit_v = float(np.abs(left_v).mean())
+        learned.misfit_v = mean(np.abs(left_v))
         return learned
 
     def along(self, charge: Array) -> Way:
@@ -127,3 +127,9 @@ class LearnedCircuit:
         terms[-2] = 0.3 * v_per_c * (depth - 0.4)
         terms[-1] = _OWN_RESISTANCE_SHARE * v_per_c * own
         return soc, slope_v, terms
+
+
+def _as_forecast_c(blocks: Array, reached: float) -> Array:
+    """Ahead the temperature is held, as in a forecast, so that the warming to come is learned with the curve."""
+    drawn, cell_c = blocks[:, DRAWN], blocks[:, TEMPERATURE_C]
+    return np.where(drawn > reached, np.interp(reached, drawn, cell_c), cell_c)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bms_runtime.arrays import Array, deviation
+from bms_runtime.arrays import Array, deviation, mean
 from bms_runtime.features.eod.situation import Situation
 from bms_runtime.load_ahead import TAUS_S, LoadAhead
 from bms_runtime.tracking.kalman import OFFSET
@@ -15,6 +15,7 @@ from bms_runtime.tracking.tracker import Tracker
 
 _COURSES = 10
 _LEAST_BLOCKS = 3
+_FADED = -40.0  # An exponential that underflows is slow.
 _HABIT_S = 300.0  # A level that has held this long is the load, whatever came before.
 _RESTLESS, _POWER_LIKE = 0.06, 0.7
 _SLOW_C, _LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.1, 0.001, 20
@@ -93,14 +94,14 @@ def _alike(at: Situation, blocks: Array) -> bool:
     now_c = at.now.blocks[:, RATE_C] if len(at.now.blocks) else np.array([at.tracker.usage.peak_c])
     spread_c, pulsed = (
         deviation(then_c),
-        then_c.mean() * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum(),
+        mean(then_c) * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum(),
     )
-    if spread_c < _RESTLESS * then_c.mean() and pulsed < 1.3:
+    if spread_c < _RESTLESS * mean(then_c) and pulsed < 1.3:
         return False
     if trace.held_s > 0.6 * _HABIT_S and not blocks[:, PAUSE_S].any():
         return False
     doubt = 0.4 + 2.5 / math.sqrt(min(trace.changes, len(now_c) / 3) + 1)
-    return bool(abs(now_c.mean() - then_c.mean()) < doubt * spread_c + 0.03 * then_c.mean())
+    return bool(abs(mean(now_c) - mean(then_c)) < doubt * spread_c + 0.03 * mean(then_c))
 
 
 def _warmed(blocks: Array) -> Array:
@@ -117,10 +118,12 @@ def replayed(pattern: Pattern, charge: Array, now_c: Array) -> LoadAhead:
     edges = sorted({course * len(sizes) // _COURSES for course in range(_COURSES + 1)})
     starts = np.array([low + unlike[low:high].argmin() for low, high in pairwise(edges)])
     drawn, spent_s = (np.concatenate([[0], values.cumsum()]) for values in (sizes, pattern.span_s))
-    laps, place = np.divmod(drawn[starts + 1, None] + charge - 1e-9, drawn[-1])
+    place = drawn[starts + 1, None] + (charge - 1e-9)
+    laps = np.floor(place / drawn[-1])
+    place = np.maximum(place - laps * drawn[-1], 0.0)
     time_s = laps * spent_s[-1] + np.interp(place, drawn, spent_s)
-    blocks = np.minimum(np.searchsorted(drawn, place, side="right"), len(sizes)) - 1
-    return _from_now(charge, time_s - time_s[:, :1], rates_c[:, blocks], now_c)
+    blocks = np.minimum(drawn.searchsorted(place, "right"), len(sizes)) - 1
+    return _from_now(charge, time_s - time_s[:, :1], rates_c.take(blocks, axis=1), now_c)
 
 
 def steady(charge: Array, means_c: Array, peaks_c: Array, now_c: Array) -> LoadAhead:
@@ -130,6 +133,8 @@ def steady(charge: Array, means_c: Array, peaks_c: Array, now_c: Array) -> LoadA
 
 
 def _from_now(charge: Array, time_s: Array, rates_c: Array, now_c: Array) -> LoadAhead:
-    rates_c[1:] += (now_c[1:, None, None] - rates_c[1:, :, :1]) * np.exp(-time_s / TAUS_S[..., None])
+    rates_c[1:] += (now_c[1:, None, None] - rates_c[1:, :, :1]) * np.exp(
+        np.maximum(time_s / -TAUS_S[..., None], _FADED)
+    )
     rates_c[0, :, 0] = now_c[0]
     return LoadAhead(charge, time_s, rates_c, planned=False)

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import median
 
 import numpy as np
 
-from bms_runtime.arrays import Array, Number
+from bms_runtime.arrays import Array, Number, mean
 from bms_runtime.elementwise import within
 from bms_runtime.features.eod.learned import LearnedCircuit, Way
 from bms_runtime.features.eod.pattern import Pattern, goes_on, recent_load, trickling
@@ -18,6 +19,7 @@ from bms_runtime.schedule import Schedule
 from bms_runtime.tracking.tracker import Tracker
 
 POINTS = 144
+LEAST_C = 0.003
 MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the very end.
 _PAST_EMPTY_SOC = 0.12
 _GRID = np.linspace(0, 1, POINTS + 1)
@@ -40,6 +42,19 @@ class RollForward:
     def load_known(self) -> bool:
         """From a plan, or taken to go on as it is. Otherwise the band allows for the load to vary."""
         return self.load.planned or goes_on(self.at, self.pattern)
+
+    @cached_property
+    def used(self) -> int:
+        """How many points of the load it takes to pass the end."""
+        return max(int(self.load.charge.searchsorted(self.end_charge)), 1) + 1
+
+    @cached_property
+    def mean_c(self) -> float:
+        """Up to the end, over the time in use."""
+        load = self.load
+        if not load.planned:
+            return max(float(load.charge[-1] * 3600 / load.mean_time_s[-1]), LEAST_C)
+        return max(mean(load.rates_c[2, 0, self.used // 4 + 1 : self.used + 1]), LEAST_C)
 
     def encode(self, charge: Number) -> Array:
         margin = MARGIN * self.at.capacity
@@ -82,8 +97,8 @@ def roll_forward(
         load, pattern = recent_load(at, charge)
     way = circuit.along(load.charge)
     voltage_v = way.voltage_v(load.rates_c)
-    end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0])
-    return RollForward(at, circuit, load, way, voltage_v, float(end), pattern, one_c)
+    end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0].tolist())
+    return RollForward(at, circuit, load, way, voltage_v, end, pattern, one_c)
 
 
 def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: int) -> Array:
@@ -119,9 +134,3 @@ def ends(clock: LoadAhead, load: LoadAhead, voltage_v: Array, limits_v: Array) -
     if load.planned:
         return load.charge[before] + share * (load.charge[after] - load.charge[before])
     return clock.charge_at(load.time_s[course, before] * (1 - share) + load.time_s[course, after] * share)
-
-
-def median(values: Array) -> Array:
-    """Over the last axis. NumPy's own takes ten times as long on so few."""
-    ranked, count = np.sort(values), values.shape[-1]
-    return (ranked[..., count // 2] + ranked[..., (count - 1) // 2]) / 2
