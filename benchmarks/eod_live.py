@@ -24,7 +24,6 @@ from common import errors_percent, inside, print_table
 
 _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 _RAISED_CUTOFF_V = 3.2
-_LEAD_S = 45.0  # The forecast runs this long before it is read, so it is as stale as in use.
 _BASELINES = ["Same as last", "Charge over current", "Plain circuit", "Learned circuit"]
 
 
@@ -45,12 +44,12 @@ def cell_of(entry: Any) -> Cell:
 
 def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Question, list[float]]]:
     """The errors of the band's three ends and of the baselines, over the discharge's length; and two times in s."""
-    waiting, asked = sorted(questions, key=lambda one: -one.at_s), list[tuple[Question, LiveEod]]()
+    waiting, asked = sorted(questions, key=lambda one: -one.truth.start_s), list[tuple[Question, LiveEod]]()
     charge_ah, step_s = run.charge_ah(), np.diff(run.time_s, prepend=run.time_s[0])
     first_ah = -run.current_a * step_s * (step_s < 1500) / 3600
     for row, tracker in tracked(cell, run):
         now_s = run.time_s[row]
-        while waiting and waiting[-1].at_s - _LEAD_S <= now_s:
+        while waiting and waiting[-1].truth.start_s <= now_s:  # From there on, so it is as stale as in use.
             asked.append((waiting.pop(), LiveEod()))
         for question, live in list(asked):
             if live.is_due(tracker, question.plan):

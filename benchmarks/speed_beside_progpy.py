@@ -16,7 +16,7 @@ from bms_training.data.corpus import Run, soc_runs
 from bms_training.data.splits import Role
 from common import Figure
 
-_CELL, _TURN_SAMPLES, _TURN_STEPS = "lg-hg2", 1000, 10
+_CELL, _TURN_SAMPLES, _TURN_STEPS = "lg-hg2", 500, 12
 _LOAD_A, _SAMPLES = 2.0, 20
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms_runtime.arrays import Array, Number
-from bms_runtime.elementwise import Table, asinh, exp
+from bms_runtime.elementwise import Table, asinh
 
 FAST_TAU_S = 10.0
 SLOW_TAU_S = 80.0
@@ -52,7 +52,7 @@ class Lags(NamedTuple):
 
 def coldness(temperature_c: Number) -> Number:
     """In 1/K. Times an activation temperature, it is the logarithm of an Arrhenius factor."""
-    return 1 / (temperature_c + _KELVIN) - 1 / (ROOM_C + _KELVIN)
+    return 1.0 / (temperature_c + _KELVIN) - 1.0 / (ROOM_C + _KELVIN)
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,15 @@ class Circuit:
 
     def surface_lag(self, lags: Lags, temperature_c: Number) -> Number:
         """How far diffusion leaves the particles' surface ahead of their mean SoC."""
-        slowing = exp(self.diffusion_activation_k * coldness(temperature_c))
+        slowing = math.e ** (self.diffusion_activation_k * coldness(temperature_c))
         return self.diffusion_soc_per_c * slowing * lags.diffusion_c
 
     def drop_v(self, lags: Lags, temperature_c: Number) -> Number:
         """The resistive overpotential where `resistance_shape` is 1."""
         cold = coldness(temperature_c)
-        ohmic_v = self.ohmic_v_per_c * exp(self.ohmic_activation_k * cold) * lags.rate_c
-        fast_v = self.fast_v_per_c * exp(self.fast_activation_k * cold) * lags.fast_c
-        slow_v = self.slow_v_per_c * exp(self.slow_activation_k * cold) * lags.slow_c
+        ohmic_v = self.ohmic_v_per_c * math.e ** (self.ohmic_activation_k * cold) * lags.rate_c
+        fast_v = self.fast_v_per_c * math.e ** (self.fast_activation_k * cold) * lags.fast_c
+        slow_v = self.slow_v_per_c * math.e ** (self.slow_activation_k * cold) * lags.slow_c
         # Charge transfer follows Butler-Volmer: in the cold it grows far slower than the current.
         return self.saturation_v * asinh((ohmic_v + fast_v) / self.saturation_v) + slow_v
 

@@ -14,7 +14,7 @@ def _either(of_float: Callable[[float], float], of_array: np.ufunc) -> Callable[
 
 
 asinh, sin, cos = _either(math.asinh, np.arcsinh), _either(math.sin, np.sin), _either(math.cos, np.cos)
-exp, log, sqrt = _either(math.exp, np.exp), _either(math.log, np.log), _either(math.sqrt, np.sqrt)
+log, sqrt = _either(math.log, np.log), _either(math.sqrt, np.sqrt)
 
 
 def within(value: Number, low: Number, high: Number) -> Number:

@@ -25,7 +25,7 @@ _HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
 _BRIDGED_S = 120.0  # A shorter silence is counted at the current that ends it.
 _SILENT_C = 0.2
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
-_BATCH = 250  # Bounds the memory of forecasts that fall due together.
+_BATCH = 100  # Bounds the memory of forecasts that fall due together.
 _NO_BAND = Band()
 _TEMPERATURE_RANGE_C = (-50.0, 100.0)
 
@@ -109,9 +109,10 @@ class Estimator:
             state.eod.expire()
             note = status.AFTER_GAP if started and step.restarted else note
         eod_due = soc.value is not None and state.eod.is_due(tracker, self._plan)
-        if eod_due and not (0 < step.dt_s <= _PROMPT_S and state.eod.due_s):
+        prompt = 0.0 < step.dt_s <= _PROMPT_S
+        if eod_due and not (prompt and state.eod.due_s):
             yield from state.eod.renew(cell, tracker, self._plan)
-        if not 0 < step.dt_s <= _PROMPT_S:
+        if not prompt:
             self._life.renew(cell, tracker.health)
         self._behind = eod_due or self._life.is_due(tracker.health)
         return self._estimate(time_s, voltage_v, current_a, note, soc)

@@ -9,6 +9,7 @@ from bms_runtime.arrays import Array
 from bms_runtime.backends import BATCH_AXIS, Backend
 
 _CPU, _CUDA, _TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "TensorrtExecutionProvider"
+_SLOWER = ["MatMulAddFusion", "SkipLayerNormFusion"]  # On networks this small, the nodes that they add cost more.
 
 
 class OrtRunner:
@@ -38,7 +39,9 @@ class OrtRunner:
         providers = _providers(self._backend)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of a missing provider, which is raised below.
-            session = onnxruntime.InferenceSession(self._graph, options, providers=providers, enable_fallback=0)
+            session = onnxruntime.InferenceSession(
+                self._graph, options, providers=providers, enable_fallback=0, disabled_optimizers=_SLOWER
+            )
         session.disable_fallback()
         if (got := session.get_providers()[0]) != providers[0][0]:
             raise RuntimeError(f"onnxruntime has no working {providers[0][0]}, and chose its {got}")

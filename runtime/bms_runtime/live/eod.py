@@ -17,9 +17,9 @@ from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import Work
 
-_REFRESH_S = (15.0, 180.0)
+_REFRESH_S = (20.0, 180.0)
 _REFRESH_SHARE = 1 / 6  # Of the time left.
-_LOAD_CHANGE, _OTHER_LOAD = 0.15, 0.5
+_LOAD_CHANGE, _SOONEST_S = 0.15, 5.0
 _CIRCUIT_ERROR_V = 0.03
 _IDLE = {
     "rest": Band(note=status.AT_REST),
@@ -57,11 +57,10 @@ class LiveEod:
             self.expire()
             return False
         if self.unplanned_c is not None:
-            change_c = abs(usage.mean_c - self.unplanned_c)
-            if running != self.running or change_c > _OTHER_LOAD * self.unplanned_c:
+            if running != self.running:
                 self.expire()
-            elif change_c > _LOAD_CHANGE * self.unplanned_c:
-                self.due_s = min(self.due_s, tracker.elapsed_s)
+            elif abs(usage.mean_c - self.unplanned_c) > _LOAD_CHANGE * self.unplanned_c:
+                self.due_s = min(self.due_s, self.made_s + _SOONEST_S)
         if tracker.elapsed_s < self.due_s:
             return False
         if not can_roll(tracker, plan):
@@ -76,7 +75,9 @@ class LiveEod:
         self.made_s, self.running = tracker.elapsed_s, tracker.usage.running
         self.unplanned_c = None if ahead.load.planned else tracker.usage.mean_c
         left_s = math.inf if self.forecast.value is None else self.forecast.value
-        self.due_s = self.made_s + min(max(left_s * _REFRESH_SHARE, _REFRESH_S[0]), _REFRESH_S[1])
+        # News comes fastest while the discharge is young, and matters most near its end.
+        wait_s = min(left_s * _REFRESH_SHARE, tracker.usage.active_s if self.running else math.inf)
+        self.due_s = self.made_s + min(max(wait_s, _REFRESH_S[0]), _REFRESH_S[1])
 
     def band(self, tracker: Tracker) -> Band:
         if self.due_s:

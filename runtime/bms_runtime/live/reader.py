@@ -32,9 +32,12 @@ class SocReader:
         token = self.tokens.token(profile, span, math.nan if temperature_c is None else temperature_c)
         length = network.input_shapes["tokens"][0]
         self.window = _latest(np.concatenate([self.window, token[None]]), length)
-        inputs = {"tokens": self.window, "previous": _latest(self.previous, length)}
+        inputs = {"tokens": self.window}
+        if "previous" in network.input_shapes:
+            inputs["previous"] = _latest(self.previous, length)
         answers = (yield network, [inputs[name] for name in network.input_shapes])[0]
-        self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])
+        if "previous" in inputs:
+            self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])
         return [quantile + self.tokens.base_soc for quantile in answers[-1].tolist()]
 
 

@@ -37,7 +37,8 @@ _ERROR_SPAN_S = 20_000.0
 POOR_FIT = 3.0
 _NEAR_EMPTY_SOC = 0.2
 _BUSY_C = 0.1
-_SIGMA_POINTS = (-math.sqrt(3), 0.0, math.sqrt(3))
+_LEAST_PART_S = 5.0
+_SIGMA_POINT = math.sqrt(3)
 _GRID = np.linspace(-0.02, 1.0, 409)
 # All are tuned on the validation runs. Standard deviations of SoC to tilt before any sample.
 _FITTED_PRIOR = (0.3, 0.015, 0.02, 0.06, 0.25, 0.2, 0.005)
@@ -56,7 +57,10 @@ def prior_sigmas(profile: CellProfile) -> tuple[float, ...]:
 
 
 def _row(weights: dict[int, float]) -> list[float]:
-    return [weights.get(state, 0.0) for state in range(STATES)]
+    row = [0.0] * STATES
+    for state, weight in weights.items():
+        row[state] = weight
+    return row
 
 
 @dataclass
@@ -68,6 +72,7 @@ class ChargeFilter:
     # Counted since the last prediction, which need not run at every sample.
     pending_s: float = 0.0
     pending_charge: float = 0.0
+    step_s: float = 0.0  # Of the latest sample.
     # Running mean of the voltage error, in standard deviations of what the circuit is allowed.
     misfit: float = 0.0
     # While a trusted network reads the voltage, the circuit's reading of it is no further evidence of the charge.
@@ -107,7 +112,7 @@ class ChargeFilter:
         """`rate_c` has had the sensor's offset taken off."""
         self.lags = self.lags.after(rate_c, dt_s)
         self.since_start_s += dt_s
-        self.pending_s += dt_s
+        self.pending_s, self.step_s = self.pending_s + dt_s, dt_s
         self.pending_charge += rate_c * dt_s / 3600.0
 
     def predict(self, profile: CellProfile) -> Work[None]:
@@ -119,9 +124,10 @@ class ChargeFilter:
         keep, keep_network = math.exp(-way / _ERROR_SPAN_SOC - aged), math.exp(-way / _NETWORK_SPAN_SOC - aged)
         jacobian = [1.0] * REST_ERROR + [keep, keep, keep_network, -hours / capacity, -moved]
         # A sample stands for its whole interval, so a restless current logged slowly is counted badly.
-        aliasing = (self.lags.rate_c - self.lags.slow_c) * hours * min(self.pending_s / 20.0, 1.0)
+        part_s = min(max(self.step_s, _LEAST_PART_S), self.pending_s)
+        aliasing_c = (self.lags.rate_c - self.lags.slow_c) * min(part_s / 20.0, 1.0)
         noise = [
-            _SOC_DRIFT * way + aliasing * aliasing + 1e-7 * hours,
+            _SOC_DRIFT * way + aliasing_c * aliasing_c * hours * part_s / 3600.0 + 1e-7 * hours,
             _OFFSET_DRIFT_C2 * hours / 24.0,
             0.0,
             _CAPACITY_DRIFT * way,
@@ -144,9 +150,10 @@ class ChargeFilter:
         # The slope is taken across the uncertainty: a local one would mislead on a plateau or at the knee.
         soc, lags = self.mean[SOC], self.lags
         lag, drop_v = self._under(profile, lags, temperature_c)
-        low, (open_v, load_v), high = [self._at(profile, soc + spread * at, lag, drop_v, lags) for at in _SIGMA_POINTS]
-        low_v, middle_v, high_v = sum(low), open_v + load_v, sum(high)
-        slope = (high_v - low_v) / (2 * math.sqrt(3) * spread)
+        reach, (open_v, load_v) = _SIGMA_POINT * spread, self._at(profile, soc, lag, drop_v, lags)
+        low_v, middle_v = sum(self._at(profile, soc - reach, lag, drop_v, lags)), open_v + load_v
+        high_v = sum(self._at(profile, soc + reach, lag, drop_v, lags))
+        slope = (high_v - low_v) / (2.0 * reach)
         rest_sigma_v, load_share = self._circuit_error(profile)
         diffusion_v = slope * lag
         load_sigma_v = load_share * load_v + _DIFFUSION_ERROR_SHARE * diffusion_v
@@ -257,7 +264,7 @@ class ChargeFilter:
 
     def _at(self, profile: CellProfile, soc: Number, lag: Number, drop_v: Number, lags: Lags) -> tuple[Number, Number]:
         circuit, surface = profile.circuit, soc + lag
-        added_v = circuit.hysteresis_v * lags.hysteresis + self.mean[TILT] * (1 - soc)
+        added_v = circuit.hysteresis_v * lags.hysteresis + self.mean[TILT] * (1.0 - soc)
         return circuit.ocv_at_v(surface) + added_v, circuit.shape_at(surface) * drop_v
 
     def _circuit_error(self, profile: CellProfile) -> tuple[float, float]:

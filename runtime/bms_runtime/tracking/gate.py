@@ -53,7 +53,11 @@ class Gate:
             self.time_s = None
             return None
         # A real jump is still there in the next sample, so only one in a row is held back.
-        self.held_spike = not self.held_spike and self._jumps(profile, time_s - self.time_s, voltage_v, rate_c)
+        jump_v, jump_c = abs(voltage_v - self.voltage_v), abs(rate_c - self.rate_c)
+        large = (jump_v >= 0.3 or jump_c >= 2.0) and time_s - self.time_s <= _SURE_STEP_S
+        self.held_spike = (
+            large and not self.held_spike and self._jumps(profile, time_s - self.time_s, voltage_v, jump_c)
+        )
         return status.SPIKE if self.held_spike else None
 
     def accept(self, time_s: float, voltage_v: float, rate_c: float) -> tuple[float, bool]:
@@ -68,11 +72,8 @@ class Gate:
         self.behind, self.new_log, self.interrupted = 0, False, False
         return dt_s, gap
 
-    def _jumps(self, profile: CellProfile, dt_s: float, voltage_v: float, rate_c: float) -> bool:
-        jump_v, jump_c = abs(voltage_v - self.voltage_v), abs(rate_c - self.rate_c)
-        if dt_s > _SURE_STEP_S or (jump_v < 0.3 and jump_c < 2.0):
-            return False
-        ohmic_v = profile.circuit.parts_v(0.5, Lags(jump_c), ROOM_C)[1]
+    def _jumps(self, profile: CellProfile, dt_s: float, voltage_v: float, jump_c: float) -> bool:
+        jump_v, ohmic_v = abs(voltage_v - self.voltage_v), profile.circuit.parts_v(0.5, Lags(jump_c), ROOM_C)[1]
         # Nothing bounds a fall under load, or the rebound from it, once the cell is at its knee.
         at_knee = self.voltage_v < profile.circuit.ocv_v[1] + 0.5 and self.rate_c < 0 and voltage_v < 3.9
         allowed_v = 0.3 + 10 * ohmic_v + 0.005 * dt_s + (0.4 if at_knee else 0.0)

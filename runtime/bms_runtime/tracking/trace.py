@@ -140,8 +140,10 @@ class Trace:
             self.level_c, self.held_s, self.changes = rate_c, dt_s, self.changes + 1
         elif dt_s:
             self.held_s += dt_s
-            tau_s = max(_LEVEL_TAU_S, _LEVEL_CHARGE * 3600 / max(self.level_c, REST_C))
-            self.level_c += (rate_c - self.level_c) * min(dt_s / min(self.held_s, tau_s), 1.0)
+            tau_s = self.held_s
+            if tau_s > _LEVEL_TAU_S:
+                tau_s = min(tau_s, max(_LEVEL_TAU_S, _LEVEL_CHARGE * 3600 / max(self.level_c, REST_C)))
+            self.level_c += (rate_c - self.level_c) * (dt_s / tau_s if dt_s < tau_s else 1.0)
 
     def _record(
         self, profile: CellProfile, charge: ChargeFilter, voltage_v: float, cell_c: float, before: float
@@ -154,7 +156,7 @@ class Trace:
         ends, size = under and now.end is None, self.drawn - self.closed_at
         if size <= 0 or not (ends or size >= _BLOCK * charge.capacity(profile)):
             return
-        block = np.round([self.span_s, self.pause_s, max(size, 1e-6), *self.lowest], 6)
+        block = np.rint(np.array([self.span_s, self.pause_s, max(size, 1e-6), *self.lowest]) * 1e6) / 1e6
         if ends:
             share = min(max(self.voltage_v - cutoff_v, 0) / max(self.voltage_v - voltage_v, 1e-6), 1.0)
             block[DRAWN], block[VOLTAGE_V] = before + share * (self.drawn - before), cutoff_v

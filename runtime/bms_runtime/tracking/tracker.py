@@ -20,7 +20,9 @@ from bms_runtime.tracking.usage import REST_C, Usage
 from bms_runtime.work import Work
 
 CONTEXT_S = 400.0
-_UPDATE_S = 5.0  # Charge is counted at every sample; a faster correction would only repeat itself.
+# Charge is counted at every sample; a faster correction would only repeat itself. The second is for when it
+# teaches only the circuit, as the network leads.
+_UPDATE_S = (5.0, 10.0)
 _TAPER_C, _TAPER_V = 0.08, 0.03
 _KNOWN_RESISTANCE_SIGMA = 0.2
 _GIVEN_SOC_SIGMA = 0.01
@@ -100,7 +102,7 @@ class Tracker:
         self.usage.add(rate_c, dt_s)
         self.offset.add(measured_c, dt_s)
         self.idle.add(self.charge, measured_c, dt_s, voltage_v > profile.full_v - _TAPER_V)
-        if gap or self.charge.pending_s >= _UPDATE_S - 1e-3:
+        if gap or self.charge.pending_s >= _UPDATE_S[self.charge.network_leads] - 1e-3:
             yield from self._correct(profile, voltage_v, rate_c)
         soc, cell_c = self.charge.soc(profile), self.cell_c
         self.trace.add(profile, self.charge, self.usage, self.gate, dt_s, soc, cell_c)
@@ -114,7 +116,7 @@ class Tracker:
         elif not self.discharge.glimpsed and self.discharge.drawn > GLIMPSE_CHARGE:
             self.discharge.glimpsed = True
             self.health.glimpse(profile, self.discharge)
-        if self.discharge.recharged or (self.discharge.cutoff and self.usage.mode != "discharge"):
+        if (rate_c > REST_C and self.discharge.recharged) or (self.discharge.cutoff and self.usage.mode != "discharge"):
             self._close_discharge(profile)
         return Step(dt_s, gap, guessed)
 
