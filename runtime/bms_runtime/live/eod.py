@@ -11,15 +11,16 @@ from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
+from bms_runtime.features.eod.pattern import HABIT_S
 from bms_runtime.features.eod.roll import RollForward, can_roll, roll_forward
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import Work
 
-_REFRESH_S = (20.0, 180.0)
-_REFRESH_SHARE = 1 / 6  # Of the time left.
-_LOAD_CHANGE, _SOONEST_S = 0.15, 5.0
+_LEAST_WAIT_S, _MOST_WAIT_S, _MOST_PLANNED_WAIT_S = 20.0, 180.0, 60.0
+_REFRESH_SHARE = 1 / 5  # Of the time left.
+_LOAD_CHANGE, _SOONEST_S = 0.2, 5.0
 _CIRCUIT_ERROR_V = 0.03
 _IDLE = {
     "rest": Band(note=status.AT_REST),
@@ -45,6 +46,9 @@ class LiveEod:
     due_s: float = 0.0  # 0 while there is no forecast to count down.
     unplanned_c: float | None = None  # The load that the forecast assumed, where it had no plan.
     running: bool = True
+    # Such a forecast is counted down by charge, so that a burst of load shows at once.
+    drawn: float = 0.0
+    pace_c: float | None = None
 
     def expire(self) -> None:
         self.due_s = 0.0
@@ -74,12 +78,24 @@ class LiveEod:
         self.forecast = (yield from forecast_end(cell, ahead)).band
         self.made_s, self.running = tracker.elapsed_s, tracker.usage.running
         self.unplanned_c = None if ahead.load.planned else tracker.usage.mean_c
-        left_s = math.inf if self.forecast.value is None else self.forecast.value
-        # News comes fastest while the discharge is young, and matters most near its end.
-        wait_s = min(left_s * _REFRESH_SHARE, tracker.usage.active_s if self.running else math.inf)
-        self.due_s = self.made_s + min(max(wait_s, _REFRESH_S[0]), _REFRESH_S[1])
+        self.drawn, self.pace_c = tracker.trace.drawn, ahead.mean_c if self.running and self.unplanned_c else None
+        self.due_s = self.made_s + self._wait_s(tracker)
+
+    def _wait_s(self, tracker: Tracker) -> float:
+        """News matters most near the end. It comes fastest in a young discharge, and as a new level becomes a habit."""
+        waits_s = [_MOST_PLANNED_WAIT_S if self.unplanned_c is None else _MOST_WAIT_S]
+        if self.forecast.value is not None:
+            waits_s.append(self.forecast.value * _REFRESH_SHARE)
+        if self.running:
+            waits_s.append(tracker.usage.active_s)
+        if tracker.trace.held_s <= HABIT_S:
+            waits_s.append(HABIT_S + 1 - tracker.trace.held_s)
+        return max(min(waits_s), _LEAST_WAIT_S)
 
     def band(self, tracker: Tracker) -> Band:
+        if self.due_s and self.pace_c:
+            drawn = tracker.trace.drawn - self.drawn
+            return self.forecast.less(drawn * 3600.0 / self.pace_c if drawn > 0.0 else 0.0)
         if self.due_s:
             return self.forecast.less(tracker.elapsed_s - self.made_s)
         return _AT_CUTOFF if tracker.usage.running and tracker.discharge.cutoff else _IDLE[tracker.usage.mode]
