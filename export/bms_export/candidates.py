@@ -44,7 +44,10 @@ class Trial:
             self.candidates.append(self._candidate("fp16", half(graph, options.target)))
         if self._sound and "int8" in wanted:
             int8 = best_int8(graph, options.target, Judge(model, card, take(inputs, slice(middle or 1)), self.limit))
-            self.candidates.append(self._candidate("int8", *int8 or (graph, "no layer is large enough to quantise")))
+            if int8:
+                self.candidates.append(self._candidate("int8", *int8))
+            else:
+                self.candidates[0].note = "no layer is large enough for int8"
         example = self._judge.examples[0]
         calls = [partial(OnnxNetwork(one.graph, card).outputs, example) for one in self.candidates]
         for one, latency_s in zip(self.candidates, latencies_s(calls), strict=True):

@@ -25,13 +25,16 @@ class _BuildsByDefault(TyperGroup):
         return super().parse_args(ctx, args if named else ["build", *args])
 
 
-app = new_app("")
+app = new_app(
+    "Turn training runs into a checked bundle, and look into bundles. With no command, `build` is meant.",
+    "bms-export my-run --out my-bundle --precision int8 --target cpu",
+)
 app.add_typer(device.app)
 
 
-@app.callback(cls=_BuildsByDefault, epilog="Example: bms-export my-run --out my-bundle --precision int8 --target cpu")
+@app.callback(cls=_BuildsByDefault)
 def main() -> None:
-    """Turn training runs into a checked bundle, and look into bundles. With no command, `build` is meant."""
+    pass
 
 
 @app.command(epilog="Example: bms-export runs/lg-hg2 runs/eod --out my-bundle")

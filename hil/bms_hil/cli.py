@@ -24,7 +24,7 @@ from bms_runtime.commands.errors import CHECK_FAILED, clear_errors, new_app
 from bms_runtime.commands.files import check_outputs, replacing, replacing_path
 from bms_runtime.wording import printable
 
-app = new_app("Run simulated packs against the real daemon.")
+app = new_app("Run simulated packs against the real daemon.", "bms-hil run weak-cell --report bench.html")
 _ELSEWHERE = "A daemon on another device"
 
 

@@ -30,6 +30,7 @@ class FmuMap(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     soc_unit: Literal["fraction", "percent"] = "fraction"
     longest_step_s: Annotated[float, msgspec.Meta(gt=0)] = 1.0
     start_values: dict[str, float] = {}
+    version: Literal[1] = 1
 
     @staticmethod
     def read(path: Path) -> "FmuMap":

@@ -1,15 +1,9 @@
 """Discharge loads: endless C-rates, one per step, negative while discharging."""
 
-import math
 from collections.abc import Iterator
-from itertools import count, cycle, repeat
+from itertools import count, cycle
 
 import numpy as np
-
-
-def steps(rng: np.random.Generator, mean_c: float, dt_s: float, hold_s: float) -> Iterator[float]:
-    while True:
-        yield from repeat(-mean_c * rng.uniform(0.3, 1.7), math.ceil(hold_s * rng.uniform(0.3, 1.7) / dt_s))
 
 
 def pulses(mean_c: float, dt_s: float, period_s: float, duty: float) -> Iterator[float]:
@@ -29,14 +23,3 @@ def drive(rng: np.random.Generator, mean_c: float, dt_s: float, lap_s: float) ->
     demand = (1 + rng.uniform(0.3, 1.2) * wander(6) + 0.5 * wander(70)).clip(-0.8) * (wander(40) > -0.9)
     demand += max(0.5 - demand.mean(), 0)
     return cycle((-mean_c * demand / demand.mean()).tolist())
-
-
-def random_load(rng: np.random.Generator, mean_c: float, dt_s: float) -> Iterator[float]:
-    kind = rng.choice(["constant", "steps", "pulses", "drive"], p=[0.3, 0.25, 0.1, 0.35])
-    if kind == "constant":
-        return repeat(-mean_c)
-    if kind == "steps":
-        return steps(rng, mean_c, dt_s, hold_s=float(np.exp(rng.uniform(3.5, 7))))
-    if kind == "pulses":
-        return pulses(mean_c, dt_s, float(np.exp(rng.uniform(3, 6))), rng.uniform(0.35, 0.8))
-    return drive(rng, mean_c, dt_s, lap_s=float(np.exp(rng.uniform(6, 8.5))))

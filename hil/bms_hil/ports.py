@@ -1,15 +1,10 @@
 """Pseudo-terminals that stand in for USB adapters."""
 
 import os
-import threading
-import time
 import tty
 from contextlib import suppress
 from pathlib import Path
 from select import select
-from typing import Any
-
-from bms_hil.devices import Device, PackState
 
 
 class VirtualPort:
@@ -45,43 +40,3 @@ class VirtualPort:
 
     def read(self, timeout_s: float) -> bytes:
         return os.read(self._ends[0], 65_536) if select(self._ends[:1], [], [], timeout_s)[0] else b""
-
-
-class LiveDevice:
-    """A device on a port, in a thread of its own. Change `state` at any time; with None it falls silent."""
-
-    def __init__(self, path: Path, device: Device, state: PackState, period_s: float = 0.05) -> None:
-        self.port, self._device, self._period_s = VirtualPort(path), device, period_s
-        self.state: PackState | None = state
-        self.heard = b""  # The latest bytes from the host.
-        self._start()
-
-    def __enter__(self) -> "LiveDevice":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self.unplug()
-
-    def unplug(self) -> None:
-        self._running = False
-        self._thread.join()
-        self.port.unplug()
-
-    def plug(self) -> None:
-        self.port.plug()
-        self._start()
-
-    def _start(self) -> None:
-        self._running, self._thread = True, threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def _run(self) -> None:
-        due_s = 0.0
-        while self._running:
-            request = self.port.read(max(due_s - time.monotonic(), 0))
-            self.heard, state = (self.heard + request)[-65_536:], self.state
-            if state:
-                self.port.write(self._device.answer(request, state))
-            if time.monotonic() >= due_s:
-                due_s = time.monotonic() + self._period_s
-                self.port.write(self._device.report(state) if state else b"")

@@ -6,12 +6,12 @@ import pytest
 
 from bms_bridge import Reading
 from bms_hil.devices import DEVICES, PackState
-from bms_hil.ports import LiveDevice
 from bms_hil.process import DaemonProcess
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import read_config
 from bms_runtime.daemon.memory import recall
 from bms_runtime.daemon.pack import Pack
+from live_device import LiveDevice
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.estimates import DBC
 from bms_bridge.sources.registry import source_names
 from bms_hil.devices import DEVICES, PackState
-from bms_hil.ports import LiveDevice
 from helpers import HEADER, assert_refused, bms, source_table, until
+from live_device import LiveDevice
 
 STATE = PackState(1.0, 13.2, -4.5, 21.0, (3.3, 3.29, 3.31, 3.3))
 

@@ -7,7 +7,7 @@ import pytest
 from bms_hil.ageing import Ageing
 from bms_hil.cli import app
 from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import random_load
+from bms_hil.loads import drive, pulses
 from bms_hil.plant import EcmPlant
 from bms_runtime.circuit import Lags
 from helpers import invoke
@@ -37,7 +37,8 @@ def test_a_charge_tapers_to_full_under_its_limit(cell):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_loads_and_wear_keep_their_promise(seed):
     rng = np.random.default_rng(seed)
-    assert np.mean(list(islice(random_load(rng, 0.7, 5), 50_000))) == pytest.approx(-0.7, rel=0.1)
+    for load in (drive(rng, 0.7, 5, 900), pulses(0.7, 5, 60, rng.uniform(0.2, 0.8))):
+        assert np.mean(list(islice(load, 50_000))) == pytest.approx(-0.7, rel=0.01)
     ageing = Ageing.random(rng)
     assert ageing.capacity_ratio(ageing.life_cycles) == pytest.approx(0.8)
 

@@ -23,6 +23,7 @@ Signals = Text | Signal | list[Text | Signal]
 
 
 class SignalMap(Settings):
+    version: Literal[1] = 1
     protocol: Literal["pylontech"] | None = None
     dbc: Path | None = None
     voltage: Signals | None = None

@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
+
+from msgspec import defstruct
 
 from bms_bridge.batch import Batch
 from bms_bridge.cyclers.reader import cycler_log, header_score
 from bms_bridge.errors import InputError
-from bms_bridge.options import DateOrder, Decimal, LogOptions, Sign
+from bms_bridge.options import LogOptions
 from bms_bridge.sampler import TEMPERATURE, Reading
 from bms_bridge.settings import Positive, Settings
 from bms_bridge.sources.base import Source
@@ -24,22 +27,15 @@ from bms_bridge.tables.table import Table
 
 _LOOK_S = 0.05
 _MARK_BYTES = 256
+_LOG_FLAGS = {one.name: one.type for one in fields(LogOptions) if one.name not in ("can", "frame_period_s")}
+_LogSettings: Any = defstruct(
+    "_LogSettings", [(*flag, None) for flag in _LOG_FLAGS.items()], bases=(Settings,), kw_only=True
+)
 
 
-class FileSettings(Settings, kw_only=True):
+class FileSettings(_LogSettings, kw_only=True):  # type: ignore[call-arg]
     path: Path
     stale_s: Positive = 300.0
-    time_column: str | None = None
-    voltage_column: str | None = None
-    current_column: str | None = None
-    temperature_column: str | None = None
-    time_unit: str | None = None
-    voltage_unit: str | None = None
-    current_unit: str | None = None
-    temperature_unit: str | None = None
-    sign: Sign | None = None
-    decimal: Decimal | None = None
-    date_order: DateOrder | None = None
 
 
 class FileSource(Source):
@@ -53,8 +49,7 @@ class FileSource(Source):
 
     def __init__(self, settings: FileSettings) -> None:
         super().__init__(settings)
-        names = {field.name for field in fields(LogOptions)} & set(settings.__struct_fields__)
-        self._options = LogOptions(**{name: getattr(settings, name) for name in names})
+        self._options = LogOptions(**{name: getattr(settings, name) for name in _LOG_FLAGS})
         self._stack = ExitStack()
         self._table: Table | None = None
         self._batches: Iterator[Batch | None] = iter(())

@@ -1,6 +1,7 @@
 """`bms discharge`."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +11,8 @@ import typer
 
 from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime import status
-from bms_runtime.bundle import load_bundle
-from bms_runtime.cell import load_cell
+from bms_runtime.bundle import load_profile
+from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.commands.log_flags import with_log_flags
@@ -19,50 +20,35 @@ from bms_runtime.commands.plots import check_plot, plot_voltage_curve
 from bms_runtime.load import LoadPlan
 from bms_runtime.voltage_curve import VoltageCurve, predict_discharge
 
-_CELL = "Cell (with none, a full 2.1 Ah 18650 of any age)"
 _COLUMNS = ("time_s", "voltage_v", "voltage_lo_v", "voltage_hi_v")
 
 
 @with_log_flags
+@with_cell_flags
 def discharge(
     log: Annotated[Path, typer.Argument(metavar="LOG", help="It is read up to 400 s after the load begins.")],
     plan: Annotated[Path, typer.Option(help="The future current or power, on the log's clock.")],
-    cell: Annotated[str | None, typer.Option(help="A built-in cell, such as lg-hg2.", rich_help_panel=_CELL)] = None,
-    bundle: Annotated[Path | None, typer.Option(help="A folder from bms-export.", rich_help_panel=_CELL)] = None,
-    chemistry: Annotated[str | None, typer.Option(help="nmc, nca, lco or lfp.", rich_help_panel=_CELL)] = None,
-    capacity: Annotated[float | None, typer.Option(help="One cell's nominal Ah.", rich_help_panel=_CELL)] = None,
-    ocv: Annotated[Path | None, typer.Option(help="A log of one cell's slow discharge.", rich_help_panel=_CELL)] = None,
-    series: Annotated[int, typer.Option(help="Cells in series.", rich_help_panel=_CELL)] = 1,
-    parallel: Annotated[int, typer.Option(help="Cells in parallel.", rich_help_panel=_CELL)] = 1,
-    cutoff: Annotated[float | None, typer.Option(help="Cut-off in volts per cell.", rich_help_panel=_CELL)] = None,
     out: Annotated[Path | None, typer.Option(help="CSV of the curve. Default: stdout, unless a terminal.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the end and the curve as JSON.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the curve to a PNG, SVG or PDF.")] = None,
     *,
+    cell: CellFlags,
     options: LogOptions,
 ) -> None:
-    """Predict a whole discharge, with its band and its end, from its first 400 s and a planned load."""
+    """Predict a whole discharge, with its band and its end, from its first 400 s and a planned load.
+
+    With no cell, it is a full 2.1 Ah 18650 of any age.
+    """
     with clear_errors():
-        check_outputs([out, plot], [log, plan, ocv])
+        check_outputs([out, plot], [log, plan, cell.ocv])
         check_plot(plot)
         if as_json and out == STDOUT:
             raise InputError("--json and the CSV cannot share stdout. Give --out a file name.")
         samples, load = read_log(log, options), LoadPlan.read(plan)
-        named = (cell, chemistry, capacity, ocv, series, parallel) != (None, None, None, None, 1, 1)
-        if named or (bundle and load_bundle(bundle).profile):
-            chosen = load_cell(
-                cell,
-                bundle=bundle,
-                chemistry=chemistry,
-                capacity_ah=capacity,
-                ocv_log=ocv,
-                series=series,
-                parallel=parallel,
-                cutoff_v=cutoff,
-            )
-            curve = predict_discharge(samples, load, chosen)
+        if replace(cell, bundle=None, cutoff=None) != CellFlags() or (cell.bundle and load_profile(cell.bundle)):
+            curve = predict_discharge(samples, load, cell.load())
         else:
-            curve = predict_discharge(samples, load, cutoff_v=cutoff, bundle=bundle)
+            curve = predict_discharge(samples, load, cutoff_v=cell.cutoff, bundle=cell.bundle)
         out = out or (None if as_json or sys.stdout.isatty() else STDOUT)
         if out:
             with replacing(out) as file:

@@ -12,8 +12,14 @@ from bms_runtime.wording import WARNING_LOGS, printable
 CHECK_FAILED, BAD_INPUT = 1, 2
 
 
-def new_app(help_text: str) -> typer.Typer:
-    return typer.Typer(help=help_text, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+def new_app(help_text: str, example: str) -> typer.Typer:
+    return typer.Typer(
+        help=help_text,
+        epilog=f"Example: {example}",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
 
 
 def warn(message: str) -> None:

@@ -1,15 +1,12 @@
 """The flags that say how to read a log, shared by every command that reads one."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 from bms_bridge import LogOptions
 from bms_bridge.units import Dimension, symbols
-from bms_runtime.commands.errors import clear_errors
+from bms_runtime.commands.flag_groups import flag_group
 
 _QUANTITIES: tuple[Dimension, ...] = ("time", "voltage", "current", "temperature")
 _HELP = {
@@ -23,21 +20,10 @@ _HELP = {
 }
 
 
-def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replaces the command's `options: LogOptions` by one flag for each of its fields."""
+def _flag(name: str) -> Any:
+    flag, (metavar, text) = "--" + name.removesuffix("_s").replace("_", "-"), _HELP[name]
+    option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Where the log does not say")
+    return Annotated[float | None, option] if name.endswith("_s") else Annotated[str | None, option]
 
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        with clear_errors():
-            options = LogOptions(**{name: arguments.pop(name) for name in _HELP})
-        command(**arguments, options=options)
 
-    parameters = [one for one in inspect.signature(command).parameters.values() if one.name != "options"]
-    for name, (metavar, text) in _HELP.items():
-        flag = "--" + name.removesuffix("_s").replace("_", "-")
-        option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Where the log does not say")
-        kind: Any = Annotated[float | None, option] if name.endswith("_s") else Annotated[str | None, option]
-        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind))
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
+with_log_flags = flag_group("options", LogOptions, {name: _flag(name) for name in _HELP})

@@ -9,7 +9,10 @@ from bms_runtime.commands.inspect import inspect
 from bms_runtime.commands.replay import replay
 from bms_runtime.commands.run import run
 
-app = new_app("State of charge, end of discharge and remaining life of a battery, each with a 10-90 % band.")
+app = new_app(
+    "State of charge, end of discharge and remaining life of a battery, each with a 10-90 % band.",
+    "bms replay drive.csv --chemistry lfp --capacity 100",
+)
 app.command(epilog="Example: bms replay drive.bdf.csv --cell lg-hg2 --out est.csv --plot est.png")(replay)
 app.command(epilog="Examples: bms inspect channel_7.xlsx; bms inspect /dev/ttyUSB0 --source jbd")(inspect)
 app.command(epilog="Example: bms convert channel_7.xlsx --out cell.bdf.csv")(convert)

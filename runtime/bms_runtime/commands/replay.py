@@ -13,7 +13,7 @@ from rich.console import Console
 
 from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime.backends import BACKENDS
-from bms_runtime.cell import load_cell
+from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.commands.history import write_cycle_tables
@@ -26,20 +26,11 @@ from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
 from bms_runtime.load import LoadPlan
 from bms_runtime.storage import write_atomically
 
-_CELL = "Cell (choose one of --cell, --bundle and --chemistry)"
-
 
 @with_log_flags
+@with_cell_flags
 def replay(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Cycler files, tables or CAN logs, in order.")],
-    cell: Annotated[str | None, typer.Option(help="A built-in cell, such as lg-hg2.", rich_help_panel=_CELL)] = None,
-    bundle: Annotated[Path | None, typer.Option(help="A folder from bms-export.", rich_help_panel=_CELL)] = None,
-    chemistry: Annotated[str | None, typer.Option(help="nmc, nca, lco or lfp.", rich_help_panel=_CELL)] = None,
-    capacity: Annotated[float | None, typer.Option(help="One cell's nominal Ah.", rich_help_panel=_CELL)] = None,
-    ocv: Annotated[Path | None, typer.Option(help="A log of one cell's slow discharge.", rich_help_panel=_CELL)] = None,
-    series: Annotated[int, typer.Option(help="Cells in series.", rich_help_panel=_CELL)] = 1,
-    parallel: Annotated[int, typer.Option(help="Cells in parallel.", rich_help_panel=_CELL)] = 1,
-    cutoff: Annotated[float | None, typer.Option(help="Cut-off in volts per cell.", rich_help_panel=_CELL)] = None,
     out: Annotated[Path | None, typer.Option(help="CSV of estimates. Default: stdout, unless a terminal.")] = None,
     every: Annotated[float, typer.Option(help="Write at most one row per this many seconds.")] = 0.0,
     plan: Annotated[Path | None, typer.Option(help="The future current or power, on the log's clock.")] = None,
@@ -53,26 +44,16 @@ def replay(
     backend: Annotated[str, typer.Option(help=f"What runs the networks: {', '.join(BACKENDS)}.")] = "cpu",
     backend_fallback: Annotated[bool, typer.Option("--backend-fallback", help="Else the CPU, with a warning.")] = False,
     *,
+    cell: CellFlags,
     options: LogOptions,
 ) -> None:
     """Stream logs through the estimator, and write a row of estimates per sample."""
     with clear_errors():
         if not 0 <= every < math.inf:
             raise InputError(f"--every takes a number of seconds, 0 or more, not {every:g}.")
-        check_outputs([out, state, plot, cycles, qv], [*logs, plan, ocv])
+        check_outputs([out, state, plot, cycles, qv], [*logs, plan, cell.ocv])
         check_plot(plot)
-        chosen = load_cell(
-            cell,
-            bundle=bundle,
-            chemistry=chemistry,
-            capacity_ah=capacity,
-            ocv_log=ocv,
-            series=series,
-            parallel=parallel,
-            cutoff_v=cutoff,
-            backend=backend,
-            backend_fallback=backend_fallback,
-        )
+        chosen = cell.load(backend, backend_fallback)
         estimator = Estimator(
             chosen,
             initial_soc=initial_soc,

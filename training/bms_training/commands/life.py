@@ -1,78 +1,62 @@
 """Training for remaining life."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from bms_runtime.commands.flag_groups import flag_group
 from bms_runtime.cycle_tables import check_kind
 from bms_training.commands.options import Capacity, Data, Effort, Out, Seed, TunedFile, read_tuned, report, training
 
 app = typer.Typer()
-Recipe = Annotated[str, typer.Option(help="edge, which ships, or paper, for a GPU.")]
-LeaveOut = Annotated[str | None, typer.Option(help="A data set to keep out of training, to test on it as a stranger.")]
 
 
-def _train(
-    model: str,
-    variant: str | None,
-    data: Path,
-    out: Path,
-    recipe: str,
-    tuned: Path | None,
-    seed: int,
-    effort: float,
-    leave_out: str | None,
-) -> None:
-    with training():
-        from bms_training.recipes.life import life_config, train_life
+@dataclass(frozen=True)
+class _Job:
+    data: Data
+    out: Out
+    recipe: Annotated[str, typer.Option(help="edge, which ships, or paper, for a GPU.")] = "edge"
+    tuned: TunedFile = None
+    leave_out: Annotated[str | None, typer.Option(help="A data set to keep out, to test on it as a stranger.")] = None
+    seed: Seed = 0
+    effort: Effort = 1.0
 
-        config = life_config(model, recipe, variant, seed)
-        report(train_life(data, out, config, effort, read_tuned(tuned), leave_out), out)
+    def train(self, model: str, variant: str | None) -> None:
+        with training():
+            from bms_training.recipes.life import life_config, train_life
+
+            config, tuned = life_config(model, self.recipe, variant, self.seed), read_tuned(self.tuned)
+            report(train_life(self.data, self.out, config, self.effort, tuned, self.leave_out), self.out)
+
+
+_with_job = flag_group("job", _Job)
 
 
 @app.command(epilog="Example: bms-train accept --data data --out runs/accept")
-def accept(
-    data: Data,
-    out: Out,
-    recipe: Recipe = "edge",
-    tuned: TunedFile = None,
-    leave_out: LeaveOut = None,
-    seed: Seed = 0,
-    effort: Effort = 1.0,
-) -> None:
+@_with_job
+def accept(*, job: _Job) -> None:
     """Train ACCEPT to match ageing records with simulated curves."""
-    _train("accept", None, data, out, recipe, tuned, seed, effort, leave_out)
+    job.train("accept", None)
 
 
 @app.command(epilog="Example: bms-train gru --data data --out runs/gru")
-def gru(
-    data: Data,
-    out: Out,
-    recipe: Recipe = "edge",
-    core: Annotated[str | None, typer.Option(help="gru or lstm.")] = None,
-    tuned: TunedFile = None,
-    leave_out: LeaveOut = None,
-    seed: Seed = 0,
-    effort: Effort = 1.0,
-) -> None:
+@_with_job
+def gru(core: Annotated[str | None, typer.Option(help="gru or lstm.")] = None, *, job: _Job) -> None:
     """Train the plan-aware life network on ageing records and their early Q(V) curves."""
-    _train("gru", core, data, out, recipe, tuned, seed, effort, leave_out)
+    job.train("gru", core)
 
 
 @app.command(epilog="Example: bms-train arcana --data data --out runs/arcana")
+@_with_job
 def arcana(
-    data: Data,
-    out: Out,
-    recipe: Recipe = "edge",
     attention: Annotated[str | None, typer.Option(help="additive (as in edge) or multihead (as in paper).")] = None,
-    tuned: TunedFile = None,
-    leave_out: LeaveOut = None,
-    seed: Seed = 0,
-    effort: Effort = 1.0,
+    *,
+    job: _Job,
 ) -> None:
     """Train ARCANA on ageing records."""
-    _train("arcana", attention, data, out, recipe, tuned, seed, effort, leave_out)
+    job.train("arcana", attention)
 
 
 @app.command(epilog="Example: bms-train adapt cells/*.csv --chemistry other --capacity 1.3 --out runs/sodium")
