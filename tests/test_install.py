@@ -7,8 +7,11 @@ import sys
 import pyarrow.csv
 import pyarrow.parquet
 import pytest
+from packaging.requirements import Requirement
 
+from bms_bridge.settings import read_toml
 from helpers import ROOT, bms, rows_of
+from walks import from_a_cycler_log
 
 
 def run(*command, cwd, check=True):
@@ -18,7 +21,7 @@ def run(*command, cwd, check=True):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_plain_install_replays_a_log(tmp_path, log, source):
+def test_a_plain_install_replays_a_log(tmp_path, cell, log, source):
     # A repository of its own, so that uncommitted work is tested and ignored files are left behind.
     project = shutil.copytree(
         ROOT, tmp_path / "project", ignore=shutil.ignore_patterns(".git", ".venv*", ".*_cache", "runs")
@@ -50,3 +53,18 @@ def test_a_plain_install_replays_a_log(tmp_path, log, source):
     ):
         result = run(tools / call[0], *call[1:], cwd=tmp_path, check=False)
         assert result.returncode == 2 and f'pip install ".[{extra}]"' in result.stderr
+
+    run(tools / "pip", "install", "--no-compile", "matplotlib", cwd=tmp_path)
+    from_a_cycler_log(cell, tmp_path, tools)
+
+
+def test_the_plain_install_is_all_wheels_on_jetpack_6(tmp_path):
+    """That is aarch64, glibc 2.35 and Python 3.10."""
+    listed = map(Requirement, read_toml(ROOT / "pyproject.toml")["project"]["dependencies"])
+    needed = [one for one in listed if not one.marker or one.marker.evaluate({"python_version": "3.10"})]
+    platforms = [f"--platform=manylinux{glibc}_aarch64" for glibc in ("2014", *(f"_2_{n}" for n in range(17, 36)))]
+    target = [*platforms, "--python-version=3.10", "--only-binary=:all:", "--dest", tmp_path]
+    run(sys.executable, "-m", "pip", "download", *target, *(f"{n.name}{n.specifier}" for n in needed), cwd=tmp_path)
+    wheels = [path.name for path in tmp_path.iterdir()]
+    assert all("aarch64" in name or "none-any" in name for name in wheels)
+    assert {"onnxruntime", "tomli"} <= {name.partition("-")[0] for name in wheels}
