@@ -1,10 +1,17 @@
 """Files written by each format version must go on opening. Add fixtures for a new version; never edit these."""
 
+import shutil
+
 import pytest
 
-from bms_runtime import Estimator, Sample, load_cell
+from bms_bridge.can.decoders import read_map
+from bms_bridge.serial.link import Link
+from bms_hil.fmu import FmuMap
+from bms_runtime import Estimator, InputError, Sample, load_cell
 from bms_training.calibration import predict
-from bms_training.runs import RunFolder
+from bms_training.loop import Stage
+from bms_training.runs import RunConfig, RunFolder, Tuned
+from bms_training.tuning import tune
 from helpers import ROOT
 
 V1 = ROOT / "tests/fixtures/v1"
@@ -24,3 +31,35 @@ def test_a_version_1_state_keeps_what_was_learned(cell):
     first = estimator.step(Sample(1e6, 4.17, 0, 25))
     assert (first.cycles, first.soh, first.resistance_ohm) == pytest.approx((8.204, 0.9699, 0.01185), rel=0.01)
     assert first.rul_cycles > 0
+
+
+def test_a_version_1_study_resumes_and_its_settings_open(tmp_path):
+    folder = shutil.copytree(V1 / "study", tmp_path / "study")
+    stored, config = (
+        Tuned.read(folder / "tuned.json"),
+        RunConfig("soc_lstm", {"width": 8, "layers": 1}, [Stage("toy", 20, 2e-3, 8)], 64, 0),
+    )
+    best, study = tune(config, lambda _: ({}, {}), folder, 2)
+    assert best == stored and len(study.trials) == 2
+
+
+def test_version_1_frames_of_the_link_mean_the_same():
+    measurement, estimate = map(bytes.fromhex, (V1 / "link.hex").read_text().split())
+    link = Link()
+    (values,) = link.feed(measurement)
+    assert [values[name] for name in ("voltage_v", "current_a", "temperature_c.1", "cell_v.2")] == [
+        7.4,
+        -2.5,
+        21.5,
+        3.69,
+    ]
+    assert link.estimate_frame({"soc": 0.5, "eod_s": 3600, "max_charge_a": 4.5}, 130) == estimate
+
+
+def test_version_1_maps_open(tmp_path):
+    signals, variables = read_map(str(V1 / "signal-map.toml")), FmuMap.read(V1 / "fmu-map.json")
+    assert (signals.current.not_available, signals.cells, signals.sign) == ((511.5,), "Cell*", "discharge-positive")
+    assert (variables.soc, variables.soc_unit, variables.start_values) == ("SOC", "percent", {"mass": 0.05})
+    (tmp_path / "later.toml").write_text("version = 2\nprotocol = 'pylontech'")
+    with pytest.raises(InputError, match="version"):
+        read_map(str(tmp_path / "later.toml"))
