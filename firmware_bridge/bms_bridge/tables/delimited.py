@@ -15,6 +15,7 @@ from bms_bridge.tables.numbers import Numbers, json_numbers
 from bms_bridge.tables.table import HEAD_ROWS, Cells, Score, Table, has_numbers
 
 _START_CHARS = 1 << 20  # The header and the first rows must lie within this.
+_BLOCK_LINES = 5000  # In one piece, those first rows would take 20 MB to parse.
 _DELIMITERS = "\t;,| "
 _COMMENT = re.compile(r'```|"?#(?!N/A|#|[A-Z/0]+[!?])')  # Not a spreadsheet's #DIV/0!, which is data.
 _SPACED_FIELD = re.compile(r'"[^"]*"|\d+[./-]\d+[./-]\d+ \d+:\S+(?: [AP]M)?|\S+(?: [(\[]\S+[)\]]| / \S+)?')
@@ -44,7 +45,8 @@ def text_table(path: Path, lines: Lines, score: Score, numbers: Numbers, known: 
         raise InputError(f"{path} is a binary file of a kind that is not known. Export it as CSV.")
     if header.start > len(start):
         lines.unended = ""
-    body = _Body(path, lines, header, score, numbers, chain(["\n".join(start[header.start :])], blocks))
+    opening = ["\n".join(start[at : at + _BLOCK_LINES]) for at in range(header.start, len(start), _BLOCK_LINES)]
+    body = _Body(path, lines, header, score, numbers, chain(opening or [""], blocks))
     first_lines = (start + unended)[header.start :]
     body.head = list(islice(filter(None, map(body.row, first_lines)), HEAD_ROWS))
     return Table(path, "text", header.names, body.head, body.batches, numbers, header.units, preamble, body.warnings)
