@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate
+from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, Trials, random_trials, simulate
 from bms_runtime.arrays import Array
 from bms_runtime.features.curve import CONTEXT_S, CUTOFF_V, NOMINAL_AH, resampled
 from bms_training.data.corpus import Run
@@ -21,6 +21,7 @@ _FALL_V_PER_AH = 3.0
 _LONGEST_STEP_S = 65.0
 _CHUNK = 1000
 _NOISY_SHARE, _NOISE_V = 0.3, 0.0015
+_WORN_CHARGE_C, _SETTLING_S, _SETTLING_OHM = (2500.0, 9000.0), (15.0, 150.0), 0.08
 _FULL_V = 4.1  # At rest.
 
 
@@ -39,9 +40,14 @@ def _example(voltage_v: Array, load_a: Array, step_s: float, ageing: tuple[float
     }
 
 
-def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.random.Generator) -> Examples:
-    """`ageing` is the mobile charge in Ah and the ohmic resistance."""
+def simulated_curves(
+    count: int, step_s: float, most_transitions: int, rng: np.random.Generator, worn: bool = False
+) -> Examples:
+    """`ageing` is the mobile charge in Ah and the ohmic resistance. `worn` cells lose as much as real ones."""
     trials = random_trials(rng, rng.integers(most_transitions + 1, size=round(1.25 * count) + 16))
+    if worn:
+        charge_c = rng.uniform(*_WORN_CHARGE_C, len(trials.load_a))
+        trials = Trials(charge_c, trials.resistance_ohm / 2, trials.load_a, trials.until_s)
     # Discharges of a like length go together, as a batch runs until its last one ends.
     pace_a = np.mean([trials.load_after_a(time_s) for time_s in range(0, 8000, 500)], axis=0)
     order, every, parts = np.argsort(trials.mobile_charge_c / pace_a), round(step_s / SAMPLE_S), []
@@ -59,6 +65,20 @@ def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.r
     curves = join(*parts)
     long_enough = np.flatnonzero(curves["target"][:, : round(SHORTEST_S / step_s)].min(axis=1) > LOWEST_CUTOFF_V)
     return take(curves, rng.permutation(long_enough)[:count])
+
+
+def otherwise_settled(curves: Examples, step_s: float, rng: np.random.Generator) -> Examples:
+    """With a random bend in the context that keeps its level and its slope from 96 s on.
+
+    The bend tells one type of cell from another, and would mislead on a type that training lacks.
+    """
+    time_s = step_s * np.arange(1, round(1.25 * CONTEXT_S / step_s))
+    bends = np.exp(-time_s[:, None] / np.exp(rng.uniform(*np.log(_SETTLING_S), size(curves))))
+    kept = (time_s >= 96) & (time_s <= CONTEXT_S)
+    bends -= np.vander(time_s, 2) @ np.polyfit(time_s[kept], bends[kept], 1)
+    target = curves["target"].copy()
+    target[:, : len(time_s)] += (bends * curves["load"][:, 0] * rng.normal(0, _SETTLING_OHM, size(curves))).T
+    return curves | {"target": target}
 
 
 def full_discharges(run: Run, nominal_ah: float) -> Iterator[Run]:
@@ -84,7 +104,7 @@ def measured_curves(
     def drawn(run: Run) -> Examples:
         slower, larger = np.exp(spread * rng.normal(0, [0.25, 0.2]))
         load_a = -run.current_a * larger / slower
-        voltage_v = run.voltage_v - spread * rng.normal(0, 0.02)
+        voltage_v = run.voltage_v - spread * rng.normal(0, 0.04)
         time_s = run.time_s * slower
         return _example(*resampled(time_s, voltage_v, load_a, step_s, int(time_s[-1] / step_s)), step_s, (0.0, 0.0))
 

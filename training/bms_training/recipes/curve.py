@@ -13,7 +13,13 @@ from bms_runtime.features.curve import CUTOFF_V
 from bms_runtime.manifest import ModelCard
 from bms_training.curve_scoring import calibrate_end, curves_of, fit_probe, holds_end, in_torch, relative_temporal_error
 from bms_training.data.corpus import Run, discharge_logs
-from bms_training.data.curves import LOWEST_CUTOFF_V, full_discharges, measured_curves, simulated_curves
+from bms_training.data.curves import (
+    LOWEST_CUTOFF_V,
+    full_discharges,
+    measured_curves,
+    otherwise_settled,
+    simulated_curves,
+)
 from bms_training.data.examples import Examples, join, size, take
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
@@ -38,6 +44,7 @@ RECIPES = {
     ),
 }
 _TUNING_SHARE, _TUNING_RATE = 0.25, 0.25  # Of the first stage's steps and learning rate.
+_COLDEST_C = 15.0
 _RANGES = {"load_a": (0.4, 4.3), "cutoff_v": (LOWEST_CUTOFF_V, 3.6)}
 _SIMULATED = "Simulated with the model of Daigle and Kulkarni (NASA Ames)."
 _MEASURED = "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland)."
@@ -85,11 +92,12 @@ def pretrain_curve(out: Path, recipe: str, seed: int, effort: float, tuned: Tune
 
 
 def corpus_cells(data: Path) -> tuple[Cells, Cells, Cells]:
-    """To train on, to validate with and to test on."""
+    """To train on, to validate with and to test on. With no thermometer, a cold cell would pass for a worn one."""
 
     def cells(role: Role) -> Cells:
         found = [list(full_discharges(log, row.nominal_capacity_ah)) for row, log in discharge_logs(data, role)]
-        return [runs for runs in found if len(runs) > 2]
+        warm = [[run for run in runs if not run.temperature_c[0] < _COLDEST_C] for runs in found]
+        return [runs for runs in warm if len(runs) > 2]
 
     return cells("train"), cells("validation"), cells("test")
 
@@ -130,6 +138,9 @@ def fine_tune_curve(
     model.head.band_scale.fill_(1.0)
     rng, (simulated, unseen) = np.random.default_rng([seed, 3]), _simulated(config)
     measured = measured_curves(cells[0], size(simulated) // 2, model.step_s, 0.2 if own_ah else 1.0, rng)
+    if not own_ah:  # The corpus has two types of cell, and a user's is unlikely to be either.
+        worn = simulated_curves(size(measured), model.step_s, 1, rng, worn=True)
+        measured = otherwise_settled(join(measured, worn), model.step_s, rng)
     validation, test = (measured_curves(part, size(unseen), model.step_s, 0.0, rng) for part in cells[1:])
     train(model, config.stages[0], join(simulated, measured), join(unseen, validation), seed, out)
     fit_probe(model, simulated)

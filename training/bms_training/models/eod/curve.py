@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from bms_runtime.features.curve import PATCH
 from bms_training.models.base import QuantileHead, pinball, positions
 from bms_training.models.eod.attention import Stack, sinusoids
-from bms_training.models.eod.curve_base import CurveNetwork, pick, scaled_context
+from bms_training.models.eod.curve_base import CONTEXT_FEATURES, CurveNetwork, pick, scaled_context
 
-_CONTEXT_TOKENS, _CONTEXT_PATCH, _CONTEXT_FEATURES = 6, 8, 6
+_CONTEXT_TOKENS, _CONTEXT_PATCH = 6, 8
 _LAGS_S = (12.0, 60.0, 250.0, 1000.0)
 _POINT_FEATURES = 2 + len(_LAGS_S)
 
@@ -18,7 +18,7 @@ _POINT_FEATURES = 2 + len(_LAGS_S)
 class PaperDynaformer(CurveNetwork):
     """As published, and a band that is learned beside the mean without changing it."""
 
-    step_s = 2.0
+    step_s, most_transitions = 2.0, 5
 
     def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__(width)
@@ -58,7 +58,7 @@ class EdgeDynaformer(CurveNetwork):
     def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__(width)
         self.embed_context = nn.Sequential(
-            nn.Linear(_CONTEXT_PATCH * _CONTEXT_FEATURES, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+            nn.Linear(_CONTEXT_PATCH * CONTEXT_FEATURES, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
         )
         self.context_positions = positions(_CONTEXT_TOKENS, width)
         self.encoder = Stack(width, heads, layers, 2 * width)

@@ -14,6 +14,8 @@ _CROP = (0.55, 1.55)
 _MOST_OFFSET_S = 90.0
 _UNSHIFTED_SHARE = 0.4  # In use the context starts with the load.
 _SCORED_POINTS = 48
+CONTEXT_FEATURES = 11
+_STEP_A, _SETTLING, _CONTEXT_LAGS_S = 0.02, 5, (50.0, 130.0)
 
 
 class Cropped(NamedTuple):
@@ -30,7 +32,7 @@ class CurveNetwork(Network):
     output_names = ("voltage_v", "ageing")
     variable_axes: ClassVar = {"load": {1: "tokens"}}
     step_s: ClassVar[float] = 8.0
-    most_transitions: ClassVar[int] = 5
+    most_transitions: ClassVar[int] = 11
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -92,8 +94,30 @@ def scaled_context(context: Tensor) -> Tensor:
     per_a = 1 / load_a.clamp(min=0.3)
     fall_v = voltage_v - voltage_v.mean(1, keepdim=True)
     features = [(voltage_v - 3.7) * 3, load_a - 1.7, time_s / 200 - 1, (4.19 - voltage_v) * per_a * 5 - 1.7]
-    slope = (fall_v * per_a * 40).asinh()
-    return torch.stack([*features, slope, (load_a - load_a.mean(1, keepdim=True)) * 2], dim=-1)
+    features += [(fall_v * per_a * 40).asinh(), (load_a - load_a.mean(1, keepdim=True)) * 2]
+    with torch.autocast(context.device.type, enabled=False):
+        return torch.stack([*features, *(row[:, 2:] for row in _between_steps(*context.unbind(-1)))], dim=-1)
+
+
+def _between_steps(voltage_v: Tensor, load_a: Tensor, time_s: Tensor) -> list[Tensor]:
+    """The changes so far in voltage and in the load's fading means, per charge, with the steps of load cut out.
+
+    One step moves the voltage more than all of the 400 s do, and would otherwise hide the slope.
+    """
+
+    def change(values: Tensor) -> Tensor:
+        return values - torch.cat([values[:, :1], values[:, :-1]], dim=1)
+
+    step_s, stepped = change(time_s), ((change(load_a).abs() > _STEP_A) | (time_s < 10)).float().cumsum(1)
+    before = torch.cat([torch.zeros_like(stepped[:, :_SETTLING]), stepped[:, :-_SETTLING]], dim=1)
+    steady = (stepped - before < 0.5).float()
+    charge_c = (steady * load_a * step_s).cumsum(1) + 10
+    rows = [steady - 0.5, charge_c / 400 - 1, ((steady * change(voltage_v)).cumsum(1) / charge_c * 6000 + 2).asinh()]
+    for tau_s in _CONTEXT_LAGS_S:
+        growth = (time_s / tau_s).exp()
+        lag_a = load_a - (load_a[:, :1] + (change(load_a) * growth).cumsum(1)) / growth
+        rows.append(((steady * change(lag_a)).cumsum(1) / charge_c * 400 - 1).asinh())
+    return rows
 
 
 def pick(values: Tensor, at: Tensor | None) -> Tensor:

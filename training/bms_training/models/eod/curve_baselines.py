@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from bms_training.models.base import QuantileHead
-from bms_training.models.eod.curve_base import CurveNetwork, pick, scaled_context
+from bms_training.models.eod.curve_base import CONTEXT_FEATURES, CurveNetwork, pick, scaled_context
 
-_CONTEXT_POINTS, _CONTEXT_FEATURES = 48, 6
+_CONTEXT_POINTS = 48
 _STRIDE = 16
 
 
@@ -15,7 +15,7 @@ class CurveLstm(CurveNetwork):
 
     def __init__(self, width: int) -> None:
         super().__init__(2 * width)
-        self.encoder = nn.LSTM(4 * _CONTEXT_FEATURES, width, batch_first=True)
+        self.encoder = nn.LSTM(4 * CONTEXT_FEATURES, width, batch_first=True)
         self.decoder = nn.LSTM(_STRIDE + 1, width, batch_first=True)
         self.spread = nn.Linear(width, 4 * _STRIDE)
         self.head = QuantileHead(4, band_unit=0.03)
@@ -39,7 +39,7 @@ class CurveFeedForward(CurveNetwork):
 
     def __init__(self, width: int, layers: int) -> None:
         super().__init__(width)
-        self.embed_context = nn.Linear(_CONTEXT_POINTS * _CONTEXT_FEATURES, width)
+        self.embed_context = nn.Linear(_CONTEXT_POINTS * CONTEXT_FEATURES, width)
         self.embed_query = nn.Linear(2, width)
         hidden = (part for _ in range(layers - 1) for part in (nn.Linear(width, width), nn.ReLU()))
         self.hidden = nn.Sequential(nn.ReLU(), *hidden)
