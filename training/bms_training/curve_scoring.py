@@ -94,15 +94,17 @@ def holds_end(curve: Curve, band_v: Array) -> bool:
     return low_s <= curve.end_s <= high_s
 
 
-def calibrate_end(model: CurveNetwork, curves: list[Curve]) -> None:
-    """Scale each half of the band until 10 % of the curves end beyond it."""
-    predict, needed = in_torch(model.eval()), []
-    for curve in curves:
+def calibrate_end(model: CurveNetwork, kinds: list[list[Curve]]) -> None:
+    """Scale each half of the band until no kind has more than 10 % of its curves end beyond it."""
+    predict = in_torch(model.eval())
+
+    def needed(curve: Curve) -> list[float]:
         low_v, median_v, high_v = predict(curve.inputs(len(curve.load_a)))[len(curve.load_a) - 1]
         error_v = curve.voltage_v[len(curve.load_a) - 1] - median_v
-        needed.append([-error_v / max(median_v - low_v, 1e-6), error_v / max(high_v - median_v, 1e-6)])
-    if needed:
-        model.head.band_scale *= torch.tensor(np.quantile(needed, QUANTILES[2], axis=0).clip(0.5), dtype=torch.float32)
+        return [-error_v / max(median_v - low_v, 1e-6), error_v / max(high_v - median_v, 1e-6)]
+
+    if scales := [np.quantile(list(map(needed, curves)), QUANTILES[2], axis=0) for curves in kinds if curves]:
+        model.head.band_scale *= torch.tensor(np.max(scales, axis=0).clip(0.5), dtype=torch.float32)
 
 
 @torch.no_grad()

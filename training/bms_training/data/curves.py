@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, Trials, random_trials, simulate
+from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate
 from bms_runtime.arrays import Array
 from bms_runtime.features.curve import CONTEXT_S, CUTOFF_V, NOMINAL_AH, resampled
 from bms_training.data.corpus import Run
@@ -21,7 +21,7 @@ _FALL_V_PER_AH = 3.0
 _LONGEST_STEP_S = 65.0
 _CHUNK = 1000
 _NOISY_SHARE, _NOISE_V = 0.3, 0.0015
-_WORN_CHARGE_C, _SETTLING_S, _SETTLING_OHM = (2500.0, 9000.0), (15.0, 150.0), 0.08
+_SETTLING_S, _SETTLING_OHM = (15.0, 150.0), 0.08
 _FULL_V = 4.1  # At rest.
 
 
@@ -40,14 +40,9 @@ def _example(voltage_v: Array, load_a: Array, step_s: float, ageing: tuple[float
     }
 
 
-def simulated_curves(
-    count: int, step_s: float, most_transitions: int, rng: np.random.Generator, worn: bool = False
-) -> Examples:
-    """`ageing` is the mobile charge in Ah and the ohmic resistance. `worn` cells lose as much as real ones."""
+def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.random.Generator) -> Examples:
+    """`ageing` is the mobile charge in Ah and the ohmic resistance."""
     trials = random_trials(rng, rng.integers(most_transitions + 1, size=round(1.25 * count) + 16))
-    if worn:
-        charge_c = rng.uniform(*_WORN_CHARGE_C, len(trials.load_a))
-        trials = Trials(charge_c, trials.resistance_ohm / 2, trials.load_a, trials.until_s)
     # Discharges of a like length go together, as a batch runs until its last one ends.
     pace_a = np.mean([trials.load_after_a(time_s) for time_s in range(0, 8000, 500)], axis=0)
     order, every, parts = np.argsort(trials.mobile_charge_c / pace_a), round(step_s / SAMPLE_S), []

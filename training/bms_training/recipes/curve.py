@@ -83,7 +83,7 @@ def pretrain_curve(out: Path, recipe: str, seed: int, effort: float, tuned: Tune
     train(model, config.stages[0], training, validation, seed, out)
     seconds = {"cpu_seconds_of_last_sitting": time.process_time() - started_s}
     fit_probe(model, training)
-    calibrate_end(model, curves_of(validation, model.step_s))
+    calibrate_end(model, [curves_of(validation, model.step_s)])
     count = min(config.examples // 16, 60)
     test = simulated_curves(2 * count, model.step_s, model.most_transitions, np.random.default_rng([seed, 2]))
     card = ModelCard("curve", config.architecture, _RANGES, _errors(model, test, count) | seconds, _SIMULATED)
@@ -139,12 +139,12 @@ def fine_tune_curve(
     rng, (simulated, unseen) = np.random.default_rng([seed, 3]), _simulated(config)
     measured = measured_curves(cells[0], size(simulated) // 2, model.step_s, 0.2 if own_ah else 1.0, rng)
     if not own_ah:  # The corpus has two types of cell, and a user's is unlikely to be either.
-        worn = simulated_curves(size(measured), model.step_s, 1, rng, worn=True)
-        measured = otherwise_settled(join(measured, worn), model.step_s, rng)
+        measured = otherwise_settled(measured, model.step_s, rng)
     validation, test = (measured_curves(part, size(unseen), model.step_s, 0.0, rng) for part in cells[1:])
     train(model, config.stages[0], join(simulated, measured), join(unseen, validation), seed, out)
     fit_probe(model, simulated)
-    calibrate_end(model, curves_of(validation, model.step_s))
+    each = [measured_curves([runs], size(unseen), model.step_s, 0.0, rng) for runs in cells[1]]
+    calibrate_end(model, [curves_of(kind, model.step_s) for kind in each + [unseen] * (not own_ah)])
     credit = f"{base_card.credit} {'Fine-tuned on logs of your own.' if own_ah else _MEASURED}"
     ranges = _RANGES | ({"capacity_ah": (own_ah, own_ah)} if own_ah else {})
     card = ModelCard("curve", config.architecture, ranges, _errors(model, test, 60), credit)
