@@ -89,3 +89,14 @@ def test_only_the_last_discharges_are_remembered():
             alone(tracker.step(cell.profile, *sample))
         sizes.append(len(encode(tracker.trace)))
     assert len(tracker.trace.passes) == 24 and max(sizes[26:]) < 1.05 * sizes[25]
+
+
+def test_a_plunge_towards_the_cut_off_does_not_wait_for_the_next_forecast(cell):
+    drive = list(islice(cycler_for(cell.profile).discharge(cycle([-1.2] * 10 + [-0.8] * 10), 1, 2.5), 780))
+    estimator = Estimator(cell)
+    before = list(map(estimator.step, drive))[-1]
+    due_s = estimator._state.eod.due_s
+    for at in range(1, 26):
+        last = drive[-1]
+        estimator.step(last._replace(time_s=last.time_s + at, voltage_v=max(last.voltage_v - 0.1 * at, 2.55)))
+    assert before.eod_s > 2000 and drive[-1].time_s < estimator._state.eod.made_s < due_s - 5

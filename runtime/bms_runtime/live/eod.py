@@ -11,16 +11,17 @@ from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
-from bms_runtime.features.eod.pattern import HABIT_S
 from bms_runtime.features.eod.roll import RollForward, can_roll, roll_forward
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
+from bms_runtime.tracking.trace import VOLTAGE_V
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import Work
 
-_LEAST_WAIT_S, _MOST_WAIT_S, _MOST_PLANNED_WAIT_S = 20.0, 180.0, 60.0
-_REFRESH_SHARE = 1 / 5  # Of the time left.
+_LEAST_WAIT_S, _KNOWN_WAIT_S, _RESTLESS_WAIT_S = 20.0, 60.0, 180.0
+_REFRESH_SHARE = 1 / 4  # Of the time left.
 _LOAD_CHANGE, _SOONEST_S = 0.2, 5.0
+_NEAR_CUTOFF_V = 0.25
 _CIRCUIT_ERROR_V = 0.03
 _IDLE = {
     "rest": Band(note=status.AT_REST),
@@ -46,9 +47,10 @@ class LiveEod:
     due_s: float = 0.0  # 0 while there is no forecast to count down.
     unplanned_c: float | None = None  # The load that the forecast assumed, where it had no plan.
     running: bool = True
-    # Such a forecast is counted down by charge, so that a burst of load shows at once.
+    # With no plan and no pauses it is counted down by charge, so that a burst of load shows at once.
     drawn: float = 0.0
     pace_c: float | None = None
+    alert_v: float = 0.0  # A voltage under this is news, whatever the time.
 
     def expire(self) -> None:
         self.due_s = 0.0
@@ -65,6 +67,8 @@ class LiveEod:
                 self.expire()
             elif abs(usage.mean_c - self.unplanned_c) > _LOAD_CHANGE * self.unplanned_c:
                 self.due_s = min(self.due_s, self.made_s + _SOONEST_S)
+        if tracker.gate.voltage_v < self.alert_v:
+            self.due_s = min(self.due_s, self.made_s + _SOONEST_S)
         if tracker.elapsed_s < self.due_s:
             return False
         if not can_roll(tracker, plan):
@@ -78,18 +82,20 @@ class LiveEod:
         self.forecast = (yield from forecast_end(cell, ahead)).band
         self.made_s, self.running = tracker.elapsed_s, tracker.usage.running
         self.unplanned_c = None if ahead.load.planned else tracker.usage.mean_c
-        self.drawn, self.pace_c = tracker.trace.drawn, ahead.mean_c if self.running and self.unplanned_c else None
-        self.due_s = self.made_s + self._wait_s(tracker)
+        by_charge = self.running and self.unplanned_c and not tracker.trace.pauses
+        self.drawn, self.pace_c = tracker.trace.drawn, ahead.mean_c if by_charge else None
+        self.due_s, cutoff_v = self.made_s + self._wait_s(tracker), cell.profile.cutoff_v
+        lowest_v = min(ahead.at.now.blocks[:, VOLTAGE_V].min(initial=math.inf), tracker.gate.voltage_v)
+        self.alert_v = cutoff_v + min(float(lowest_v - cutoff_v) / 2, _NEAR_CUTOFF_V)
 
     def _wait_s(self, tracker: Tracker) -> float:
-        """News matters most near the end. It comes fastest in a young discharge, and as a new level becomes a habit."""
-        waits_s = [_MOST_PLANNED_WAIT_S if self.unplanned_c is None else _MOST_WAIT_S]
+        """News comes fastest in a young discharge, matters most near the end, and is lost in a restless load."""
+        known = self.unplanned_c is None or tracker.trace.held_s > _KNOWN_WAIT_S
+        waits_s = [_KNOWN_WAIT_S if known else _RESTLESS_WAIT_S]
         if self.forecast.value is not None:
             waits_s.append(self.forecast.value * _REFRESH_SHARE)
         if self.running:
             waits_s.append(tracker.usage.active_s)
-        if tracker.trace.held_s <= HABIT_S:
-            waits_s.append(HABIT_S + 1 - tracker.trace.held_s)
         return max(min(waits_s), _LEAST_WAIT_S)
 
     def band(self, tracker: Tracker) -> Band:

@@ -24,6 +24,8 @@ from bms_training.data.examples import Examples
 _PER_DISCHARGE = 16
 _FLEET = 16
 _HEAVY_SHARE = 0.2  # Of the fleets: peaks trip a high cut-off with much of the charge left.
+# Of the others: logged as closely as the laboratory drives, or any such load would pass for a power, as theirs are.
+_FINE_SHARE = 0.35
 
 
 @dataclass
@@ -94,14 +96,18 @@ def _use(
     pace_c = rng.uniform(0.3, highest_c) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)
     pace_c = highest_c * rng.uniform(0.7, 1.5) if heavy else pace_c
     length_s = 3600 / pace_c
-    dt_s = float(np.clip(length_s / log_uniform(rng, 80, 260), 2, 400 if pace_c < 0.06 else 100))
+    fine = not heavy and pace_c > 0.3 and rng.random() < _FINE_SHARE
+    samples = log_uniform(rng, 600, 1200) if fine else log_uniform(rng, 80, 260)
+    dt_s = float(np.clip(length_s / samples, 2, 400 if pace_c < 0.06 else 100))
     time_s = dt_s * np.arange(1, 3 * length_s / dt_s)
-    duties = [random_duty(rng, length_s, heavy) for _ in range(_FLEET)]
+    duties = [random_duty(rng, length_s, heavy or fine) for _ in range(_FLEET)]
     mean_c, fickle = pace_c * np.exp(rng.normal(0, 0.2, _FLEET)), np.exp(rng.uniform(-7, -4, _FLEET))
     power_at_v = np.where(rng.random(_FLEET) < (0.2 if heavy else 0.35), profile.full_v * 0.87, np.nan)
     logged, partial = rng.random() < 0.7, rng.random(_FLEET) < 0.2
     endings: list[list[Ending]] = [[] for _ in range(_FLEET)]
-    for cycle in range(int(rng.choice([2, 4, 7] if heavy else [1] * 12 + [2, 2, 2, 3, 3, 4, 5, 10]))):
+    for cycle in range(
+        int(rng.choice([2, 4, 7] if heavy else [1, 1, 2] if fine else [1] * 12 + [2, 2, 2, 3, 3, 4, 5, 10]))
+    ):
         if cycle:
             most = np.where(partial & (rng.random(_FLEET) < 0.6), rng.uniform(0.2, 0.9, _FLEET), np.inf)
             fleet.charge(rng.uniform(0.6, 1.2, _FLEET), profile.full_v, most, logged)

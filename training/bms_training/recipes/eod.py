@@ -33,7 +33,7 @@ RECIPES = {
     "edge": RunConfig(
         "dynaformer",
         {"width": 24, "heads": 2, "layers": 1},
-        [Stage("simulated", 3000, 5e-3, 128, 0.3), Stage("measured", 3000, 2e-3, 128, 0.3)],
+        [Stage("simulated", 5000, 5e-3, 128, 0.3), Stage("measured", 4000, 2e-3, 128, 0.3)],
         80_000,
         seed=0,
     ),

@@ -11,7 +11,7 @@ from bms_runtime.arrays import Array, deviation, mean
 from bms_runtime.elementwise import within
 from bms_runtime.features.eod import precedent
 from bms_runtime.features.eod.pattern import steady
-from bms_runtime.features.eod.roll import LEAST_C, MARGIN, POINTS, RollForward, ends, plain_circuit_v
+from bms_runtime.features.eod.roll import ERRORS_V, EXACT, LEAST_C, MARGIN, POINTS, RollForward, ends, plain_circuit_v
 from bms_runtime.tracking.kalman import CAPACITY, DIFFUSION, LOAD_ERROR, REST_ERROR, SOC, TILT
 from bms_runtime.tracking.trace import CHARGE, PAUSE_S, RATE_C, SPAN_S
 from bms_runtime.tracking.tracker import CONTEXT_S
@@ -19,13 +19,11 @@ from bms_runtime.tracking.tracker import CONTEXT_S
 CONTEXT_POINTS, CONTEXT_FEATURES = 24, 4
 LOAD_STRIDE = 3
 LOAD_POINTS, LOAD_FEATURES = POINTS // LOAD_STRIDE, 5
-# The circuit's end if it reads this much too high. The largest is for peaks that a log's averaging hides.
-_ERRORS_V = np.array([-0.05, -0.015, 0.0, 0.015, 0.05, 0.12, 0.25])
 _CELL_FEATURES, _LOAD_FEATURES, _PATTERN_FEATURES = 24, 4, 12
 STATE_FEATURES = _CELL_FEATURES + _LOAD_FEATURES + _PATTERN_FEATURES + precedent.FEATURES
 # Places in `state`: of a flag, and of a feature that is positive for a restless load. Then places in `ends`.
 HAS_PRECEDENT, RESTLESS = STATE_FEATURES - precedent.FEATURES + precedent.KNOWN, _CELL_FEATURES + 3
-CIRCUIT_END, FIRST_PRECEDENT = 2, len(_ERRORS_V) + 7
+CIRCUIT_END, FIRST_PRECEDENT = EXACT, len(ERRORS_V) + 7
 ENDS = FIRST_PRECEDENT + precedent.ENDS
 INPUT_SHAPES = {
     "context": (CONTEXT_POINTS, CONTEXT_FEATURES),
@@ -44,10 +42,9 @@ def eod_inputs(ahead: RollForward) -> dict[str, Array]:
     peak_c = max(rates_c[0, max(used - 6, 1) : used].tolist())
     earlier = precedent.precedent(at, mean_c, peak_c)
 
-    shifted = np.sort(ends(load, load, ahead.voltage_v, cutoff_v + _ERRORS_V)).tolist()
-    spread = shifted[2][courses // 6], shifted[2][-1 - courses // 6]
+    spread = ahead.ends[EXACT][courses // 6], ahead.ends[EXACT][-1 - courses // 6]
     plain = median(ends(load, load, plain_v, np.array([cutoff_v]))[0].tolist())
-    suggested = np.array([*map(median, shifted), *spread, plain, *_other_loads(ahead), *earlier.ends])
+    suggested = np.array([*map(median, ahead.ends), *spread, plain, *_other_loads(ahead), *earlier.ends])
     of_load = [float(ahead.load_known), math.log(mean_c), math.asinh(4 * math.log(peak_c / mean_c))]
     of_load.append(math.log(deviation(load.rates_c[0, :, 1:used]) / mean_c + 0.01) / 2 + 1.5)
     state = [*_cell(ahead), *of_load, *_pattern(ahead, mean_c), *earlier.features]

@@ -16,7 +16,7 @@ from bms_runtime.tracking.tracker import Tracker
 _COURSES = 10
 _LEAST_BLOCKS = 3
 _FADED = -40.0  # An exponential that underflows is slow.
-HABIT_S = 300.0  # A level that has held this long is the load, whatever came before.
+_HABIT_S = 300.0  # A level that has held this long is the load, whatever came before.
 _RESTLESS, _POWER_LIKE = 0.06, 0.7
 _SLOW_C, _LEAST_TRICKLE_C, _TRICKLE_SAMPLES = 0.1, 0.001, 20
 
@@ -50,7 +50,7 @@ def trickling(tracker: Tracker) -> bool:
 def recent_load(at: Situation, charge: Array) -> tuple[LoadAhead, Pattern | None]:
     usage, trace, state = at.tracker.usage, at.tracker.trace, at.tracker.charge
     pattern = _pattern(at) if usage.running else None
-    level = trace.level_c > 0 and (trace.held_s > HABIT_S or not usage.running)
+    level = trace.level_c > 0 and (trace.held_s > _HABIT_S or not usage.running)
     if pattern and not (level and trace.level_c < _SLOW_C and goes_on(at, pattern)):
         return replayed(pattern, charge, at.rates_c), pattern
     mean_c, peak_c = usage.mean_c, usage.peak_c
@@ -66,7 +66,7 @@ def goes_on(at: Situation, pattern: Pattern | None) -> bool:
     trace = at.tracker.trace
     if pattern is None:
         return True
-    held = trace.held_s > HABIT_S and (trace.changes <= 3 or trace.held_s > at.tracker.usage.active_s / 2)
+    held = trace.held_s > _HABIT_S and (trace.changes <= 3 or trace.held_s > at.tracker.usage.active_s / 2)
     plain = not pattern.borrowed and not at.now.blocks[:, PAUSE_S].any() and at.power_like < _POWER_LIKE
     return plain and (held or not trace.changes)
 
@@ -77,7 +77,7 @@ def _pattern(at: Situation) -> Pattern | None:
     parts = [one.blocks for one in at.earlier[::-1] if _alike(at, one.blocks)]
     recurring = sum(np.count_nonzero(part[:, PAUSE_S]) for part in (*parts, own)) > 1
     parts = [_warmed(part) for part in (*parts, own) if len(part)]
-    if trace.held_s > HABIT_S and trace.level_c > 0 and not recurring and len(own):
+    if trace.held_s > _HABIT_S and trace.level_c > 0 and not recurring and len(own):
         parts = [parts[-1][own[::-1, SPAN_S].cumsum()[::-1] <= trace.held_s + 1]]
     if sum(map(len, parts)) < _LEAST_BLOCKS:
         return None
@@ -98,7 +98,7 @@ def _alike(at: Situation, blocks: Array) -> bool:
     )
     if spread_c < _RESTLESS * mean(then_c) and pulsed < 1.3:
         return False
-    if trace.held_s > 0.6 * HABIT_S and not blocks[:, PAUSE_S].any():
+    if trace.held_s > 0.6 * _HABIT_S and not blocks[:, PAUSE_S].any():
         return False
     doubt = 0.4 + 2.5 / math.sqrt(min(trace.changes, len(now_c) / 3) + 1)
     return bool(abs(mean(now_c) - mean(then_c)) < doubt * spread_c + 0.03 * mean(then_c))

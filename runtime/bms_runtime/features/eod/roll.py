@@ -21,6 +21,8 @@ from bms_runtime.tracking.tracker import Tracker
 POINTS = 144
 LEAST_C = 0.003
 MARGIN = 0.05  # Of the capacity. Keeps a ratio of two charges finite at the very end.
+# The circuit's end if it reads this much too high. The largest is for peaks that a log's averaging hides.
+ERRORS_V, EXACT = np.array([-0.05, -0.015, 0.0, 0.015, 0.05, 0.12, 0.25]), 2
 _PAST_EMPTY_SOC = 0.12
 _GRID = np.linspace(0, 1, POINTS + 1)
 
@@ -34,6 +36,7 @@ class RollForward:
     load: LoadAhead
     way: Way
     voltage_v: Array  # A row per course.
+    ends: list[list[float]]  # For each of `ERRORS_V`, those of the courses, in order.
     end_charge: float
     pattern: Pattern | None = None
     one_c: Array | None = None  # What 1 C is in a plan's unit, on `charge_grid`.
@@ -97,8 +100,8 @@ def roll_forward(
         load, pattern = recent_load(at, charge)
     way = circuit.along(load.charge)
     voltage_v = way.voltage_v(load.rates_c)
-    end = median(ends(load, load, voltage_v, np.array([profile.cutoff_v]))[0].tolist())
-    return RollForward(at, circuit, load, way, voltage_v, end, pattern, one_c)
+    found = np.sort(ends(load, load, voltage_v, profile.cutoff_v + ERRORS_V)).tolist()
+    return RollForward(at, circuit, load, way, voltage_v, found, median(found[EXACT]), pattern, one_c)
 
 
 def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: int) -> Array:
