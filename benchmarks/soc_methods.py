@@ -31,9 +31,10 @@ def network_alone(cell: Cell, run: Run) -> Array:
     """Its latest answer, with the charge counted on until the next."""
     reader, profile, rows, answer = SocReader(), cell.profile, [], np.zeros(3)
     for sample, dt_s in zip(run.samples(), np.diff(run.time_s, prepend=run.time_s[0]).tolist(), strict=True):
-        span = reader.spans.add(dt_s, sample.voltage_v, sample.current_a / profile.nominal_capacity_ah)
-        read = span and alone(reader.read(profile, cell.networks["soc"], span, sample.temperature_c))
-        answer = np.array(read) if read else answer + sample.current_a * dt_s / 3600 / profile.slow_capacity_ah
+        answer = answer + sample.current_a * dt_s / 3600 / profile.slow_capacity_ah
+        if span := reader.spans.add(dt_s, sample.voltage_v, sample.current_a / profile.nominal_capacity_ah):
+            reader.take(profile, cell.networks["soc"], span, sample.temperature_c)
+            answer = np.array(alone(reader.read(cell.networks["soc"])))
         rows.append(answer)
     return np.clip(rows, 0, 1)
 

@@ -15,7 +15,6 @@ from bms_runtime.features.soc import can_feed
 from bms_runtime.live.reader import SocReader
 from bms_runtime.manifest import ModelCard
 from bms_runtime.networks import OnnxNetwork
-from bms_runtime.work import alone
 from bms_training.calibration import predict
 from bms_training.data.examples import take
 from bms_training.data.soc import windows
@@ -85,7 +84,7 @@ def test_training_sees_the_tokens_that_the_runtime_makes(cell):
     recording = simulate([(cell.profile, FITTED)], 1, 3.0, 300, rng)
     for row in np.column_stack([recording.voltage_v, recording.rate_c, recording.temperature_c]).tolist():
         if span := reader.spans.add(3.0, *row[:2]):
-            alone(reader.read(cell.profile, cell.networks["soc"], span, row[2]))
+            reader.take(cell.profile, cell.networks["soc"], span, row[2])
             live.append(reader.window[-1])
     trained = windows([cell.profile], recording, 16, 40, rng)["tokens"][:, -1]
     assert np.abs(trained[:, None] - np.array(live)).max(axis=-1).min(axis=1).max() < 1e-5

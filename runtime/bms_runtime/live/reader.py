@@ -25,16 +25,16 @@ class SocReader:
         self.window = self.window.reshape(-1, TOKEN_FEATURES).astype(np.float32)
         self.previous = self.previous.astype(np.float32)
 
-    def read(
-        self, profile: CellProfile, network: OnnxNetwork, span: Span, temperature_c: float | None
-    ) -> Work[list[float]]:
-        """The network's quantiles of the SoC, after a span that `spans` has closed."""
+    def take(self, profile: CellProfile, network: OnnxNetwork, span: Span, temperature_c: float | None) -> None:
+        """A span that `spans` has closed."""
         token = self.tokens.token(profile, span, math.nan if temperature_c is None else temperature_c)
-        length = network.input_shapes["tokens"][0]
-        self.window = _latest(np.concatenate([self.window, token[None]]), length)
+        self.window = _latest(np.concatenate([self.window, token[None]]), network.input_shapes["tokens"][0])
+
+    def read(self, network: OnnxNetwork) -> Work[list[float]]:
+        """The network's quantiles of the SoC at the latest token."""
         inputs = {"tokens": self.window}
         if "previous" in network.input_shapes:
-            inputs["previous"] = _latest(self.previous, length)
+            inputs["previous"] = _latest(self.previous, len(self.window))
         answers = (yield network, [inputs[name] for name in network.input_shapes])[0]
         if "previous" in inputs:
             self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])

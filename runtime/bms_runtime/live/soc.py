@@ -7,6 +7,7 @@ from bms_runtime import status
 from bms_runtime.arrays import BAND_SIGMAS
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
+from bms_runtime.features.spans import SPAN_S
 from bms_runtime.live.reader import SocReader
 from bms_runtime.manifest import ModelCard
 from bms_runtime.profile import CellProfile
@@ -27,7 +28,7 @@ _DOUBT_PER_WEAR, _DOUBT_PER_RESISTANCE, _DOUBT_PER_K, _DOUBT_PER_DISSENT = 0.1, 
 _USUAL_WEAR, _USUAL_RESISTANCE, _USUAL_DISSENT = 0.05, 0.15, 2.5
 _DOUBT_PER_SUSPECT_DEPTH = 0.1  # Per SoC drawn from a cell that may be worn.
 _UNSURE = 0.012
-_DOUBT_TAU_S = 200.0
+_DOUBT_TAU_S, _SETTLED_S = 200.0, 600.0
 
 
 @dataclass
@@ -40,21 +41,27 @@ class LiveSoc:
     odd_resistance: float = 0.0
     topped_up: bool = False
     least_sigma: float = 1.0  # Of the network's answers since it began to read.
+    skipped: bool = False  # Once settled, its answers are so alike that every other one stands for two.
     shifts: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def update(self, cell: Cell, tracker: Tracker, step: Step) -> Work[None]:
         network, charge, gate = cell.networks.get("soc"), tracker.charge, tracker.gate
         # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
         if step.restarted or (self.topped_up and tracker.usage.mode == "discharge"):
-            self.reader, self.topped_up, self.least_sigma = SocReader(), False, 1.0
+            self.reader, self.topped_up, self.least_sigma, self.skipped = SocReader(), False, 1.0, False
         if tracker.topped_up and tracker.usage.mode == "charge":
             self.topped_up = True
         span = None
         if network is None:
             self.fused = charge.network_leads = False
         elif span := self.reader.spans.add(step.dt_s, gate.voltage_v, charge.lags.rate_c):
-            read = yield from self.reader.read(cell.profile, network, span, tracker.temperature_c)
-            yield from self._fuse(cell.profile, network.card, tracker, read, step)
+            self.reader.take(cell.profile, network, span, tracker.temperature_c)
+            settled = charge.network_leads and self.reader.tokens.age_s > _SETTLED_S and span.length_s < 1.25 * SPAN_S
+            if settled and not self.skipped and "previous" not in network.input_shapes:
+                self.skipped, span = True, None
+            else:
+                yield from self._fuse(cell.profile, network.card, tracker, (yield from self.reader.read(network)), step)
+                self.skipped = False
         # While the network leads, the voltage moves none of the states that these depend on.
         if not charge.pending_s and (span or not charge.network_leads or tracker.usage.mode != "discharge"):
             self.shifts = soc_shifts(cell.profile, charge, tracker.idle.usual)
@@ -100,7 +107,9 @@ class LiveSoc:
             (least, most), ratio = card.resistance_range(tracker.cell_c), self.reader.tokens.resistance_ratio
             self.odd_resistance = math.log(max(least / ratio, ratio / most))
         doubt = self._doubt(profile, card, tracker) if self.fused else 2 * _UNSURE
-        self.doubt += (doubt - self.doubt) * (1.0 if step.guessed else -math.expm1(-max(step.dt_s, 20) / _DOUBT_TAU_S))
+        answers = 1 + self.skipped
+        gain = 1.0 if step.guessed else -math.expm1(-max(step.dt_s, answers * SPAN_S) / _DOUBT_TAU_S)
+        self.doubt += (doubt - self.doubt) * gain
         charge.network_leads = self.fused and self.doubt < _UNSURE
         if not self.fused:
             return
@@ -114,7 +123,7 @@ class LiveSoc:
             self.least_sigma = sigma
         plateau = _plateau_sigma(profile, (soc, charge.mean[SOC]), self.reader.tokens.age_s)
         sigma = math.hypot(sigma, _LEAST_SIGMA, self.doubt, plateau)
-        yield from charge.observe_network(soc, sigma, plateau < _TELLING_SIGMA)
+        yield from charge.observe_network(soc, sigma, answers, plateau < _TELLING_SIGMA)
 
     def _doubt(self, profile: CellProfile, card: ModelCard, tracker: Tracker) -> float:
         """A network that was tuned to a cell knows it only as it was measured. Any network may defy the count."""

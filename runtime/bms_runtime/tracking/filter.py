@@ -177,12 +177,12 @@ class ChargeFilter:
             self.covariance[SOC, SOC] += 0.002**2
         return error_v
 
-    def observe_network(self, soc: float, sigma: float, tells_capacity: bool) -> Work[None]:
+    def observe_network(self, soc: float, sigma: float, answers: int, tells_capacity: bool) -> Work[None]:
         innovation = soc - self.mean[SOC] - sigma * self.mean[NETWORK_ERROR]
         return self._update(
             _row({SOC: 1.0, NETWORK_ERROR: sigma}),
             innovation,
-            (_NETWORK_NOISE * sigma) ** 2,
+            (_NETWORK_NOISE * sigma) ** 2 / answers,
             _ALL if tells_capacity else _BUT_CAPACITY,
         )
 
