@@ -19,7 +19,7 @@ from bms_runtime.tracking.gate import LOWEST_V
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Cell:
     """What `load_cell` returns. Estimators may share one; its attributes are not public."""
 

@@ -30,7 +30,7 @@ _NO_BAND = Band()
 _TEMPERATURE_RANGE_C = (-50.0, 100.0)
 
 
-@dataclass
+@dataclass(slots=True)
 class _State:
     pack: str
     tracker: Tracker

@@ -13,7 +13,7 @@ CHEMISTRIES: tuple[Chemistry, ...] = get_args(Chemistry)
 _Positive = Annotated[float, Meta(gt=0)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class CellProfile:
     name: str
     chemistry: Chemistry

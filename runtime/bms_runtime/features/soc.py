@@ -25,7 +25,7 @@ _NOISE_C = 0.02
 _WAVES = (1.5, 3.0, 6.0)  # Periods over the SoC axis, with which a network can mend the open-circuit curve.
 
 
-@dataclass
+@dataclass(slots=True)
 class _Slope:
     """A fading regression through the origin, pulled towards 0."""
 
@@ -40,7 +40,7 @@ class _Slope:
         return self.product / (self.square + prior), self.square / (self.square + prior)
 
 
-@dataclass
+@dataclass(slots=True)
 class SocTokens:
     """Turns spans into tokens. The running averages in a token carry what is older than the network's window."""
 

@@ -33,7 +33,7 @@ class Span(NamedTuple):
         return Lags(*self[2:7])
 
 
-@dataclass
+@dataclass(slots=True)
 class Spans:
     lags: Lags | None = None
     smooth_v: Number = 0.0

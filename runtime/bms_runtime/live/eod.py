@@ -18,7 +18,8 @@ from bms_runtime.tracking.trace import VOLTAGE_V
 from bms_runtime.tracking.tracker import Tracker
 from bms_runtime.work import Work
 
-_LEAST_WAIT_S, _KNOWN_WAIT_S, _RESTLESS_WAIT_S = 20.0, 60.0, 180.0
+_KNOWN_WAITS_S, _RESTLESS_WAITS_S = (20.0, 60.0), (30.0, 240.0)
+_STEADY_S = 60.0
 _REFRESH_SHARE = 1 / 4  # Of the time left.
 _LOAD_CHANGE, _SOONEST_S = 0.2, 5.0
 _NEAR_CUTOFF_V = 0.25
@@ -40,7 +41,7 @@ class Forecast(NamedTuple):
     correction_v: Array
 
 
-@dataclass
+@dataclass(slots=True)
 class LiveEod:
     forecast: Band = field(default_factory=Band)
     made_s: float = 0.0
@@ -90,13 +91,13 @@ class LiveEod:
 
     def _wait_s(self, tracker: Tracker) -> float:
         """News comes fastest in a young discharge, matters most near the end, and is lost in a restless load."""
-        known = self.unplanned_c is None or tracker.trace.held_s > _KNOWN_WAIT_S
-        waits_s = [_KNOWN_WAIT_S if known else _RESTLESS_WAIT_S]
+        known = self.unplanned_c is None or tracker.trace.held_s > _STEADY_S
+        least_s, *waits_s = _KNOWN_WAITS_S if known else _RESTLESS_WAITS_S
         if self.forecast.value is not None:
             waits_s.append(self.forecast.value * _REFRESH_SHARE)
         if self.running:
             waits_s.append(tracker.usage.active_s)
-        return max(min(waits_s), _LEAST_WAIT_S)
+        return max(min(waits_s), least_s)
 
     def band(self, tracker: Tracker) -> Band:
         if self.due_s and self.pace_c:

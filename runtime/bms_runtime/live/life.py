@@ -42,7 +42,7 @@ def forecast_health(cell: Cell, health: Health, model: str, eol_soh: float) -> L
     return forecast_life(choose_networks(cell.networks, model), health.history(), kind, eol_soh)
 
 
-@dataclass
+@dataclass(slots=True)
 class LiveLife:
     """The networks run once per capacity measurement. Their result follows from the record, so is not stored."""
 

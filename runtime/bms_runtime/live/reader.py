@@ -13,7 +13,7 @@ from bms_runtime.profile import CellProfile
 from bms_runtime.work import Work
 
 
-@dataclass
+@dataclass(slots=True)
 class SocReader:
     spans: Spans = field(default_factory=Spans)
     tokens: SocTokens = field(default_factory=SocTokens)

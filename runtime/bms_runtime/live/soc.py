@@ -31,7 +31,7 @@ _UNSURE = 0.012
 _DOUBT_TAU_S, _SETTLED_S = 200.0, 600.0
 
 
-@dataclass
+@dataclass(slots=True)
 class LiveSoc:
     reader: SocReader = field(default_factory=SocReader)
     fused: bool = False

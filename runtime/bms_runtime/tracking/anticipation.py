@@ -27,7 +27,7 @@ class Glimpse(NamedTuple):
     temperature_c: float
 
 
-@dataclass
+@dataclass(slots=True)
 class Anticipation:
     weights: Array = field(default_factory=lambda: np.array(_PRIOR_WEIGHTS))
     covariance: Array = field(default_factory=lambda: _PRIOR_VARIANCE * np.eye(len(_PRIOR_WEIGHTS)))

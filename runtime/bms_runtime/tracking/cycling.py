@@ -28,7 +28,7 @@ class Curve(NamedTuple):
     drawn: list[int]
 
 
-@dataclass
+@dataclass(slots=True)
 class Charging:
     """Since the last discharge."""
 
@@ -57,7 +57,7 @@ class Charging:
         return self.rate_by_charge / self.charge if self.charge > _LEAST_CHARGE else None
 
 
-@dataclass
+@dataclass(slots=True)
 class Sweep:
     """The Q(V) curve of the discharge under way. A partial one covers only a window of the grid."""
 

@@ -42,7 +42,7 @@ class Point(msgspec.Struct, frozen=True):
     lags: Lags
 
 
-@dataclass
+@dataclass(slots=True)
 class Discharge:
     start_soc: float = 0.0
     start_sigma: float = 1.0

@@ -63,7 +63,7 @@ def _row(weights: dict[int, float]) -> list[float]:
     return row
 
 
-@dataclass
+@dataclass(slots=True)
 class ChargeFilter:
     mean: list[float]
     covariance: Array

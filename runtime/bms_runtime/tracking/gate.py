@@ -17,7 +17,7 @@ _NEW_CLOCK_SAMPLES = 3
 UNKNOWN_GAP_S = 86_400.0
 
 
-@dataclass
+@dataclass(slots=True)
 class Gate:
     time_s: float | None = None
     voltage_v: float = 0.0

@@ -32,7 +32,7 @@ class Record(NamedTuple):
     clock_s: float | None = None
 
 
-@dataclass
+@dataclass(slots=True)
 class Health:
     cycles: float = 0.0
     soh: float | None = None

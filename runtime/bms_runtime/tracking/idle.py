@@ -12,7 +12,7 @@ _STOP_S, _REST_S = 10.0, 120.0
 _MEMORY_S = 172_800.0
 
 
-@dataclass
+@dataclass(slots=True)
 class Level:
     reading_c: float = 0.0
     dwell_s: float = 0.0
@@ -41,7 +41,7 @@ class Level:
         return True
 
 
-@dataclass
+@dataclass(slots=True)
 class IdleWatch:
     usual: Level = field(default_factory=Level)
     rival: Level = field(default_factory=Level)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bms_runtime.tracking.filter import ChargeFilter
 
 
-@dataclass
+@dataclass(slots=True)
 class OffsetWatch:
     # As measured since the last full charge, where there was one with no gap after it.
     hours: float | None = None

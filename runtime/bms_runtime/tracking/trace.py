@@ -26,7 +26,7 @@ _CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above t
 _LEVEL_TAU_S, _LEVEL_CHARGE, _SAME_LEVEL = 120.0, 0.01, 0.08
 
 
-@dataclass
+@dataclass(slots=True)
 class Pass:
     """One discharge, from a recharge to the next."""
 
@@ -53,7 +53,7 @@ def outline(profile: CellProfile, blocks: Array) -> Array:
     return np.array([np.interp(at, drawn, values) for values in (blocks[:, VOLTAGE_V], drop_v)])
 
 
-@dataclass
+@dataclass(slots=True)
 class Trace:
     passes: list[Pass] = field(default_factory=list)
     over: bool = True  # The next load starts another discharge.

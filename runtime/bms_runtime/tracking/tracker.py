@@ -44,7 +44,7 @@ class Observation(NamedTuple):
     error_v: float
 
 
-@dataclass
+@dataclass(slots=True)
 class Tracker:
     """Holds state only, so that it can be stored; the profile is passed in."""
 

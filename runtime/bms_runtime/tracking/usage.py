@@ -17,7 +17,7 @@ _SMALL_C = 0.05
 _SMALL_SAMPLES = 50
 
 
-@dataclass
+@dataclass(slots=True)
 class SmallCurrent:
     """The level of a current so near zero that one sample cannot tell it from the sensor's noise."""
 
@@ -39,7 +39,7 @@ class SmallCurrent:
         return math.copysign(max(abs(self.mean_c) - 3 * self.noise_c / math.sqrt(self.samples), 0.0), self.mean_c)
 
 
-@dataclass
+@dataclass(slots=True)
 class Usage:
     """Rates are magnitudes."""
 
