@@ -62,13 +62,13 @@ def test_a_cell_of_another_type_widens_the_band_and_says_so(cell):
 
 def test_a_network_that_defies_the_count_is_overruled(cell):
     class Broken:
-        """Ten points high from its 40th answer on, and as sure as ever."""
+        """Ten points high from 800 s on, and as sure as ever."""
 
         card, input_shapes, calls = cell.networks["soc"].card, cell.networks["soc"].input_shapes, 0
 
         def for_one(self, *inputs):
             self.calls += 1
-            return [cell.networks["soc"].for_one(*inputs)[0] + 0.1 * (self.calls > 40)]
+            return [cell.networks["soc"].for_one(*inputs)[0] + 0.1 * (self.calls > 35)]
 
     samples, soc = driven(cell.profile)
     rows = estimates(replace(cell, networks=cell.networks | {"soc": Broken()}), samples[:300])

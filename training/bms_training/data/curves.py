@@ -68,7 +68,8 @@ def otherwise_settled(curves: Examples, step_s: float, rng: np.random.Generator)
     The bend tells one type of cell from another, and would mislead on a type that training lacks.
     """
     time_s = step_s * np.arange(1, round(1.25 * CONTEXT_S / step_s))
-    bends = np.exp(-time_s[:, None] / np.exp(rng.uniform(*np.log(_SETTLING_S), size(curves))))
+    low, high = np.log(_SETTLING_S)
+    bends = np.exp(-time_s[:, None] / np.exp(rng.uniform(low, high, size(curves))))
     kept = (time_s >= 96) & (time_s <= CONTEXT_S)
     bends -= np.vander(time_s, 2) @ np.polyfit(time_s[kept], bends[kept], 1)
     target = curves["target"].copy()

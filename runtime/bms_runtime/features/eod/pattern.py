@@ -78,7 +78,7 @@ def _pattern(at: Situation) -> Pattern | None:
     recurring = sum(np.count_nonzero(part[:, PAUSE_S]) for part in (*parts, own)) > 1
     parts = [_warmed(part) for part in (*parts, own) if len(part)]
     if trace.held_s > _HABIT_S and trace.level_c > 0 and not recurring and len(own):
-        parts = [parts[-1][own[::-1, SPAN_S].cumsum()[::-1] <= trace.held_s + 1]]
+        parts = [parts[-1][own[::-1, SPAN_S].cumsum()[::-1] <= trace.held_s - trace.span_s + 1]]
     if sum(map(len, parts)) < _LEAST_BLOCKS:
         return None
     blocks = np.concatenate(parts)
