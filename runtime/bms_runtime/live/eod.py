@@ -11,7 +11,7 @@ from bms_runtime.arrays import BAND_SIGMAS, Array
 from bms_runtime.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.features.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
-from bms_runtime.features.eod.roll import RollForward, can_roll, roll_forward
+from bms_runtime.features.eod.roll import EXACT, RollForward, can_roll, roll_forward
 from bms_runtime.load import LoadPlan
 from bms_runtime.tracking.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.tracking.trace import VOLTAGE_V
@@ -120,7 +120,9 @@ def forecast_end(cell: Cell, ahead: RollForward) -> Work[Forecast]:
         end, correction_v = yield network, [inputs[name] for name in network.input_shapes]
         if ahead.load.planned and ahead.at.restless_before:
             # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
-            method, end = "circuit", np.array([min(end[0], end[0] - end[1]), 0, max(end[2], end[2] - end[1])])
+            # Any peak that comes within the circuit's usual error of tripping may be the one.
+            low = min(end[0], end[0] - end[1], ahead.encode(ahead.ends[EXACT + 1][0]))
+            method, end = "circuit", np.array([low, 0, max(end[2], end[2] - end[1])])
         charge = ahead.decode(end.astype(float))
     low, value, high = (s if math.isfinite(s) else None for s in ahead.load.time_at_s(charge).tolist())
     method = f"{method}+{'plan' if ahead.load.planned else 'recent_load'}"
