@@ -23,7 +23,7 @@ def _packs(cell: Cell) -> tuple[list[Estimator], list[Sample]]:
     for _ in range(_CYCLES):
         for sample in [*cycler.discharge(drive(rng, 0.8, 20, 900), 20, cutoff_v), *cycler.charge(1.0, 20)]:
             first.step(sample)
-    samples = list(islice(cycler.discharge(drive(rng, 0.8, 1, 900), 1, cutoff_v), _PACKS * _APART_S + 2 * _SECONDS))
+    samples = list(islice(cycler.discharge(drive(rng, 0.8, 1, 900), 1, cutoff_v), _PACKS * _APART_S + 3 * _SECONDS))
     estimators = [Estimator(cell) for _ in range(_PACKS)]
     for at, estimator in enumerate(estimators):
         for sample in samples[at * _APART_S : (at + 1) * _APART_S]:
@@ -35,7 +35,8 @@ def _packs(cell: Cell) -> tuple[list[Estimator], list[Sample]]:
 def _measure() -> tuple[float, float, float]:
     """The share of a core, batched and one by one; and the most memory."""
     (estimators, samples), spent_s = _packs(load_cell("samsung-30t")), [0.0, 0.0]
-    for second in range(2 * _SECONDS):
+    step_all(estimators, samples[_APART_S::_APART_S][:_PACKS])  # Each forecasts its life once after a restore.
+    for second in range(1, 2 * _SECONDS + 1):
         due, singly, started_s = samples[_APART_S + second :: _APART_S][:_PACKS], second % 2, time.process_time()
         estimates = list(map(Estimator.step, estimators, due)) if singly else step_all(estimators, due)
         spent_s[singly] += time.process_time() - started_s

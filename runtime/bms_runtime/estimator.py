@@ -25,7 +25,7 @@ _HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
 _BRIDGED_S = 120.0  # A shorter silence is counted at the current that ends it.
 _SILENT_C = 0.2
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
-_BATCH = 100  # Bounds the memory of forecasts that fall due together.
+_BATCH = 250  # Bounds the memory of forecasts that fall due together.
 _NO_BAND = Band()
 _TEMPERATURE_RANGE_C = (-50.0, 100.0)
 
