@@ -47,15 +47,15 @@ class Band(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def quantiles(self) -> tuple[float | None, float | None, float | None]:
         return self.low, self.value, self.high
 
-    def less(self, amount: float) -> "Band":
-        """Counted down, but not past zero."""
-        low, value, high = self.low, self.value, self.high
+    def less(self, amount: float, doubt: float = 0.0) -> "Band":
+        """Counted down, but not past zero. `doubt` widens it each way."""
+        low, value, high, most, least = self.low, self.value, self.high, amount + doubt, amount - doubt
         if low is None:
             return self
         return Band(
-            low - amount if low > amount else 0.0,
+            low - most if low > most else 0.0,
             value and (value - amount if value > amount else 0.0),
-            high and (high - amount if high > amount else 0.0),
+            high and (high - least if high > least else 0.0),
             self.method,
             self.note,
         )

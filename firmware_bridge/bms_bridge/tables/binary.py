@@ -2,6 +2,7 @@
 
 import struct
 import tempfile
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -82,7 +83,11 @@ def neware_table(path: Path, suffix: str, numbers: Numbers) -> Table:
     with library_errors(path, "Neware file"), tempfile.TemporaryDirectory() as folder:
         link = Path(folder, "log" + suffix)  # The library goes by the name.
         link.symlink_to(path.resolve())
-        frame = fastnda.read(link)
+        ours = zlib.decompress, zlib.decompressobj
+        try:
+            frame = fastnda.read(link)
+        finally:  # It puts another library's in their place for the whole process, which raise other errors.
+            zlib.decompress, zlib.decompressobj = ours
         return _array_table(path, suffix[1:], {name: frame[name].to_numpy() for name in frame.columns}, numbers)
 
 

@@ -72,6 +72,7 @@ def voltage_curve(cell: Cell, tracker: Tracker) -> dict[str, Any] | None:
         return None
     shares, band = np.linspace(0, 1, 61), alone(forecast_end(cell, ahead)).band
     cell_v = np.interp(shares * ahead.end_charge, ahead.load.charge, ahead.voltage_v.mean(axis=0))
+    cell_v[-1] = cell.profile.cutoff_v  # The courses meet it at different peaks, so their mean stays above.
     ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band.quantiles, strict=True))
     return {
         "load": "assumed" if ahead.load.planned else "recent",

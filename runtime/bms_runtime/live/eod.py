@@ -48,7 +48,7 @@ class LiveEod:
     due_s: float = 0.0  # 0 while there is no forecast to count down.
     unplanned_c: float | None = None  # The load that the forecast assumed, where it had no plan.
     running: bool = True
-    # With no plan and no pauses it is counted down by charge, so that a burst of load shows at once.
+    # With no plan and no pauses it is counted down by charge too: a burst of load may or may not be made up for.
     drawn: float = 0.0
     pace_c: float | None = None
     alert_v: float = 0.0  # A voltage under this is news, whatever the time.
@@ -100,12 +100,13 @@ class LiveEod:
         return max(min(waits_s), least_s)
 
     def band(self, tracker: Tracker) -> Band:
-        if self.due_s and self.pace_c:
-            drawn = tracker.trace.drawn - self.drawn
-            return self.forecast.less(drawn * 3600.0 / self.pace_c if drawn > 0.0 else 0.0)
-        if self.due_s:
-            return self.forecast.less(tracker.elapsed_s - self.made_s)
-        return _AT_CUTOFF if tracker.usage.running and tracker.discharge.cutoff else _IDLE[tracker.usage.mode]
+        if not self.due_s:
+            return _AT_CUTOFF if tracker.usage.running and tracker.discharge.cutoff else _IDLE[tracker.usage.mode]
+        by_time_s, drawn = tracker.elapsed_s - self.made_s, tracker.trace.drawn - self.drawn
+        if not self.pace_c:
+            return self.forecast.less(by_time_s)
+        by_charge_s = drawn * 3600.0 / self.pace_c if drawn > 0.0 else 0.0
+        return self.forecast.less((by_time_s + by_charge_s) / 2.0, abs(by_time_s - by_charge_s) / 2.0)
 
 
 def forecast_end(cell: Cell, ahead: RollForward) -> Work[Forecast]:
