@@ -68,3 +68,13 @@ def test_a_forecast_between_samples_changes_nothing_and_leaves_none_for_the_step
         alone(prompt._catch_up())
         between += sum(forecasts)
     assert in_steps == 0 and between > 3
+
+
+def test_a_forecast_that_is_still_due_survives_a_restart(cell, samples):
+    unbroken, restarted, restarts = Estimator(cell), Estimator(cell), 0
+    for sample in at_one_hertz(samples[:900]):
+        assert restarted.step(sample) == unbroken.step(sample)
+        if restarted._behind:
+            data, restarted, restarts = restarted.dump_state(), Estimator(cell), restarts + 1
+            restarted.restore_state(data)
+    assert restarts > 3
