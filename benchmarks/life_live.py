@@ -9,12 +9,10 @@ from bms_runtime import Cell, load_cell
 from bms_runtime.arrays import Array, first_crossing, running_median
 from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
 from bms_runtime.live.life import LiveLife, soh_band
-from bms_runtime.live.soc import LiveSoc
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
+from bms_training.soc_scoring import followed
 from common import inside, median_percent
 
 LIVE_HEADER = [
@@ -31,11 +29,9 @@ _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 
 def health_at(cell: Cell, run: Run, rows: Array) -> Array:
     """The SoH band, the RUL band and the cycle count: the estimator's own steps, less EoD, which they do not read."""
-    tracker, soc, life = Tracker.new(cell.profile), LiveSoc(), LiveLife(ENSEMBLE, DEFAULT_EOL_SOH)
+    life = LiveLife(ENSEMBLE, DEFAULT_EOL_SOH)
     wanted, found = set(rows.tolist()), {}
-    for row, sample in enumerate(run.samples()):
-        if not isinstance(step := alone(tracker.step(cell.profile, *sample)), str):
-            alone(soc.update(cell, tracker, step))
+    for row, (tracker, _, _) in enumerate(followed(cell, run)):
         if row in wanted:
             life.renew(cell, tracker.health)
             found[row] = [*soh_band(tracker).quantiles, *life.band(tracker.health).quantiles, tracker.health.cycles]

@@ -59,7 +59,7 @@ def sibling(profile: CellProfile, rng: np.random.Generator, spread: float) -> Ce
     warped = circuit.soc + bend[0] * np.sin(np.pi * inner) + bend[1] * np.sin(2 * np.pi * inner) / 2
     changed = replace(
         circuit,
-        ocv_v=np.interp(warped, circuit.soc, circuit.ocv_v) + rng.normal(0, 0.008 * spread),
+        ocv_v=circuit.ocv_at_v(warped) + rng.normal(0, 0.008 * spread),
         resistance_shape=circuit.resistance_shape * np.exp(ripple(0.2)),
         ohmic_v_per_c=circuit.ohmic_v_per_c * factor(0.3),
         fast_v_per_c=circuit.fast_v_per_c * factor(0.5),

@@ -100,9 +100,9 @@ def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spr
     hysteresis_v = circuit.hysteresis_v * factor(0.2 + 0.3 * spread.dynamics) * np.exp(0.25 * waves(3, np.cos))
     hysteresis_v *= 1 - rng.random(count) * level**20
     # A profile's curve comes from a discharge, so that is the branch on which cell and profile agree.
-    ocv_v = np.interp(warped, circuit.soc, circuit.ocv_v) + hysteresis_v - circuit.hysteresis_v
+    ocv_v = circuit.ocv_at_v(warped) + hysteresis_v - circuit.hysteresis_v
     ocv_v += curve_v * (0.7 * waves(8, np.cos) + 0.7 * rng.normal(size=count))
-    shape = np.interp(TABLE_SOC, circuit.soc, circuit.resistance_shape)[:, None] ** factor(0.5 * spread.dynamics)
+    shape = circuit.shape_at(TABLE_SOC)[:, None] ** factor(0.5 * spread.dynamics)
     shape *= 1 + spread.dynamics * rng.exponential(1.0, count) * np.exp(-level / rng.uniform(0.03, 0.12, count))
 
     slowest, deep = rng.uniform(0, 0.6, count), rng.uniform(0, 0.6, count) * (0.5 + spread.dynamics / 2)

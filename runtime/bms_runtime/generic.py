@@ -69,7 +69,7 @@ def with_curve(profile: CellProfile, columns: Array, log: object) -> CellProfile
         )
     circuit, mean_c = profile.circuit, -float(rate_c[rows].mean())
     drop_v = circuit.parts_v(soc, Lags.under(mean_c, mean_c), ROOM_C)[1] - circuit.hysteresis_v
-    shape = np.interp(SOC_POINTS, circuit.soc, circuit.resistance_shape)
+    shape = circuit.shape_at(SOC_POINTS)
     ocv_v = ocv_table_v(soc[::-1], (loaded_v - drop_v)[::-1])
     return replace(
         profile,

@@ -129,3 +129,9 @@ def test_a_longer_input_gets_a_longer_engine(trt, tmp_path):
     assert (
         trt.build.call_count == 2 and trt.Builder().create_optimization_profile().set_shape.call_args[0][3][1] == 1024
     )
+
+
+def test_an_engine_takes_a_batch_one_example_at_a_time(trt, tmp_path):
+    network = on_engine(tmp_path)
+    tokens, wanted = network.reference.inputs["tokens"], network.reference.outputs[0]
+    assert len(tokens) > 1 and network.for_many(tokens)[0] == pytest.approx(wanted, abs=1e-4)

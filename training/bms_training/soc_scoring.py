@@ -1,5 +1,6 @@
 """Scoring the SoC estimator on runs with a known SoC."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,15 +25,20 @@ def in_the_field(run: Run, nominal_capacity_ah: float) -> Run:
     return replace(late, current_a=1.01 * late.current_a + 0.02 * nominal_capacity_ah)
 
 
-def soc_band(cell: Cell, run: Run, initial_soc: float | None = None) -> Array:
-    """The estimator's `soc_lo`, `soc` and `soc_hi` at each sample, without the cost of its other outputs."""
+def followed(cell: Cell, run: Run, initial_soc: float | None = None) -> Iterator[tuple[Tracker, LiveSoc, bool]]:
+    """The estimator less its forecasts, after each sample; and whether it took that sample."""
     tracker, live = Tracker.new(cell.profile, initial_soc), LiveSoc()
-    rows = []
     for sample in run.samples():
         step = alone(tracker.step(cell.profile, *sample))
         if not isinstance(step, str):
             alone(live.update(cell, tracker, step))
-        rows.append(live.band(cell, tracker).quantiles if tracker.recent else (None, None, None))
+        yield tracker, live, not isinstance(step, str)
+
+
+def soc_band(cell: Cell, run: Run, initial_soc: float | None = None) -> Array:
+    """The estimator's `soc_lo`, `soc` and `soc_hi` at each sample, without the cost of its other outputs."""
+    steps = followed(cell, run, initial_soc)
+    rows = [live.band(cell, tracker).quantiles if tracker.recent else (None, None, None) for tracker, live, _ in steps]
     return np.array(rows, dtype=float)
 
 

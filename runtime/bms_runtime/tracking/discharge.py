@@ -22,7 +22,7 @@ MIN_DEPTH_SOC, SHALLOW_DEPTH_SOC = 0.3, 0.08
 _FULL_SOC, _DOUBTED_SOC = 0.975, 0.04
 _NEAR_MEAN = 0.5  # Further from the mean load, the voltage is too hard to convert to it.
 _TRIPPED_SOC, _RESTLESS = 0.3, 1.1
-_CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
+CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
 _RECHARGE = 0.08
 _FALLING_SOC = np.concatenate([np.linspace(1, 0.2, 40, endpoint=False), np.linspace(0.2, -0.15, 71)])
 
@@ -102,7 +102,7 @@ class Discharge:
             if abs(extra_c) < _NEAR_MEAN * duty.mean_c:
                 level_v = voltage_v + extra_c * profile.circuit.pulse_v_per_c * charge.resistance_scale()
                 self.sweep.add(profile, level_v, self.drawn, self.from_full)
-        if self.cutoff is None and voltage_v <= profile.cutoff_v + _CUTOFF_TOLERANCE_V:
+        if self.cutoff is None and voltage_v <= profile.cutoff_v + CUTOFF_TOLERANCE_V:
             share = min(max(before_v - profile.cutoff_v, 0) / max(before_v - voltage_v, 1e-6), 1.0)
             self.cutoff = Point(before + share * (self.drawn - before), soc, duty, charge.lags)
         elif self.cutoff is not None and voltage_v > profile.cutoff_v + 0.05:

@@ -11,6 +11,7 @@ import numpy as np
 from bms_runtime.arrays import Array
 from bms_runtime.circuit import ROOM_C, Lags
 from bms_runtime.profile import CellProfile
+from bms_runtime.tracking.discharge import CUTOFF_TOLERANCE_V
 from bms_runtime.tracking.filter import ChargeFilter
 from bms_runtime.tracking.gate import Gate
 from bms_runtime.tracking.usage import BRAKING_CHARGE, REST_C, STOP_S, Usage
@@ -22,7 +23,6 @@ _BLOCK = 0.008  # Of the capacity.
 _MOST_BLOCKS, _EARLIER_BLOCKS, _MOST_DISCHARGES = 200, 280, 24
 OUTLINE_DRAWN = 1.5 * np.linspace(0, 1, 91)[4:] ** 1.6  # Closer at first, where the voltage bends.
 _LONGEST_PAUSE_S = 7200.0  # After that the pack is parked, which is no part of its load.
-_CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
 _LEVEL_TAU_S, _LEVEL_CHARGE, _SAME_LEVEL = 120.0, 0.01, 0.08
 
 
@@ -152,7 +152,7 @@ class Trace:
         if self.lowest is None or voltage_v <= self.lowest[1]:
             rate_c, fast_c, slow_c, diffusion_c, _ = charge.lags
             self.lowest = [self.drawn, voltage_v, cell_c, -rate_c, -fast_c, -slow_c, -diffusion_c]
-        under = voltage_v <= cutoff_v + _CUTOFF_TOLERANCE_V
+        under = voltage_v <= cutoff_v + CUTOFF_TOLERANCE_V
         ends, size = under and now.end is None, self.drawn - self.closed_at
         if size <= 0 or not (ends or size >= _BLOCK * charge.capacity(profile)):
             return

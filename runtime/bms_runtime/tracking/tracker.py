@@ -101,7 +101,7 @@ class Tracker:
         self.charge.count(rate_c, dt_s)
         self.usage.add(rate_c, dt_s)
         self.offset.add(measured_c, dt_s)
-        self.idle.add(self.charge, measured_c, dt_s, voltage_v > profile.full_v - _TAPER_V)
+        self.idle.add(self.charge, measured_c, dt_s, near_full=voltage_v > profile.full_v - _TAPER_V)
         if gap or self.charge.pending_s >= _UPDATE_S[self.charge.network_leads] - 1e-3:
             yield from self._correct(profile, voltage_v, rate_c)
         soc, cell_c = self.charge.soc(profile), self.cell_c

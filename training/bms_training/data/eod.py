@@ -11,15 +11,14 @@ from bms_runtime.cell import Cell
 from bms_runtime.features.eod.inputs import LOAD_STRIDE, eod_inputs, load_conditions
 from bms_runtime.features.eod.roll import RollForward, roll_forward
 from bms_runtime.generic import DONORS, generic_profile
-from bms_runtime.live.soc import LiveSoc
 from bms_runtime.load import LoadPlan
 from bms_runtime.networks import OnnxNetwork
 from bms_runtime.profile import Chemistry
 from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples
+from bms_training.soc_scoring import followed
 
 _PLANNED_SHARE = 0.4
 _EARLY_SHARE = 0.06  # Of the stops: a mission is planned before it begins, at rest.
@@ -58,12 +57,7 @@ def with_cutoff(cell: Cell, cutoff_v: float) -> Cell:
 
 def tracked(cell: Cell, run: Run) -> Iterator[tuple[int, Tracker]]:
     """After each good row. The SoC network takes part as it does live, because it changes the filter's state."""
-    tracker, soc = Tracker.new(cell.profile), LiveSoc()
-    for row, sample in enumerate(run.samples()):
-        step = alone(tracker.step(cell.profile, *sample))
-        if not isinstance(step, str):
-            alone(soc.update(cell, tracker, step))
-            yield row, tracker
+    return ((row, tracker) for row, (tracker, _, taken) in enumerate(followed(cell, run)) if taken)
 
 
 def snapshots(cell: Cell, run: Run, endings: list[Ending], each: int, rng: np.random.Generator) -> Iterator[Examples]:

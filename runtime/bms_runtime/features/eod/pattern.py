@@ -92,16 +92,14 @@ def _alike(at: Situation, blocks: Array) -> bool:
         return False
     trace, then_c = at.tracker.trace, blocks[:, RATE_C]
     now_c = at.now.blocks[:, RATE_C] if len(at.now.blocks) else np.array([at.tracker.usage.peak_c])
-    spread_c, pulsed = (
-        deviation(then_c),
-        mean(then_c) * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum(),
-    )
-    if spread_c < _RESTLESS * mean(then_c) and pulsed < 1.3:
+    spread_c, usual_c = deviation(then_c), mean(then_c)
+    pulsed = usual_c * blocks[:, SPAN_S : PAUSE_S + 1].sum() / 3600 / blocks[:, CHARGE].sum()
+    if spread_c < _RESTLESS * usual_c and pulsed < 1.3:
         return False
     if trace.held_s > 0.6 * _HABIT_S and not blocks[:, PAUSE_S].any():
         return False
     doubt = 0.4 + 2.5 / math.sqrt(min(trace.changes, len(now_c) / 3) + 1)
-    return bool(abs(mean(now_c) - mean(then_c)) < doubt * spread_c + 0.03 * mean(then_c))
+    return bool(abs(mean(now_c) - usual_c) < doubt * spread_c + 0.03 * usual_c)
 
 
 def _warmed(blocks: Array) -> Array:

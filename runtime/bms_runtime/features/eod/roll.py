@@ -110,7 +110,7 @@ def _one_c(circuit: LearnedCircuit, schedule: Schedule, series: int, parallel: i
     charge, one_c_a = charge_grid(at), profile.nominal_capacity_ah * parallel
     if not schedule.is_power:
         return np.full_like(charge, one_c_a)
-    cell_v = np.interp(at.soc - charge / at.capacity, profile.circuit.soc, profile.circuit.ocv_v)
+    cell_v = profile.circuit.ocv_at_v(at.soc - charge / at.capacity)
     way = circuit.along(charge)
     for _ in range(3):
         one_c_w = np.maximum(cell_v, profile.cutoff_v) * series * one_c_a
