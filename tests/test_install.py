@@ -1,8 +1,10 @@
 """The product as a user gets it: in a new environment with no torch, away from the checkout."""
 
+import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import packages_distributions
 
 import pyarrow.csv
 import pyarrow.parquet
@@ -68,3 +70,19 @@ def test_the_plain_install_is_all_wheels_on_jetpack_6(tmp_path):
     wheels = [path.name for path in tmp_path.iterdir()]
     assert all("aarch64" in name or "none-any" in name for name in wheels)
     assert {"onnxruntime", "tomli"} <= {name.partition("-")[0] for name in wheels}
+
+
+def brought_by(extra):
+    project = read_toml(ROOT / "pyproject.toml")["project"]
+    listed = [Requirement(text) for text in project["dependencies"] + project["optional-dependencies"][extra]]
+    inner = [brought_by(name) for one in listed if one.name == project["name"] for name in one.extras]
+    return {one.name for one in listed}.union(*inner)
+
+
+@pytest.mark.parametrize("folder, extra", [("training", "train"), ("export", "export")])
+def test_an_extra_brings_all_that_its_package_imports(folder, extra):
+    """The development install has every extra, so it would hide a gap."""
+    source = "\n".join(path.read_text() for path in (ROOT / folder).rglob("*.py"))
+    imported = set(re.findall(r"^(?:from|import) (?!bms_)(\w+)", source, re.M)) - sys.stdlib_module_names
+    owners, brought = packages_distributions(), brought_by(extra)
+    assert "torch" in imported and not {name for name in imported if brought.isdisjoint(owners[name])}
