@@ -13,7 +13,7 @@ from common import errors_percent, print_table
 from eod_live import Question, answers, cell_of, life_questions
 
 _CELLS = ("B0006", "RW9", "B0036")  # The kinds of cell that ProgPy's model was made for.
-_DISCHARGES, _SAMPLES, _STEP_S = range(5, 70, 7), 20, 4.0  # An odd stride, as those of RW9 come in pairs.
+_DISCHARGES, _SAMPLES, _STEP_S = range(5, 70), 20, 4.0  # No stride: those of RW9 come in unlike pairs.
 _USABLE_SHARE = 0.975  # Of the model's mobile charge.
 
 
