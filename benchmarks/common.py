@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 
 Figure = tuple[str, str, str]  # What it is, what was measured, and the target.
 

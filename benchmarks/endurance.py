@@ -13,11 +13,11 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.devices import PackState
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant, sibling
-from bms_hil.process import DaemonProcess, LockStep
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant, sibling
+from bms_hil.rig.devices import PackState
+from bms_hil.rig.process import DaemonProcess, LockStep
 from bms_runtime import InputError, load_cell
 from common import memory_mb
 
@@ -28,7 +28,7 @@ MOST_MB, MOST_GROWTH_MB = 150, 5
 def usage(daily: bool) -> Iterator[PackState]:
     """Four cells in series that drive and charge; with `daily`, once a day and resting in between."""
     rng, profile = np.random.default_rng(0), load_cell(CELL).profile
-    cycler = Cycler(EcmPlant(sibling(profile, rng, 0.3)), Sensor(offset_c=0.003), rng)
+    cycler = Cycler(EcmPlant(sibling(profile, rng, 0.3)), Sensor(offset_c_rate=0.003), rng)
     for cycle in count():
         cycler.plant.capacity_ratio = max(1 - 3e-4 * cycle, 0.7)
         for phase in (

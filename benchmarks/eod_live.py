@@ -9,16 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bms_runtime import Cell, LoadPlan, load_cell
-from bms_runtime.arrays import Array
-from bms_runtime.features.eod.roll import ends, plain_circuit_v, roll_forward
-from bms_runtime.live.eod import LiveEod, forecast_end
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
+from bms_runtime import Cell, Estimator, LoadPlan, load_cell
+from bms_runtime.eod.network import forecast_end
+from bms_runtime.eod.simulate import ends, plain_circuit_v, simulate
+from bms_runtime.util.arrays import Array
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, discharge_logs, soc_runs
 from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
-from bms_training.data.eod import tracked
 from bms_training.data.splits import Role
 from common import errors_percent, inside, print_table
 
@@ -44,44 +41,63 @@ def cell_of(entry: Any) -> Cell:
 
 def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Question, list[float]]]:
     """The errors of the band's three ends and of the baselines, over the discharge's length; and two times in s."""
-    waiting, asked = sorted(questions, key=lambda one: -one.truth.start_s), list[tuple[Question, LiveEod]]()
-    charge_ah, step_s = run.charge_ah(), np.diff(run.time_s, prepend=run.time_s[0])
-    first_ah = -run.current_a * step_s * (step_s < 1500) / 3600
-    for row, tracker in tracked(cell, run):
-        now_s = run.time_s[row]
-        while waiting and waiting[-1].truth.start_s <= now_s:  # From there on, so it is as stale as in use.
-            asked.append((waiting.pop(), LiveEod()))
-        for question, live in list(asked):
-            if live.is_due(tracker, question.plan):
-                alone(live.renew(cell, tracker, question.plan))
-            band, truth = live.band(tracker), question.truth
-            if now_s >= question.at_s:
-                asked.remove((question, live))
-                drawn_ah = charge_ah[truth.first] - charge_ah[row]
-                same_s = np.nan
-                if question.previous and drawn_ah > 0:
-                    left_ah = max(question.previous.charge_ah - first_ah[truth.first] - drawn_ah, 0)
-                    same_s = left_ah / drawn_ah * (now_s - truth.start_s)
-                *others_s, circuit_cost_s, cost_s = _baselines(cell, tracker, question.plan)
-                left_s = np.array([*band.quantiles, same_s, *others_s], dtype=float)
-                errors = (left_s - (truth.end_s - now_s)) / (truth.end_s - truth.start_s)
-                yield question, [*errors, circuit_cost_s, cost_s]
+    waiting = sorted(questions, key=lambda one: -one.truth.start_s)
+    asked: list[tuple[Question, Estimator]] = []
+    unplanned = Estimator(cell)
+    for row, sample in enumerate(run.samples()):
+        while waiting and waiting[-1].truth.start_s <= sample.time_s:
+            question = waiting.pop()
+            asked.append((question, unplanned if question.plan is None else _with_plan(unplanned, question.plan)))
+        estimates = {estimator: estimator.step(sample) for estimator in {unplanned, *(one for _, one in asked)}}
+        for question, estimator in list(asked):
+            if sample.time_s < question.at_s or estimator.measurement is None:
+                continue
+            asked.remove((question, estimator))
+            now = estimates[estimator]
+            truth = question.truth
+            *others_s, circuit_cost_s, cost_s = _baselines(estimator, question.plan)
+            left_s = [now.eod_lo_s, now.eod_s, now.eod_hi_s, _same_as_last_s(run, row, question), *others_s]
+            errors = (np.array(left_s, dtype=float) - (truth.end_s - sample.time_s)) / (truth.end_s - truth.start_s)
+            yield question, [*errors, circuit_cost_s, cost_s]
         if not waiting and not asked:
             return
 
 
-def _baselines(cell: Cell, tracker: Tracker, plan: LoadPlan | None) -> list[float]:
+def _with_plan(estimator: Estimator, plan: LoadPlan) -> Estimator:
+    """A copy that is given the plan as the discharge begins, so that its forecast is as stale as in use."""
+    planned = Estimator(estimator.cell)
+    planned.restore_state(estimator.dump_state())
+    planned.set_plan(plan)
+    return planned
+
+
+def _same_as_last_s(run: Run, row: int, question: Question) -> float:
+    """The time left if this discharge gives the charge of the last one, at its pace so far."""
+    first = question.truth.first
+    so_far = run.take(slice(first, row + 1))
+    drawn_ah = -so_far.charge_ah()[-1]
+    if question.previous is None or drawn_ah <= 0:
+        return np.nan
+    step_s = run.time_s[first] - run.time_s[max(first - 1, 0)]
+    first_ah = -run.current_a[first] * step_s * (step_s < 1500) / 3600
+    left_ah = max(question.previous.charge_ah - first_ah - drawn_ah, 0)
+    return left_ah / drawn_ah * (run.time_s[row] - question.truth.start_s)
+
+
+def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
+    cell = estimator.cell
     started_s = time.process_time()
-    ahead = roll_forward(cell.profile, tracker, plan)
-    rolled_s = time.process_time()
-    if ahead is None:
+    start = estimator.pipeline.forecast_state(cell.profile)
+    simulation = simulate(start, plan)
+    simulated_s = time.process_time()
+    if simulation is None:
         return [np.nan] * 5
-    alone(forecast_end(cell, ahead))
-    costs_s = rolled_s - started_s, time.process_time() - started_s
-    at, load = ahead.at, ahead.load
-    plain = np.median(ends(load, load, plain_circuit_v(at, load), np.array([cell.profile.cutoff_v])))
-    counted_s = max(at.soc, 0) * at.capacity * 3600 / max(tracker.usage.mean_c, 1e-3)
-    return [counted_s, *load.time_at_s(np.array([plain, ahead.end_charge])), *costs_s]
+    forecast_end(cell, simulation)
+    costs_s = simulated_s - started_s, time.process_time() - started_s
+    load = simulation.load
+    plain = np.median(ends(load, load, plain_circuit_v(start, load), np.array([cell.profile.cutoff_v])))
+    counted_s = max(start.soc, 0) * start.capacity * 3600 / max(start.signals.load.mean_c_rate, 1e-3)
+    return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge])), *costs_s]
 
 
 def _half_way(name: str, run: Run, found: list[TrueDischarge]) -> list[Question]:

@@ -7,11 +7,12 @@ from typing import cast
 
 import numpy as np
 
-from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate_with_progpy
+from bms_hil.experiments.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate_with_progpy
 from bms_runtime import InputError, LoadPlan, load_cell, predict_discharge
-from bms_runtime.arrays import Array, first_crossing
-from bms_runtime.bundle import SHIPPED, load_bundle
-from bms_runtime.features.curve import CUTOFF_V, NOMINAL_AH, end_s, resampled
+from bms_runtime.eod.dynaformer_inputs import CUTOFF_V, NOMINAL_AH, end_s, resampled
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.loading import load_bundle
+from bms_runtime.util.arrays import Array, first_crossing
 from bms_training.curve_scoring import Curve, dropout_band_v, embeddings, holds_end, in_torch, relative_temporal_error
 from bms_training.data.corpus import discharge_logs
 from bms_training.data.curves import full_discharges
@@ -41,7 +42,7 @@ class Truth:
 
 def _truths(outside: bool, role: Role) -> list[Truth]:
     trials = random_trials(np.random.default_rng([7, outside, role == "test"]), _TRANSITIONS, outside)
-    ageing = zip(trials.mobile_charge_c / 3600, trials.resistance_ohm, strict=True)
+    ageing = zip(trials.mobile_charge_a_s / 3600, trials.resistance_ohm, strict=True)
     truths = [Truth(*simulate_with_progpy(trials, row, CUTOFF_V), age) for row, age in enumerate(ageing)]
     return [truth for truth in truths if truth.time_s[-1] > SHORTEST_S]
 

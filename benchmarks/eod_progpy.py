@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.splits import Role
 from common import errors_percent, print_table

@@ -14,8 +14,9 @@ from bms_export.candidates import Trial
 from bms_export.options import Options
 from bms_export.timing import latencies_s
 from bms_runtime import load_cell
-from bms_runtime.bundle import SHIPPED, load_bundle
-from bms_runtime.storage import encode
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.loading import load_bundle
+from bms_runtime.util.storage import encode
 from bms_training.recipes import curve, eod, life, soc
 from bms_training.runs import RunFolder, Tuned
 from common import print_table

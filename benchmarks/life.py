@@ -9,13 +9,12 @@ from typing import get_args
 
 import numpy as np
 
-from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
-from bms_runtime.features import fade_modes
-from bms_runtime.features.history import MIN_MEASUREMENTS, History
-from bms_runtime.features.life import age
-from bms_runtime.life import DEFAULT_EOL_SOH, choose_networks, forecast_life
-from bms_runtime.life.ensemble import MODELS
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life import fade_modes
+from bms_runtime.life.ensemble import MODELS, choose_networks, forecast_life
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH, age
+from bms_runtime.loading import SHIPPED_LIFE, load_bundle
+from bms_runtime.soh.history import MIN_MEASUREMENTS, History
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.splits import Role
 from common import inside, parser, print_table

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.history import History
-from bms_runtime.life import DEFAULT_EOL_SOH
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.soh.history import History
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import AgeingCell
 
 _SHARES = np.linspace(0, 1, 200)

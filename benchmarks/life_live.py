@@ -5,14 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime import Cell, load_cell
-from bms_runtime.arrays import Array, first_crossing, running_median
-from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
-from bms_runtime.live.life import LiveLife, soh_band
+from bms_runtime import Cell, Estimator, load_cell
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.util.arrays import Array, first_crossing, running_median
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
-from bms_training.soc_scoring import followed
 from common import inside, median_percent
 
 LIVE_HEADER = [
@@ -28,13 +26,13 @@ _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 
 
 def health_at(cell: Cell, run: Run, rows: Array) -> Array:
-    """The SoH band, the RUL band and the cycle count: the estimator's own steps, less EoD, which they do not read."""
-    life = LiveLife(ENSEMBLE, DEFAULT_EOL_SOH)
-    wanted, found = set(rows.tolist()), {}
-    for row, (tracker, _, _) in enumerate(followed(cell, run)):
-        if row in wanted:
-            life.renew(cell, tracker.health)
-            found[row] = [*soh_band(tracker).quantiles, *life.band(tracker.health).quantiles, tracker.health.cycles]
+    """The SoH band, the RUL band and the cycle count at those rows."""
+    wanted = set(rows.tolist())
+    found = {
+        row: [now.soh_lo, now.soh, now.soh_hi, now.rul_lo_cycles, now.rul_cycles, now.rul_hi_cycles, now.cycles]
+        for row, now in enumerate(map(Estimator(cell).step, run.samples()))
+        if row in wanted
+    }
     return np.array([found[row] for row in rows], dtype=float)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_runtime.arrays import first_crossing
-from bms_runtime.features.history import History, RatePlan
-from bms_runtime.life import forecast_life
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life.ensemble import forecast_life
+from bms_runtime.soh.history import History, RatePlan
+from bms_runtime.util.arrays import first_crossing
 from bms_training.data.corpus import AgeingCell
 
 PLAN_HEADER = ["Cells", "Charge rate", "Held-out cells", "Forecast life, times", "Measured life, times"]
@@ -29,22 +29,28 @@ def _measured_life(history: History) -> float:
 def plan_rows(
     networks: dict[str, OnnxNetwork], held_out: list[AgeingCell], train: list[AgeingCell]
 ) -> Iterator[list[object]]:
-    def group(cells: list[AgeingCell], dataset: str, chemistry: str, rate_c: float) -> list[AgeingCell]:
+    def group(cells: list[AgeingCell], dataset: str, chemistry: str, c_rate: float) -> list[AgeingCell]:
         alike = (cell for cell in cells if (cell.dataset, cell.kind.chemistry) == (dataset, chemistry))
-        return [cell for cell in alike if abs(cell.history.recent("charge_rate_c") / rate_c - 1) < 0.05]
+        return [cell for cell in alike if abs(cell.history.recent("charge_c_rate") / c_rate - 1) < 0.05]
 
-    def life(cell: AgeingCell, rate_c: float) -> float:
-        plan = RatePlan(np.zeros(1), np.array([rate_c]), np.array([np.nan]))
+    def life(cell: AgeingCell, c_rate: float) -> float:
+        plan = RatePlan(np.zeros(1), np.array([c_rate]), np.array([np.nan]))
         history = cell.history.take(cell.history.cycle <= _KNOWN_CYCLES)
         return forecast_life(networks, history, cell.kind, _LEVEL, plan).eol_cycles[1] or np.inf
 
-    for dataset, chemistry, old_c, new_c in _CHANGES:
-        if cells := group(held_out, dataset, chemistry, old_c):
-            told = np.median([life(cell, new_c) / life(cell, old_c) for cell in cells])
+    for dataset, chemistry, old_c_rate, new_c_rate in _CHANGES:
+        if cells := group(held_out, dataset, chemistry, old_c_rate):
+            told = np.median([life(cell, new_c_rate) / life(cell, old_c_rate) for cell in cells])
             old, new = (
                 np.median(
-                    [_measured_life(cell.history) for cell in group(held_out + train, dataset, chemistry, rate_c)]
+                    [_measured_life(cell.history) for cell in group(held_out + train, dataset, chemistry, c_rate)]
                 )
-                for rate_c in (old_c, new_c)
+                for c_rate in (old_c_rate, new_c_rate)
             )
-            yield [f"{dataset} {chemistry}", f"{old_c:g} to {new_c:g} C", len(cells), f"{told:.2f}", f"{new / old:.2f}"]
+            yield [
+                f"{dataset} {chemistry}",
+                f"{old_c_rate:g} to {new_c_rate:g} C",
+                len(cells),
+                f"{told:.2f}",
+                f"{new / old:.2f}",
+            ]

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from bms_export.graph import to_onnx
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
 from bms_training.calibration import scored
 from bms_training.data.examples import Examples, draw
 from bms_training.loop import train

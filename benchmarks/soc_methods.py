@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from bms_runtime import Cell
-from bms_runtime.arrays import Array
-from bms_runtime.live.reader import SocReader
-from bms_runtime.work import alone
+from bms_runtime.soc.network import SocReader
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import soc_band
 
@@ -34,7 +33,7 @@ def network_alone(cell: Cell, run: Run) -> Array:
         answer = answer + sample.current_a * dt_s / 3600 / profile.slow_capacity_ah
         if span := reader.spans.add(dt_s, sample.voltage_v, sample.current_a / profile.nominal_capacity_ah):
             reader.take(profile, cell.networks["soc"], span, sample.temperature_c)
-            answer = np.array(alone(reader.read(cell.networks["soc"])))
+            answer = np.array(reader.read(cell.networks["soc"]))
         rows.append(answer)
     return np.clip(rows, 0, 1)
 

@@ -6,10 +6,9 @@ from pathlib import Path
 
 from bms_export.writer import export_bundle
 from bms_runtime import Cell, load_cell
-from bms_runtime.bundle import general_networks, load_bundle
-from bms_runtime.cell import unfitted
-from bms_runtime.generic import DONORS
-from bms_runtime.manifest import MANIFEST_FILE
+from bms_runtime.cell.chemistry import CHEMISTRIES
+from bms_runtime.inference.manifest import MANIFEST_FILE
+from bms_runtime.loading import general_networks, load_bundle, unfitted
 from bms_training.data.cells import SOC_CELLS, room_slow_discharge
 from bms_training.data.corpus import soc_rows
 from bms_training.recipes.fit import FitJob, fit
@@ -30,7 +29,7 @@ def fold(data: Path, runs: Path, name: str) -> tuple[Path, Path]:
 def stranger(data: Path, runs: Path, name: str, with_curve: bool) -> Cell:
     source = SOC_CELLS[name]
     slow = room_slow_discharge(data, source.dataset)[0]
-    donors = [donor for donor in DONORS[source.chemistry] if donor != name]
+    donors = [donor for donor in CHEMISTRIES[source.chemistry].donors if donor != name]
     known = unfitted(
         source.chemistry, slow.nominal_capacity_ah, data / "soc" / slow.file if with_curve else None, donors
     )
@@ -43,8 +42,8 @@ def fit_logs(data: Path, name: str) -> list[Path]:
     dataset = SOC_CELLS[name].dataset
     drives = [row for row in soc_rows(data, dataset, "train") if row.kind == "drive"]
     rows = [room_slow_discharge(data, dataset)[0]]
-    for wanted_c in (0, 25, 40)[: len(drives)]:
-        rows.append(min((row for row in drives if row not in rows), key=lambda row: abs(row.ambient_c - wanted_c)))
+    for wanted_c_rate in (0, 25, 40)[: len(drives)]:
+        rows.append(min((row for row in drives if row not in rows), key=lambda row: abs(row.ambient_c - wanted_c_rate)))
     return [data / "soc" / row.file for row in rows]
 
 

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bms_runtime import Estimator, load_cell
-from bms_runtime.features.eod.roll import roll_forward
-from bms_runtime.live.eod import forecast_end
-from bms_runtime.work import alone
+from bms_runtime.eod.network import forecast_end
+from bms_runtime.eod.simulate import simulate
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, soc_runs
 from bms_training.data.splits import Role
@@ -57,8 +56,8 @@ def _race(run: Run) -> tuple[float, float, float]:
         for sample in samples[first : first + _TURN_SAMPLES]:
             estimator.step(sample)
         stepped_s = time.process_time()
-        if ahead := roll_forward(cell.profile, estimator._state.tracker, None):
-            alone(forecast_end(cell, ahead))
+        if simulation := simulate(estimator.pipeline.forecast_state(cell.profile), None):
+            forecast_end(cell, simulation)
             forecasts_s.append(time.process_time() - stepped_s)
         ours_s += stepped_s - started_s
         theirs_s += [peer.step_s() for _ in range(_TURN_STEPS)]

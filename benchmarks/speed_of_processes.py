@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.devices import Link, PackState
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant, sibling
-from bms_hil.ports import VirtualPort
-from bms_hil.process import DaemonProcess
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant, sibling
+from bms_hil.rig.devices import Link, PackState
+from bms_hil.rig.ports import VirtualPort
+from bms_hil.rig.process import DaemonProcess
 from bms_runtime import Sample, load_cell
 from common import Figure, memory_mb
 
@@ -26,7 +26,7 @@ _FRAMES, _PACE_S, _ROWS = 12_000, 0.005, 100_000
 def _samples() -> Iterator[Sample]:
     """Drives and charges at 1 Hz, without end."""
     rng, profile = np.random.default_rng(0), load_cell(_CELL).profile
-    cycler = Cycler(EcmPlant(sibling(profile, rng, 0.3)), Sensor(offset_c=0.003), rng)
+    cycler = Cycler(EcmPlant(sibling(profile, rng, 0.3)), Sensor(offset_c_rate=0.003), rng)
     while True:
         yield from cycler.discharge(drive(rng, 1.0, 1, 900), 1, profile.cutoff_v)
         yield from cycler.charge(1.0, 1)

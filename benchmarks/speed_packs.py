@@ -7,23 +7,26 @@ from itertools import islice
 
 import numpy as np
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant, sibling
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant, sibling
 from bms_runtime import Cell, Estimator, Sample, load_cell, step_all
 from common import Figure, memory_mb
 
-_PACKS, _CYCLES, _SECONDS, _APART_S = 1000, 30, 240, 3
+_PACKS = 1000
+_CYCLES = 30
+_SECONDS = 480
+_APART_S = 3
 
 
 def _packs(cell: Cell) -> tuple[list[Estimator], list[Sample]]:
     """They join one drive a few seconds apart, so their filters and forecasts fall due at different times."""
     rng, first, cutoff_v = np.random.default_rng(0), Estimator(cell), cell.profile.cutoff_v
-    cycler = Cycler(EcmPlant(sibling(cell.profile, rng, 0.3)), Sensor(offset_c=0.003), rng)
+    cycler = Cycler(EcmPlant(sibling(cell.profile, rng, 0.3)), Sensor(offset_c_rate=0.003), rng)
     for _ in range(_CYCLES):
         for sample in [*cycler.discharge(drive(rng, 0.8, 20, 900), 20, cutoff_v), *cycler.charge(1.0, 20)]:
             first.step(sample)
-    samples = list(islice(cycler.discharge(drive(rng, 0.8, 1, 900), 1, cutoff_v), _PACKS * _APART_S + 3 * _SECONDS))
+    samples = list(islice(cycler.discharge(drive(rng, 0.8, 1, 900), 1, cutoff_v), _PACKS * _APART_S + 2 * _SECONDS))
     estimators = [Estimator(cell) for _ in range(_PACKS)]
     for at, estimator in enumerate(estimators):
         for sample in samples[at * _APART_S : (at + 1) * _APART_S]:
@@ -32,22 +35,20 @@ def _packs(cell: Cell) -> tuple[list[Estimator], list[Sample]]:
     return estimators, samples
 
 
-def _measure() -> tuple[float, float, float]:
-    """The share of a core, batched and one by one; and the most memory."""
-    (estimators, samples), spent_s = _packs(load_cell("samsung-30t")), [0.0, 0.0]
+def _measure() -> tuple[float, float]:
+    """The share of a core, and the most memory."""
+    estimators, samples = _packs(load_cell("samsung-30t"))
     step_all(estimators, samples[_APART_S::_APART_S][:_PACKS])  # Each forecasts its life once after a restore.
-    for second in range(1, 2 * _SECONDS + 1):
-        due, singly, started_s = samples[_APART_S + second :: _APART_S][:_PACKS], second % 2, time.process_time()
-        estimates = list(map(Estimator.step, estimators, due)) if singly else step_all(estimators, due)
-        spent_s[singly] += time.process_time() - started_s
+    started_s = time.process_time()
+    for second in range(1, _SECONDS + 1):
+        estimates = step_all(estimators, samples[_APART_S + second :: _APART_S][:_PACKS])
         assert all(estimate.soc and estimate.rul_lo_cycles for estimate in estimates)
-    return spent_s[0] / _SECONDS, spent_s[1] / _SECONDS, memory_mb("self", "VmHWM")
+    return (time.process_time() - started_s) / _SECONDS, memory_mb("self", "VmHWM")
 
 
 def figures(python: str) -> Iterator[Figure]:
-    batched, singly, most_mb = map(float, subprocess.check_output([python, __file__]).split())
-    shares = f"{100 * batched:.0f} % of a core ({100 * singly:.0f} % one by one)"
-    yield "1,000 packs at 1 Hz through `step_all`", f"{shares}, {most_mb:.0f} MB", "50 %, 400 MB"
+    share, most_mb = map(float, subprocess.check_output([python, __file__]).split())
+    yield "1,000 packs at 1 Hz through `step_all`", f"{100 * share:.0f} % of a core, {most_mb:.0f} MB", "50 %, 400 MB"
 
 
 if __name__ == "__main__":

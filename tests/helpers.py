@@ -6,7 +6,7 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from bms_hil.lifetime import simulate_life
+from bms_hil.experiments.lifetime import simulate_life
 from bms_runtime import Estimator
 from bms_runtime.commands.main import app
 

@@ -1,7 +1,7 @@
 import threading
 import time
 
-from bms_hil.ports import VirtualPort
+from bms_hil.rig.ports import VirtualPort
 
 
 class LiveDevice:

@@ -22,18 +22,19 @@ from bms_export.cli import app as export_app
 from bms_hil.bench.figures import FIGURES
 from bms_hil.bench.scenario import Scenario
 from bms_hil.cli import app as hil_app
-from bms_hil.fmu import FmuMap
+from bms_hil.plants.fmu import FmuMap
 from bms_hil.pytest_plugin import bms_bench
 from bms_runtime import load_cell, status
-from bms_runtime.backends import BACKENDS
-from bms_runtime.cell import built_in_names
 from bms_runtime.commands.main import app as bms_app
-from bms_runtime.daemon.alarms import ALARMS
+from bms_runtime.daemon.alarms import ALARMS, LINK_LOST
 from bms_runtime.daemon.config import Config, read_config
-from bms_runtime.daemon.memory import recall
 from bms_runtime.daemon.outputs.discovery import discovery_messages
 from bms_runtime.daemon.outputs.routes import route
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.state import FAILED, STOPPED, WAITING
+from bms_runtime.daemon.storage.pack_state import restore_pack
+from bms_runtime.inference.backends import BACKENDS
+from bms_runtime.loading import built_in_names
 from bms_training.cli import app as train_app
 from helpers import bms, simulate, write_log
 
@@ -125,7 +126,7 @@ def outputs(folder):
         yield from keys(f"json bms {command}", json.loads(bms(command, *more, "--json").stdout))
     for name, path in tables.items():
         columns = path.read_text().partition("\n")[0].split(",")
-        yield from (f"column {name} {at}: {column}" for at, column in enumerate(columns[:26]))
+        yield from (f"column {name} {at}: {column}" for at, column in enumerate(columns[:36]))
     yield from routes(folder, cell, samples)
 
 
@@ -134,7 +135,7 @@ def routes(folder, cell, samples):
         "[[packs]]\nname = 'ID'\ncell = 'x'\nsource = {}\n[mqtt]\nhost = 'h'\ndevice = 'D'"
     )
     config = read_config(folder / "bms.toml")
-    pack = Pack(config.packs[0], recall(config.packs[0], cell, folder, True), folder, config.storage, stale_s=1e6)
+    pack = Pack(config.packs[0], restore_pack(config.packs[0], cell, folder, True), folder, config.storage, stale_s=1e6)
     pack.store.start()
     last_loaded = max(at for at, sample in enumerate(samples) if sample.current_a < -1)
     for sample in samples[: last_loaded - 40]:
@@ -160,6 +161,7 @@ def routes(folder, cell, samples):
 def surface(folder):
     names = {"status": status.MEANINGS, "cell": built_in_names(), "backend": BACKENDS, "figure": FIGURES}
     listed = [f"{kind} {name}" for kind, some in names.items() for name in some]
+    listed += [f"status {name}" for name in (WAITING, FAILED, STOPPED, LINK_LOST)]
     listed += [f"alarm {bit}: {name}" for bit, name in enumerate(ALARMS)]
     return dict.fromkeys([*python_names(), *flags(), *files(), *outputs(folder), *listed])
 

@@ -6,7 +6,7 @@ import pytest
 
 from bms_bridge.can.decoders import read_map
 from bms_bridge.serial.link import Link
-from bms_hil.fmu import FmuMap
+from bms_hil.plants.fmu import FmuMap
 from bms_runtime import Estimator, InputError, Sample, load_cell
 from bms_training.calibration import predict
 from bms_training.loop import Stage

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
-from bms_hil.devices import DEVICES, PackState
-from bms_hil.process import DaemonProcess
+from bms_hil.rig.devices import DEVICES, PackState
+from bms_hil.rig.process import DaemonProcess
 from bms_training.cli import app as train
 from helpers import invoke, until
 from live_device import LiveDevice

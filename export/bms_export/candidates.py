@@ -10,9 +10,9 @@ from bms_export.precisions import half
 from bms_export.sensitivity import best_int8
 from bms_export.tensorrt_rules import breaches
 from bms_export.timing import latencies_s
-from bms_runtime.manifest import ModelCard, ModelEntry
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.reference import Reference
+from bms_runtime.inference.manifest import ModelCard, ModelEntry
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.inference.reference import Reference
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 

@@ -11,13 +11,14 @@ from bms_bridge import InputError, read_log
 from bms_export.tables import print_table
 from bms_export.timing import latencies_s
 from bms_runtime import Estimator, load_cell
-from bms_runtime.backends import BACKENDS, Backend
-from bms_runtime.bundle import load_bundle, load_profile, read_manifest
 from bms_runtime.commands.errors import CHECK_FAILED, clear_errors
-from bms_runtime.manifest import MANIFEST_FILE, model_file
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.storage import encode
-from bms_runtime.wording import printable
+from bms_runtime.inference.backends import BACKENDS, Backend
+from bms_runtime.inference.bundle import read_manifest
+from bms_runtime.inference.manifest import MANIFEST_FILE, model_file
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.loading import load_bundle, load_profile
+from bms_runtime.util.storage import encode
+from bms_runtime.util.wording import printable
 
 app = typer.Typer()
 Folder = Annotated[Path, typer.Argument(metavar="BUNDLE_DIR", help="A folder from bms-export.")]

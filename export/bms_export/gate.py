@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from bms_export.options import Limits
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features import eod, soc
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.reference import Reference
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.inference.reference import Reference
+from bms_runtime.soc import inputs as soc
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 
@@ -39,7 +39,7 @@ class Limit:
     def of(card: ModelCard, limits: Limits) -> "Limit":
         if card.quantity in soc.NETWORKS:
             return Limit(limits.soc_points, "SoC points", relative=False)
-        if card.quantity in eod.NETWORKS:
+        if card.quantity in ("eod", "curve"):
             return Limit(limits.eod_percent, "% of EoD", relative=True)
         return Limit(limits.rul_percent, "% of RUL", relative=True)
 

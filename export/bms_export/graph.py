@@ -10,7 +10,7 @@ import onnxruntime
 import torch
 
 from bms_export.recurrent import with_onnx_recurrence
-from bms_runtime.backends import BATCH_AXIS
+from bms_runtime.inference.backends import BATCH_AXIS
 from bms_training.data.examples import Examples
 from bms_training.models.base import Network
 

@@ -14,7 +14,7 @@ from onnxruntime.transformers.float16 import DEFAULT_OP_BLOCK_LIST, convert_floa
 from onnxruntime.transformers.onnx_model import OnnxModel
 
 from bms_export.graph import tidied
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 
 _LEAST_WEIGHTS = 256
 _INTEGER_OPS = {"cpu": ("MatMul", "Gemm", "LSTM"), "tensorrt": ("MatMul", "Gemm", "Conv")}

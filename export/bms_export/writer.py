@@ -10,9 +10,10 @@ from pathlib import Path
 from bms_bridge import InputError
 from bms_export.candidates import Trial
 from bms_export.options import Options
-from bms_runtime.bundle import FILES, load_bundle
-from bms_runtime.manifest import MANIFEST_FILE, PROFILE_FILE, Manifest, model_file, reference_file
-from bms_runtime.storage import encode, write_atomically
+from bms_runtime.inference.bundle import FILES
+from bms_runtime.inference.manifest import MANIFEST_FILE, PROFILE_FILE, Manifest, model_file, reference_file
+from bms_runtime.loading import load_bundle
+from bms_runtime.util.storage import encode, write_atomically
 from bms_training.runs import RunFolder
 
 _AT_CWD, _RENAME_EXCHANGE = -100, 2

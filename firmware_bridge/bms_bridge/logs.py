@@ -11,7 +11,7 @@ from bms_bridge.batch import Log
 from bms_bridge.can.formats import can_format
 from bms_bridge.cyclers.reader import cycler_log, header_score
 from bms_bridge.errors import InputError
-from bms_bridge.options import LogOptions
+from bms_bridge.options import DECIMAL_MARKS, LogOptions
 from bms_bridge.sample import Sample
 from bms_bridge.tables.files import open_file, read_table
 
@@ -29,7 +29,7 @@ def open_log(path: Path, options: LogOptions, every_frame: bool = False) -> Iter
         elif options.can:
             raise InputError(f"{path} is no CAN log of a known kind. Leave out --can, or record it with candump -L.")
         else:
-            yield cycler_log(read_table(path, file, header_score(options), options._decimal_mark), options)
+            yield cycler_log(read_table(path, file, header_score(options), DECIMAL_MARKS[options.decimal]), options)
 
 
 def read_log(path: str | os.PathLike[str], options: LogOptions | None = None) -> Generator[Sample, None, None]:

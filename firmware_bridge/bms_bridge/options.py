@@ -9,6 +9,7 @@ from bms_bridge.units import UNITS, find_unit, symbols
 
 Sign = Literal["charge-positive", "discharge-positive"]
 Decimal = Literal["point", "comma"]
+DECIMAL_MARKS: dict[Decimal | None, str] = {"point": ".", "comma": ",", None: ""}
 DateOrder = Literal["day-first", "month-first"]
 
 
@@ -40,7 +41,3 @@ class LogOptions:
                 raise InputError(f"The {name} is {' or '.join(get_args(kind))}, not '{getattr(self, name)}'.")
         if self.frame_period_s is not None and not 0 < self.frame_period_s < math.inf:
             raise InputError(f"The frame period is a positive number of seconds, not {self.frame_period_s:g}.")
-
-    @property
-    def _decimal_mark(self) -> str:
-        return {"point": ".", "comma": ",", None: ""}[self.decimal]

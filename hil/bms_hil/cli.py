@@ -18,11 +18,11 @@ from bms_hil.bench.runner import check_scenario, run_scenario
 from bms_hil.bench.scenario import SHIPPED, find_scenarios, read_scenario
 from bms_hil.bench.setup import Options
 from bms_hil.demo import run_demo
-from bms_hil.ecm_fmu.build import build_fmu
+from bms_hil.plants.ecm_fmu.build import build_fmu
 from bms_runtime import load_cell
 from bms_runtime.commands.errors import CHECK_FAILED, clear_errors, new_app
 from bms_runtime.commands.files import check_outputs, replacing, replacing_path
-from bms_runtime.wording import printable
+from bms_runtime.util.wording import printable
 
 app = new_app("Run simulated packs against the real daemon.", "bms-hil run weak-cell --report bench.html")
 _ELSEWHERE = "A daemon on another device"

@@ -14,11 +14,11 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
-from bms_hil.devices import PackState
-from bms_hil.lifetime import Moment, simulate_life
-from bms_hil.process import DaemonProcess, LockStep
+from bms_hil.experiments.lifetime import Moment, simulate_life
+from bms_hil.rig.devices import PackState
+from bms_hil.rig.process import DaemonProcess, LockStep
 from bms_runtime import Estimate, Sample, load_cell
-from bms_runtime.wording import banded, duration, percent, whole
+from bms_runtime.util.wording import banded, duration, percent, whole
 
 _CELL, _SERIES, _PARALLEL = "samsung-30t", 13, 4
 _CONFIG = f"""

@@ -4,7 +4,10 @@ import msgspec
 
 
 class Estimate(msgspec.Struct, frozen=True, gc=False):
-    """`_lo` and `_hi` are the 10 % and 90 % quantiles. None means unknown, and `status` says why."""
+    """What is known of the pack after one sample. Read the fields by name: later releases may add more.
+
+    `_lo` and `_hi` are the 10 % and 90 % quantiles. None means unknown, and `status` says why.
+    """
 
     time_s: float | None
     voltage_v: float | None
@@ -32,9 +35,19 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     soh_method: str | None
     rul_method: str | None
     status: str
+    weakest_cell: int | None = None
+    usable_ah: float | None = None
+    usable_lo_ah: float | None = None
+    usable_hi_ah: float | None = None
+    energy_wh: float | None = None
+    energy_lo_wh: float | None = None
+    energy_hi_wh: float | None = None
+    time_to_full_s: float | None = None
+    max_charge_a: float | None = None
+    max_discharge_a: float | None = None
 
 
-class Band(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class Band(msgspec.Struct, frozen=True, gc=False):
     """One quantity of an estimate, with the method that gave it and any status that goes with it."""
 
     low: float | None = None
@@ -47,11 +60,15 @@ class Band(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def quantiles(self) -> tuple[float | None, float | None, float | None]:
         return self.low, self.value, self.high
 
-    def less(self, amount: float, doubt: float = 0.0) -> "Band":
-        """Counted down, but not past zero. `doubt` widens it each way."""
-        low, value, high, most, least = self.low, self.value, self.high, amount + doubt, amount - doubt
+    def less(self, amount: float, margin: float = 0.0) -> "Band":
+        """Counted down, but not past zero. `margin` widens it each way."""
+        low = self.low
         if low is None:
             return self
+        value = self.value
+        high = self.high
+        most = amount + margin
+        least = amount - margin
         return Band(
             low - most if low > most else 0.0,
             value and (value - amount if value > amount else 0.0),

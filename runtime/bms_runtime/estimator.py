@@ -1,66 +1,44 @@
 """The streaming estimator: one sample in, one estimate out, in bounded memory."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from functools import cache
 
-from bms_bridge import InputError, Sample
+from bms_bridge import InputError, Reading, Sample
+from bms_bridge.settings import convert
 from bms_runtime import status
-from bms_runtime.cell import Cell
+from bms_runtime.cell.cell import Cell
+from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Band, Estimate
-from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE, check_eol_soh, check_model
-from bms_runtime.live.eod import LiveEod
-from bms_runtime.live.life import LiveLife, soh_band
-from bms_runtime.live.soc import LiveSoc
-from bms_runtime.load import LoadPlan
-from bms_runtime.storage import decode, encode
-from bms_runtime.tracking.discharge import Discharge
-from bms_runtime.tracking.kalman import CAPACITY, RESISTANCE, SOC
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import Work, alone, together
+from bms_runtime.life.ensemble import ENSEMBLE, check_eol_soh, check_model
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.life.live import LiveLife
+from bms_runtime.pipeline import Pipeline
+from bms_runtime.power.ratings import Limits, Ratings
+from bms_runtime.signals.measurement import Measurement, finite
+from bms_runtime.state import snapshot
 
-STATE_VERSION = 1
-_HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
-_BRIDGED_S = 120.0  # A shorter silence is counted at the current that ends it.
-_SILENT_C = 0.2
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
-_BATCH = 250  # Bounds the memory of forecasts that fall due together.
 _NO_BAND = Band()
-_TEMPERATURE_RANGE_C = (-50.0, 100.0)
-
-
-@dataclass(slots=True)
-class _State:
-    pack: str
-    tracker: Tracker
-    soc: LiveSoc = field(default_factory=LiveSoc)
-    eod: LiveEod = field(default_factory=LiveEod)
-    rejected: int = 0
-    format_version: int = STATE_VERSION
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The pack that a state is of, and the profile's values that what it has learned is relative to."""
-
-    pack: str
-    slow_capacity_ah: float
-    pulse_v_per_c: float
-
-    @staticmethod
-    def of(cell: Cell) -> "Basis":
-        profile = cell.profile
-        pack = f"{cell.series}s{cell.parallel}p {profile.chemistry} cells of {profile.nominal_capacity_ah:g} Ah"
-        return Basis(pack, profile.slow_capacity_ah, profile.circuit.pulse_v_per_c)
-
-    def check(self, new: "Basis", fix: str) -> None:
-        if new.pack != self.pack:
-            raise InputError(f"The state is of {self.pack}, not {new.pack}. {fix}")
 
 
 class Estimator:
-    """Estimates for one cell or pack. It does no I/O and reads no clock: the samples carry the time."""
+    """Estimates for one cell or pack. It does no I/O and reads no clock: the samples carry the time.
+
+    Its attributes are not public. Within bms-edge they may be read, and only the estimator writes to them.
+
+    Args:
+        cell: What `load_cell` returns.
+        initial_soc: The SoC at the first sample, from 0 to 1. By default it is found from the voltage.
+        plan: The future load. By default the recent load is taken to go on.
+        eol_soh: The SoH at which life ends, from 0.5 to under 1.
+        life_model: What forecasts the remaining life: "ensemble", "accept", "gru" or "arcana".
+        limits: The pack's ratings, for the safe currents, by the keys of the daemon's `limits` table; such as
+            `{"max_discharge_a": 20}`. By default they are 3 C out and 1 C in.
+
+    Raises:
+        InputError: An argument is of the wrong kind or out of range.
+    """
 
     def __init__(
         self,
@@ -70,131 +48,166 @@ class Estimator:
         plan: LoadPlan | None = None,
         eol_soh: float = DEFAULT_EOL_SOH,
         life_model: str = ENSEMBLE,
+        limits: Mapping[str, float | None] | None = None,
     ) -> None:
         if not isinstance(cell, Cell):
             raise InputError('An Estimator needs what load_cell returns, as in Estimator(load_cell("lg-hg2")).')
         if initial_soc is not None and not 0 <= initial_soc <= 1:
             raise InputError(f"The initial SoC is a fraction from 0 to 1, not {initial_soc:g}.")
-        profile = cell.profile
-        pack = f"{profile.name} of {profile.nominal_capacity_ah:g} Ah, {cell.series}s{cell.parallel}p"
-        self._cell, self._plan, self._initial_soc = cell, plan, initial_soc
+        self.cell = cell
+        self.ratings = Ratings.of(cell, convert(limits or {}, Limits, "limits"))
+        self.pipeline = Pipeline.new(cell.profile, initial_soc)
+        self.measurement: Measurement | None = None  # Of the last sample, unless that was left out.
+        self.behind = False  # Whether `catch_up` has work to do.
+        self._plan = _checked(plan)
+        self._initial_soc = initial_soc
         self._life = LiveLife(check_model(life_model), check_eol_soh(eol_soh))
-        self._state = _State(pack, Tracker.new(profile, initial_soc))
-        self._behind = False
 
-    def step(self, sample: Sample) -> Estimate:
-        """Take the pack's next sample. A bad one is left out and named in `status`; it never raises."""
-        return alone(self._step(sample))
+    def step(self, sample: Sample | Reading) -> Estimate:
+        """Take the pack's next sample. It never raises for a bad one, which is left out and named in `status`.
 
-    def _step(self, sample: Sample) -> Work[Estimate]:
-        if self._behind:
-            yield from self._catch_up()
-        cell, state, tracker = self._cell, self._state, self._state.tracker
-        time_s, voltage_v, current_a = _number(sample.time_s), _number(sample.voltage_v), _number(sample.current_a)
-        temperature_c, note = _number(sample.temperature_c), None
-        if temperature_c is not None and not _TEMPERATURE_RANGE_C[0] <= temperature_c <= _TEMPERATURE_RANGE_C[1]:
-            temperature_c, note = None, status.TEMPERATURE_RANGE
-        if time_s is None or voltage_v is None or current_a is None:
-            return self._left_out(time_s, voltage_v, current_a, status.UNREADABLE)
-        started = bool(tracker.recent)
-        step = yield from tracker.step(
-            cell.profile, time_s, voltage_v / cell.series, current_a / cell.parallel, temperature_c
-        )
+        Args:
+            sample: The whole pack's voltage and current. With a `Reading` that has the cells' voltages, the estimates
+                are those of the weakest cell.
+
+        Returns:
+            The estimates after this sample, with None for what is unknown.
+        """
+        if self.behind:
+            self.catch_up()
+        pipeline = self.pipeline
+        signals = pipeline.signals
+        started = pipeline.soc.started
+        measured = signals.measure(sample, self.cell.series)
+        if isinstance(measured, str):
+            return self._left_out(sample, measured)
+        step = pipeline.step(self.cell, measured)
         if isinstance(step, str):
-            return self._left_out(time_s, voltage_v, current_a, step)
-        state.rejected = 0
-        yield from state.soc.update(cell, tracker, step)
-        soc = state.soc.band(cell, tracker)
-        if step.restarted or soc.value is None:
-            state.eod.expire()
-            note = status.AFTER_GAP if started and step.restarted else note
-        eod_due = soc.value is not None and state.eod.is_due(tracker, self._plan)
-        prompt = 0.0 < step.dt_s <= _PROMPT_S
-        if eod_due and not (prompt and state.eod.due_s):
-            yield from state.eod.renew(cell, tracker, self._plan)
-        if not prompt:
-            self._life.renew(cell, tracker.health)
-        self._behind = eod_due or self._life.is_due(tracker.health)
-        return self._estimate(time_s, voltage_v, current_a, note, soc)
+            return self._left_out(sample, step)
+        self.measurement = measured
+        soc = pipeline.soc.band(self.cell, signals)
+        self._forecast(soc.value is not None, prompt=0.0 < step.dt_s <= _PROMPT_S)
+        notes = (*measured.notes, status.AFTER_GAP) if started and step.gap_s is not None else measured.notes
+        return self._estimate(measured.time_s, measured.voltage_v, measured.current_a, notes, soc, measured)
 
-    def _catch_up(self) -> Work[None]:
-        """The forecasts that the last sample made due. They read nothing later, so may run at any time in between."""
-        state, self._behind = self._state, False
-        if state.eod.due_s and state.eod.is_due(state.tracker, self._plan):
-            yield from state.eod.renew(self._cell, state.tracker, self._plan)
-        self._life.renew(self._cell, state.tracker.health)
+    def catch_up(self) -> None:
+        """Make the forecasts that the last sample made due, so that the next `step` need not wait for them.
+
+        It changes no estimate, and `step` does it if nobody has.
+        """
+        pipeline = self.pipeline
+        self.behind = False
+        eod = pipeline.eod
+        if eod.has_forecast and eod.review(pipeline.signals, pipeline.soc, pipeline.soh.at_cutoff, self._plan):
+            eod.renew(self.cell, pipeline.signals, pipeline.soc, self._plan)
+        self._life.renew(self.cell, pipeline.soh.health)
+
+    def lasting_estimate(self) -> Estimate:
+        """What holds without a live sample, as after `restore_state`: health, resistance, cycles and life.
+
+        Returns:
+            An estimate in which all else is None. Its `status` speaks of those four alone.
+        """
+        self.catch_up()
+        return self._estimate(None, None, None, (), _NO_BAND, None)
 
     def set_plan(self, plan: LoadPlan | None) -> None:
-        """Forecast EoD under this load from now on; with None, under the recent load."""
-        self._plan = plan
-        self._state.eod.expire()
+        """Forecast EoD under another load from the next sample on.
+
+        Args:
+            plan: The future load, or None for the recent one.
+
+        Raises:
+            InputError: It is no `LoadPlan`.
+        """
+        self._plan = _checked(plan)
+        self.pipeline.eod.expire()
 
     def begin_log(self) -> None:
         """Say that the next sample opens another log. If its clock starts over, that is a gap, not a fault."""
-        self._state.tracker.gate.new_log = True
+        self.pipeline.signals.begin_log()
+
+    def note_silence(self, silence_s: float) -> None:
+        """Say that nothing was measured before the next sample, as when a link was down. The SoC band widens.
+
+        Args:
+            silence_s: For how long. Over two minutes, the charge is not counted across it.
+
+        Raises:
+            InputError: It is negative or not finite.
+        """
+        if not 0 <= silence_s < math.inf:
+            raise InputError(f"A silence is a number of seconds, 0 or more, not {silence_s:g}.")
+        self.pipeline.note_silence(float(silence_s))
 
     def dump_state(self) -> bytes:
-        """Everything learned so far, as versioned JSON."""
-        return encode(self._state)
+        """Return all that has been learned and all that is under way, as versioned JSON for `restore_state`."""
+        return snapshot.dump(self.cell, self.pipeline)
 
-    def restore_state(self, data: bytes) -> None:
-        """Go on from `dump_state`. An `initial_soc` given to this estimator overrides the stored SoC."""
-        fix = "Restore a copy, or move it aside to start afresh."
-        state = decode(data, _State, STATE_VERSION, "The state", fix)
-        if state.pack != self._state.pack:
-            raise InputError(f"The state is of {state.pack}, not {self._state.pack}. Keep one state per pack.")
+    def restore_state(self, data: bytes, *, new_profile: bool = False) -> None:
+        """Go on from a stored state. An `initial_soc` that this estimator was given overrides the stored SoC.
+
+        Args:
+            data: What `dump_state` returned, in this release or an earlier one.
+            new_profile: Whether the pack may have been described by another profile then, as before a fit. Its
+                capacity and resistance carry over. The chemistry, nominal capacity and counts must be the same.
+
+        Raises:
+            InputError: The state is damaged, of another pack or from a later release. The estimator is then unchanged.
+        """
+        pipeline = snapshot.restore(data, self.cell, new_profile)
         if self._initial_soc is not None:
-            state.tracker.initial_soc, state.tracker.gate.time_s = self._initial_soc, None
-        if (state.eod.unplanned_c is None) != (self._plan is not None):
-            state.eod.expire()
-        self._state, self._behind = state, True
+            pipeline.soc.start_at(self._initial_soc)
+            pipeline.signals.forget_time()
+        if new_profile or pipeline.eod.planned != (self._plan is not None):
+            pipeline.eod.expire()
+        self.pipeline = pipeline
+        self.measurement = None
+        self.behind = True
 
-    def _adopt_state(self, data: bytes, basis: Basis) -> None:
-        """Go on from the same pack's state under another profile, with its capacity and resistance unchanged."""
-        own = Basis.of(self._cell)
-        basis.check(own, "Another pack needs a state of its own.")
-        state = decode(data, _State, STATE_VERSION, "The state", "")
-        state.tracker.charge.mean[CAPACITY] += math.log(basis.slow_capacity_ah / own.slow_capacity_ah)
-        state.tracker.charge.mean[RESISTANCE] += math.log(basis.pulse_v_per_c / own.pulse_v_per_c)
-        if basis != own:
-            state.soc = LiveSoc()
-        state.eod.expire()
-        state.pack, self._state, self._behind = self._state.pack, state, True
+    def _forecast(self, soc_known: bool, prompt: bool) -> None:
+        """Renew what is due. With `prompt`, all but the first forecast of a load is left to `catch_up`."""
+        pipeline = self.pipeline
+        eod = pipeline.eod
+        health = pipeline.soh.health
+        if not soc_known:
+            eod.expire()
+        eod_due = soc_known and eod.review(pipeline.signals, pipeline.soc, pipeline.soh.at_cutoff, self._plan)
+        if eod_due and not (prompt and eod.has_forecast):
+            eod.renew(self.cell, pipeline.signals, pipeline.soc, self._plan)
+        if not prompt:
+            self._life.renew(self.cell, health)
+        self.behind = eod_due or self._life.is_due(health)
 
-    def _note_silence(self, silence_s: float) -> None:
-        """Nothing was measured for this long before the next sample, so the charge that moved is in doubt."""
-        tracker = self._state.tracker
-        rate_c = max(abs(tracker.gate.rate_c), tracker.usage.mean_c, _SILENT_C)
-        doubt = math.hypot(rate_c * min(silence_s, _BRIDGED_S) / 7200, 0.01 * math.sqrt(min(silence_s / 86_400, 100)))
-        tracker.charge.covariance[SOC, SOC] += doubt**2
-        tracker.gate.interrupted = silence_s > _BRIDGED_S
-        if tracker.gate.interrupted and tracker.usage.mode == "discharge" and tracker.discharge.cutoff is None:
-            tracker.discharge = Discharge()  # Short of its unseen part, it would pass for a loss of capacity.
-
-    def _idle_estimate(self, why: str) -> Estimate:
-        alone(self._catch_up())
-        return self._estimate(None, None, None, why, _NO_BAND)
-
-    def _left_out(self, time_s: float | None, voltage_v: float | None, current_a: float | None, why: str) -> Estimate:
-        self._state.rejected += why != status.TIME_REPEATED
-        live = bool(self._state.tracker.recent) and self._state.rejected <= _HELD_SAMPLES
-        soc = self._state.soc.band(self._cell, self._state.tracker) if live else _NO_BAND
-        return self._estimate(time_s, voltage_v, current_a, why, soc)
+    def _left_out(self, sample: Sample | Reading, why: str) -> Estimate:
+        pipeline = self.pipeline
+        self.measurement = None
+        pipeline.signals.reject(why)
+        live = pipeline.soc.started and pipeline.signals.live
+        soc = pipeline.soc.band(self.cell, pipeline.signals) if live else _NO_BAND
+        return self._estimate(
+            finite(sample.time_s), finite(sample.voltage_v), finite(sample.current_a), (why,), soc, None
+        )
 
     def _estimate(
         self,
         time_s: float | None,
         voltage_v: float | None,
         current_a: float | None,
-        note: str | None,
+        notes: tuple[str, ...],
         soc: Band,
+        measured: Measurement | None,
     ) -> Estimate:
-        cell, state, tracker = self._cell, self._state, self._state.tracker
-        eod = _NO_BAND if soc.value is None else state.eod.band(tracker)
-        soh, rul = soh_band(tracker), self._life.band(tracker.health)
-        days = self._life.in_days(rul, tracker.health)
-        cell_ohm = None if tracker.gate.reversed else tracker.resistance_ohm(cell.profile)
-        notes = (note, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
+        cell = self.cell
+        pipeline = self.pipeline
+        signals = pipeline.signals
+        health = pipeline.soh.health
+        eod = _NO_BAND if soc.value is None else pipeline.eod.band(signals, pipeline.soh.at_cutoff)
+        soh = pipeline.soh.band(signals)
+        rul = self._life.band(health)
+        days = self._life.in_days(rul, health)
+        cell_ohm = None if signals.reversed else pipeline.soc.resistance_ohm(cell.profile)
+        all_notes = (*notes, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
         return Estimate(  # By place, as this many keywords would take a twentieth of a step.
             time_s, voltage_v, current_a,
             soc.value, soc.low, soc.high,
@@ -202,28 +215,57 @@ class Estimator:
             soh.value, soh.low, soh.high,
             soh.value and soh.value * cell.profile.nominal_capacity_ah * cell.parallel,
             cell_ohm and cell_ohm * cell.series / cell.parallel,
-            tracker.health.cycles,
+            health.cycles,
             rul.value, rul.low, rul.high,
             days.value, days.low, days.high,
             soc.method, eod.method, soh.method, rul.method,
-            _joined(notes),
+            _joined(all_notes),
+            measured.weakest_cell if measured else None,
+            *(self._energy_and_power(measured, soc, eod) if measured else ()),
         )  # fmt: skip
+
+    def _energy_and_power(self, measured: Measurement, soc: Band, eod: Band) -> tuple[float | None, ...]:
+        """The fields of an `Estimate` from `usable_ah` on."""
+        if soc.value is None:
+            return ()
+        cell = self.cell
+        pipeline = self.pipeline
+        signals = pipeline.signals
+        ekf = pipeline.soc.ekf
+        working_eod = eod if signals.load.running and not pipeline.eod.log.pauses else None
+        return (
+            *pipeline.power.usable(cell, signals, ekf, pipeline.soh.health, soc, working_eod),
+            pipeline.power.time_to_full_s(cell, signals, ekf),
+            *pipeline.power.safe_currents_a(cell, self.ratings, signals, ekf, measured, soc),
+        )
+
+
+def step_all(estimators: Sequence[Estimator], samples: Sequence[Sample | Reading]) -> list[Estimate]:
+    """Step many packs, each with the sample at its place.
+
+    Args:
+        estimators: One per pack. Leave out those that have no new sample.
+        samples: One for each estimator.
+
+    Returns:
+        Their estimates, in the same order.
+
+    Raises:
+        InputError: The lists differ in length, or an estimator is listed twice. No pack has then stepped.
+    """
+    if len(estimators) != len(samples):
+        raise InputError(f"{len(estimators)} estimators got {len(samples)} samples. Leave out those that have none.")
+    if len(set(estimators)) < len(estimators):
+        raise InputError("An estimator is listed twice. Each pack needs its own, and takes one sample per call.")
+    return [estimator.step(sample) for estimator, sample in zip(estimators, samples, strict=True)]
+
+
+def _checked(plan: LoadPlan | None) -> LoadPlan | None:
+    if plan is not None and not isinstance(plan, LoadPlan):
+        raise InputError("A plan is a LoadPlan, as from LoadPlan.read(path), or None.")
+    return plan
 
 
 @cache
 def _joined(notes: tuple[str | None, ...]) -> str:
     return "; ".join(filter(None, notes)) or "ok"
-
-
-def step_all(estimators: Sequence[Estimator], samples: Sequence[Sample]) -> list[Estimate]:
-    """Give each estimator its sample, with the filters' arithmetic and the networks batched across them."""
-    if len(estimators) != len(samples):
-        raise InputError(f"{len(estimators)} estimators got {len(samples)} samples. Leave out those that have none.")
-    if len(set(estimators)) < len(estimators):
-        raise InputError("An estimator is listed twice. Each pack needs its own, and takes one sample per call.")
-    works = [estimator._step(sample) for estimator, sample in zip(estimators, samples, strict=True)]
-    return [estimate for at in range(0, len(works), _BATCH) for estimate in together(works[at : at + _BATCH])]
-
-
-def _number(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None

@@ -7,6 +7,11 @@ SPIKE = "sample_spike"
 TIME_BACKWARDS = "time_backwards"
 TIME_REPEATED = "time_repeated"
 TEMPERATURE_RANGE = "temperature_out_of_range"
+CELL_RANGE = "cell_voltage_out_of_range"
+VOLTAGE_STUCK = "voltage_stuck"
+UNSEEN_DRAIN = "unseen_drain"
+CELLS_STALE = "cell_voltages_stale"
+CELL_COUNT = "cell_count_mismatch"
 AFTER_GAP = "after_gap"
 MISMATCH = "model_mismatch"
 REVERSED = "current_sign_reversed"
@@ -26,7 +31,7 @@ BEYOND_HORIZON = "rul_beyond_horizon"
 LIFE_NETWORK_RANGE = "rul_network_out_of_range"
 
 # These mean that the sample was left out.
-REJECTIONS = (UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, TIME_BACKWARDS, TIME_REPEATED)
+REJECTIONS = (UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, TIME_BACKWARDS, TIME_REPEATED, CELL_RANGE, VOLTAGE_STUCK)
 
 MEANINGS = {
     UNREADABLE: "time, voltage or current is empty or not a number; the sample was left out",
@@ -36,6 +41,11 @@ MEANINGS = {
     TIME_BACKWARDS: "time ran backwards; the sample was left out",
     TIME_REPEATED: "time did not advance; the sample was left out",
     TEMPERATURE_RANGE: "the temperature is outside -50 to 100 degC and was not used",
+    CELL_RANGE: "a cell reads under 1 V or over 5 V, as with a broken sense wire; the sample was left out",
+    VOLTAGE_STUCK: "the voltage kept its last digit through changes that would have moved it; the sample was left out",
+    UNSEEN_DRAIN: "the current reads exactly 0 A while a relaxed voltage keeps falling; the SoC band widens",
+    CELLS_STALE: "the cells' voltages have stopped coming; the weakest cell is judged from their last spread",
+    CELL_COUNT: "the BMS reports more cells than the series count",
     AFTER_GAP: "the first sample after a gap; charge was not counted across it",
     MISMATCH: "the voltage does not fit this cell (check type and capacity); SoC has a wider band or is unknown",
     REVERSED: "the voltage falls as the current rises; positive current must charge, so flip its sign",

@@ -10,19 +10,19 @@ import numpy as np
 
 from bms_bridge import InputError, Sample
 from bms_runtime import status
-from bms_runtime.arrays import Array
-from bms_runtime.bundle import SHIPPED, load_bundle
-from bms_runtime.cell import Cell
+from bms_runtime.cell.cell import Cell
+from bms_runtime.eod import dynaformer_inputs as curve
+from bms_runtime.eod.inputs import LOAD_STRIDE
+from bms_runtime.eod.network import forecast_end
+from bms_runtime.eod.plan import LoadPlan
+from bms_runtime.eod.simulate import charge_grid, simulate
 from bms_runtime.estimate import Band
 from bms_runtime.estimator import Estimator
-from bms_runtime.features import curve
-from bms_runtime.features.eod.inputs import LOAD_STRIDE
-from bms_runtime.features.eod.roll import charge_grid, roll_forward
-from bms_runtime.live.eod import forecast_end
-from bms_runtime.load import LoadPlan
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.tracking.usage import REST_C
-from bms_runtime.work import alone
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.loading import load_bundle
+from bms_runtime.signals.tuning import REST_C_RATE
+from bms_runtime.util.arrays import Array
 
 _LEAST_SEEN_S = 340.0  # A log with a row a minute may have no later one.
 _LONGEST_S = 20_000.0
@@ -95,11 +95,11 @@ def _opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample
             if seen[-1].time_s >= start_s + _LEAST_SEEN_S:
                 break
             start_s = None
-        if start_s is None and sample.current_a < -REST_C * capacity_ah:
+        if start_s is None and sample.current_a < -REST_C_RATE * capacity_ah:
             start_s, drawn_ah = sample.time_s - (step_s if step_s <= 60 else 0.0), 0.0
         drawn_ah -= sample.current_a * min(step_s, 60) / 3600
         # A charger's opening blip, or a sensor's noise at rest, is no start.
-        if start_s is not None and drawn_ah < REST_C * capacity_ah * (sample.time_s - start_s) / 3600:
+        if start_s is not None and drawn_ah < REST_C_RATE * capacity_ah * (sample.time_s - start_s) / 3600:
             start_s = None
         seen.append(sample)
     if start_s is None or seen[-1].time_s < start_s + _LEAST_SEEN_S:
@@ -109,7 +109,7 @@ def _opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample
 
 
 def _check_begun(plan: LoadPlan, now_s: float) -> None:
-    if plan._schedule.time_s[0] > now_s:
+    if plan.schedule.time_s[0] > now_s:
         raise InputError(f"The plan begins after {now_s:g} s, where the prediction starts. Put it on the log's clock.")
 
 
@@ -136,21 +136,23 @@ def _curve(now_s: float, ahead_s: Array, voltage_v: Array, cutoff_v: float, band
 def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve:
     estimator = Estimator(cell)
     estimate = [estimator.step(sample) for sample in seen][-1]
-    tracker = estimator._state.tracker
-    if estimate.soc is None or tracker.gate.time_s is None:
+    if estimate.soc is None:
         meaning = status.MEANINGS[estimate.status.split("; ")[0]]
         raise InputError(f"Nothing can be predicted from this log: {meaning}.")
-    now_s = tracker.gate.time_s
+    start = estimator.pipeline.forecast_state(cell.profile)
+    now_s = start.signals.time_s
     _check_begun(plan, now_s)
-    ahead = roll_forward(cell.profile, tracker, plan, cell.series, cell.parallel)
-    assert ahead is not None and ahead.one_c is not None
-    at, (band, end_charges, correction_v) = ahead.at, alone(forecast_end(cell, ahead))
-    last_s = plan._schedule.time_s[-1] - now_s if band.high is None else band.high
+    simulation = simulate(start, plan, cell.series, cell.parallel)
+    assert simulation is not None and simulation.draw_per_c is not None
+    band, end_charges, correction_v = forecast_end(cell, simulation)
+    last_s = plan.schedule.time_s[-1] - now_s if band.high is None else band.high
     ahead_s = np.linspace(0, max(last_s, band.value or 0, 1.0), _POINTS)
-    charge, rates_c = plan._schedule.course(now_s, ahead_s, charge_grid(at), at.depth, ahead.one_c, at.rates_c)
-    points = ahead.load.charge[LOAD_STRIDE::LOAD_STRIDE]
+    charge, c_rates = plan.schedule.by_time(
+        now_s, ahead_s, charge_grid(start), start.depth, simulation.draw_per_c, start.c_rates
+    )
+    points = simulation.load.charge[LOAD_STRIDE::LOAD_STRIDE]
     voltage_v = [
-        ahead.stretched_v(charge, rates_c, end) + np.interp(charge, points, added_v)
+        simulation.stretched_v(charge, c_rates, end) + np.interp(charge, points, added_v)
         for end, added_v in zip(end_charges, correction_v.T, strict=True)
     ]
     return _curve(now_s, ahead_s, np.array(voltage_v) * cell.series, cell.profile.cutoff_v * cell.series, band)
@@ -167,14 +169,14 @@ def _of_the_papers_cell(
     step_s = curve.CONTEXT_S / points
     _check_begun(plan, now_s)
     _check_range(network, "cutoff_v", cutoff_v, "A cut-off of {:g} V")
-    rested = since.argmax() if current_a[since.argmax()] > -REST_C * curve.NOMINAL_AH else None
+    rested = since.argmax() if current_a[since.argmax()] > -REST_C_RATE * curve.NOMINAL_AH else None
     if not _LOADED_FULL_V[0] < np.median(voltage_v[since]) < _LOADED_FULL_V[1] or (
         rested is not None and voltage_v[rested] < _RESTED_FULL_V
     ):
         raise InputError(f"The log does not start as one full 4.2 V cell does. {_USE_A_CELL}")
     context_v, seen_a = curve.resampled(time_s[since] - start_s, voltage_v[since], -current_a[since], step_s, points)
     edges_s = start_s + step_s * np.arange(points, _LONGEST_S / step_s)
-    draw, is_power = plan._schedule.mean_draws(np.maximum(edges_s, now_s)) / size, plan._schedule.is_power
+    draw, is_power = plan.schedule.mean_draws(np.maximum(edges_s, now_s)) / size, plan.schedule.is_power
     cell_v = np.full(len(draw), 3.6)
     for _ in range(4 if is_power else 1):  # The current that a power draws depends on the voltage.
         load_a = np.concatenate([seen_a, draw / cell_v if is_power else draw])

@@ -5,12 +5,12 @@ from contextlib import ExitStack
 import pytest
 
 from bms_bridge import Reading
-from bms_hil.devices import DEVICES, PackState
-from bms_hil.process import DaemonProcess
+from bms_hil.rig.devices import DEVICES, PackState
+from bms_hil.rig.process import DaemonProcess
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import read_config
-from bms_runtime.daemon.memory import recall
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.storage.pack_state import restore_pack
 from live_device import LiveDevice
 
 
@@ -56,7 +56,7 @@ class Bench:
     def __init__(self, path):
         config = read_config(path)
         settings, self.folder = config.packs[0], config.folder_of(config.packs[0])
-        memory = recall(settings, load_pack_cell(settings), self.folder, repair=True)
+        memory = restore_pack(settings, load_pack_cell(settings), self.folder, repair=True)
         self.pack = Pack(settings, memory, self.folder, config.storage, stale_s=70)
         self.pack.store.start()
         self.closed = False

@@ -11,8 +11,8 @@ import pytest
 from jinja2 import Template
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from bms_hil.devices import PackState
-from bms_hil.process import LockStep
+from bms_hil.rig.devices import PackState
+from bms_hil.rig.process import LockStep
 from bms_runtime.daemon.config import safe_id
 from helpers import pack_toml, until
 

@@ -6,10 +6,11 @@ from itertools import repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant, sibling
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant, sibling
 from bms_runtime import Estimator, Sample
-from bms_runtime.daemon.forecasts import Mission, judge_mission, voltage_curve
+from bms_runtime.daemon.charts import voltage_curve
+from bms_runtime.eod.mission import Mission, judge_mission
 
 FOUR = "cell = 'samsung-30t'\nseries = 4\nparallel = 2\n"
 
@@ -31,9 +32,9 @@ def test_the_weakest_cell_sets_the_end_and_the_usable_charge(bench, cell):
     cells = [plant_of(cell, soc=soc) for soc in (0.95, 0.95, 0.75, 0.95)]
     told, blind, rows = bench(FOUR), bench(FOUR, "blind.toml"), []
     for step in range(2000):
-        rate_c = -1.0 * (step > 5)
-        cells_v = [plant.step(rate_c, 5) for plant in cells]
-        reading = (5.0 * step, sum(cells_v), 6 * rate_c, cells[0].temperature_c)
+        c_rate = -1.0 * (step > 5)
+        cells_v = [plant.step(c_rate, 5) for plant in cells]
+        reading = (5.0 * step, sum(cells_v), 6 * c_rate, cells[0].temperature_c)
         rows.append((told.feed(*reading, cells_v), blind.feed(*reading), sum(cells_v)))
         if min(cells_v) <= 2.5:
             break
@@ -50,8 +51,8 @@ def test_the_safe_currents_stay_inside_the_voltage_limits_without_wasting_much(b
     pack = bench("cell = 'samsung-30t'\nlimits = { max_discharge_a = 35, max_charge_a = 20 }")
     plant = plant_of(cell, soc=soc + 0.01, ambient_c=ambient_c)
     for second in range(600):
-        rate_c = -0.4 * (second % 60 < 10)
-        state = pack.feed(second, plant.step(rate_c, 1), 3 * rate_c, plant.temperature_c)
+        c_rate = -0.4 * (second % 60 < 10)
+        state = pack.feed(second, plant.step(c_rate, 1), 3 * c_rate, plant.temperature_c)
     for name, sign, rating_a, limit_v in (("max_discharge_a", -1, 35, 2.5), ("max_charge_a", 1, 20, 4.2)):
         safe_a = [
             a for a in np.linspace(0, rating_a, 99) if sign * (limit_v - plant.voltage_after_v(sign * a / 3, 10)) > 0
@@ -109,14 +110,17 @@ def test_a_mission_is_judged_without_changing_the_estimates(bench, cell):
     for second in range(0, 300, 5):
         before = pack.feed(second, plant.step(0, 5), 0)
     lasts_s = 5 * len(list(Cycler(replace(plant), Sensor(), np.random.default_rng(0)).discharge(repeat(-1.0), 5, 2.5)))
-    cell, tracker, _ = pack.pack.frozen()
+    cell, pipeline, _ = pack.pack.frozen()
     short, long = (
-        judge_mission(cell, tracker, Mission(time_s=[0, s * lasts_s], current_a=[-3, 0]), "") for s in (0.5, 1.5)
+        judge_mission(
+            cell, pipeline.forecast_state(cell.profile), Mission(time_s=[0, s * lasts_s], current_a=[-3, 0]), ""
+        )
+        for s in (0.5, 1.5)
     )
     assert (short["finishes"], long["finishes"]) == ("yes", "no")
     assert (short["margin_s"], long["margin_s"]) == pytest.approx((0.5 * lasts_s, -0.5 * lasts_s), abs=0.1 * lasts_s)
     assert judge_mission(cell, None, Mission(time_s=[0, 9], current_a=[-3, 0]), "link_lost")["finishes"] == "unknown"
-    curve = voltage_curve(cell, tracker)
+    curve = voltage_curve(cell, pipeline)
     assert curve["voltage_v"][-1] == pytest.approx(2.5) and curve["time_lo_s"][-1] < curve["time_hi_s"][-1]
     assert pack.pack.state()["soc"] == before["soc"] and pack.feed(300, plant.step(0, 5), 0)["eod_s"] is None
 

@@ -15,9 +15,9 @@ import pytest
 
 from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.estimates import DBC
-from bms_hil.devices import PackState
-from bms_hil.process import LockStep
-from bms_runtime.bundle import SHIPPED
+from bms_hil.rig.devices import PackState
+from bms_hil.rig.process import LockStep
+from bms_runtime.inference.bundle import SHIPPED
 from helpers import HEADER, pack_toml, until
 
 HTTP = "[http]\nport = 0\n"

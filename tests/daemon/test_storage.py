@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from bms_bridge import InputError, read_log
-from bms_runtime.daemon import checkpoints
+from bms_runtime.daemon.storage import checkpoints
 from helpers import ROOT, assert_refused, bms, rows_of
 
 LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles", "rul_cycles")
@@ -69,8 +69,8 @@ def test_a_newer_format_or_another_pack_is_refused_and_left_alone(bench, worn):
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(InputError, match=r"history\.sqlite has format version 2"):
         bench()
-    (worn[0] / "state.json.gz").write_bytes(gzip.compress(b'{"format_version": 2}'))
-    with pytest.raises(InputError, match=r"state\.json\.gz has format version 2"):
+    (worn[0] / "state.json.gz").write_bytes(gzip.compress(b'{"format_version": 3}'))
+    with pytest.raises(InputError, match=r"state\.json\.gz has format version 3"):
         bench()
     assert not list(worn[0].glob("*damaged*"))
 

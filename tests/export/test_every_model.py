@@ -8,7 +8,7 @@ import onnx
 from bms_export import candidates
 from bms_export.cli import app as export
 from bms_runtime import load_cell
-from bms_runtime.bundle import NETWORKS, load_bundle
+from bms_runtime.loading import NETWORKS, load_bundle
 from bms_training.cli import app as train
 from helpers import bms, estimates, invoke
 

@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 from bms_export.graph import to_onnx
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
 from bms_training.models.base import Network
 
 

@@ -11,7 +11,7 @@ from onnx import numpy_helper
 from bms_export import candidates
 from bms_export.cli import app
 from bms_export.tensorrt_rules import breaches
-from bms_runtime.bundle import SHIPPED
+from bms_runtime.inference.bundle import SHIPPED
 from bms_training.tensors import read_tensors, write_tensors
 from helpers import ROOT, assert_refused, invoke
 

@@ -19,7 +19,7 @@ from bms_bridge.can.formats import Frame
 from bms_bridge.can.signal_map import SignalMap
 from bms_bridge.sampler import Sampler
 from bms_bridge.serial import daly, jbd, jk, lines, link, vedirect
-from bms_hil.devices import DEVICES, PackState
+from bms_hil.rig.devices import DEVICES, PackState
 from helpers import HEADER, ROOT, bms
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)

@@ -8,7 +8,7 @@ from bms_bridge.serial.jk import Jk
 from bms_bridge.serial.lines import TextLines
 from bms_bridge.serial.link import MEASUREMENT, Link, frame, measurement_frame
 from bms_bridge.serial.vedirect import VeDirect
-from bms_hil import devices
+from bms_hil.rig import devices
 
 STATE = devices.PackState(1.0, 13.2, -4.5, 21.0, (3.3, 3.29, 3.31, 3.3))
 

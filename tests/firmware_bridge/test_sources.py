@@ -14,7 +14,7 @@ from bms_bridge import InputError, new_source
 from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.estimates import DBC
 from bms_bridge.sources.registry import source_names
-from bms_hil.devices import DEVICES, PackState
+from bms_hil.rig.devices import DEVICES, PackState
 from helpers import HEADER, assert_refused, bms, source_table, until
 from live_device import LiveDevice
 

@@ -8,8 +8,9 @@ import onnxruntime
 import pytest
 
 from bms_runtime import load_cell
-from bms_runtime.backends import Backend
-from bms_runtime.bundle import SHIPPED, load_bundle
+from bms_runtime.inference.backends import Backend
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.loading import load_bundle
 from helpers import ROOT, estimates
 
 pytestmark = pytest.mark.hardware

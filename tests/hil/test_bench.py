@@ -20,9 +20,9 @@ from bms_hil.bench.results import Baseline, Result
 from bms_hil.bench.runner import run_scenario
 from bms_hil.bench.setup import Options
 from bms_hil.cli import app
-from bms_hil.ports import VirtualPort
-from bms_hil.process import DaemonProcess
-from bms_runtime.bundle import SHIPPED
+from bms_hil.rig.ports import VirtualPort
+from bms_hil.rig.process import DaemonProcess
+from bms_runtime.inference.bundle import SHIPPED
 from helpers import ROOT, assert_refused, invoke, write_log
 
 SHORT = """

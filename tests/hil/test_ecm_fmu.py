@@ -7,10 +7,10 @@ import pytest
 from fmpy.validation import validate_fmu
 
 from bms_hil.cli import app
-from bms_hil.ecm_fmu.build import MAP, typical_cell
-from bms_hil.fmu import open_fmu
-from bms_hil.loads import drive
-from bms_hil.thermal_ecm import ThermalEcm
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm_fmu.build import MAP, typical_cell
+from bms_hil.plants.fmu import open_fmu
+from bms_hil.plants.thermal_ecm import ThermalEcm
 from bms_runtime import load_cell
 from helpers import assert_refused, invoke
 
@@ -40,7 +40,7 @@ def test_it_is_valid_and_within_a_millivolt_of_the_python_plant(tmp_path, name, 
     python = ThermalEcm(typical_cell(profile), np.array([0.9]), ambient_c)
     load = [*islice(drive(np.random.default_rng(0), 1.0, 2.0, 600), 1550), *[0.0] * 100, *[1.0] * 1400]
     with open_fmu(path, MAP, profile.nominal_capacity_ah, 0.9, ambient_c) as compiled:
-        errors_v = [compiled.step(rate_c, 2.0) - python.step(rate_c, 2.0)[0] for rate_c in load]
+        errors_v = [compiled.step(c_rate, 2.0) - python.step(c_rate, 2.0)[0] for c_rate in load]
         assert (compiled.soc, compiled.temperature_c) == pytest.approx((python.soc[0], python.temperature_c[0]))
     assert np.abs(errors_v).max() < 1e-3
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bms_hil.aged_discharges import random_trials, simulate, simulate_with_progpy
+from bms_hil.experiments.aged_discharges import random_trials, simulate, simulate_with_progpy
 
 
 @pytest.mark.parametrize(("euler_s", "outside"), [(2.0, False), (1.0, True)])
@@ -17,6 +17,6 @@ def test_the_vectorised_cells_stay_within_5_mv_of_progpy(euler_s, outside):
 
 def test_cells_outside_the_range_are_at_most_a_tenth_outside():
     trials = random_trials(np.random.default_rng(0), np.zeros(300, int), outside=True)
-    charge_c, ohm = trials.mobile_charge_c, trials.resistance_ohm
-    assert ((charge_c < 5000) | (charge_c > 8000) | (ohm < 0.017215) | (ohm > 0.45)).all()
-    assert charge_c.min() >= 4500 and charge_c.max() <= 8800 and ohm.max() <= 0.495
+    charge_c_rate, ohm = trials.mobile_charge_a_s, trials.resistance_ohm
+    assert ((charge_c_rate < 5000) | (charge_c_rate > 8000) | (ohm < 0.017215) | (ohm > 0.45)).all()
+    assert charge_c_rate.min() >= 4500 and charge_c_rate.max() <= 8800 and ohm.max() <= 0.495

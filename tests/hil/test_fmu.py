@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from bms_bridge import InputError
-from bms_hil.fmu import FmuMap, open_fmu
+from bms_hil.plants.fmu import FmuMap, open_fmu
 from bms_training.cli import app
 from helpers import assert_refused, invoke
 

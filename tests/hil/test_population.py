@@ -3,13 +3,13 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from bms_hil import load_generator
-from bms_hil.drives import drive_cycles
-from bms_hil.load_generator import SHAPES, Limits, random_use
-from bms_hil.population import CHEMISTRY_KNOWN, FITTED, random_cells, random_profile
-from bms_hil.recording import record
-from bms_hil.thermal_ecm import EcmCells, ThermalEcm
-from bms_runtime.profile import CHEMISTRIES
+from bms_hil.experiments.recording import record
+from bms_hil.loads import generator as load_generator
+from bms_hil.loads.drives import drive_cycles
+from bms_hil.loads.generator import SHAPES, Limits, random_use
+from bms_hil.plants.population import CHEMISTRY_KNOWN, FITTED, random_cells, random_profile
+from bms_hil.plants.thermal_ecm import EcmCells, ThermalEcm
+from bms_runtime.cell.chemistry import CHEMISTRIES
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_the_drives_brake_stop_and_surge():
 
 
 def test_random_use_keeps_within_its_limits_and_reaches_them(rng):
-    limits = Limits(discharge_c=2.5, charge_c=1.0, lowest_soc=0.2, highest_soc=0.8)
+    limits = Limits(discharge_c_rate=2.5, charge_c_rate=1.0, lowest_soc=0.2, highest_soc=0.8)
     loads = np.array([random_use(rng, 2000, 10.0, 0.79, 1.5, limits) for _ in range(60)])
     soc = 0.79 + loads.cumsum(axis=1) * 10 / 3600
     assert (loads.min(), loads.max()) == pytest.approx((-2.5, 1.0))
@@ -42,9 +42,9 @@ def test_cells_stepped_together_equal_each_alone(cell, rng):
     cells = random_cells(cell.profile, rng, 3, CHEMISTRY_KNOWN)
     last = EcmCells(*(getattr(cells, part.name)[..., 2:] for part in fields(EcmCells)))
     together, alone = ThermalEcm(cells, np.full(3, 0.7)), ThermalEcm(last, np.full(1, 0.7))
-    for rate_c in rng.normal(-1, 2, 50):
-        voltage_v = together.step(rate_c, 5)
-        assert voltage_v[2] == pytest.approx(alone.step(rate_c, 5)[0], abs=1e-12)
+    for c_rate in rng.normal(-1, 2, 50):
+        voltage_v = together.step(c_rate, 5)
+        assert voltage_v[2] == pytest.approx(alone.step(c_rate, 5)[0], abs=1e-12)
     assert np.ptp(voltage_v) > 0.005
 
 
@@ -53,9 +53,9 @@ def test_the_plant_heats_sags_in_the_cold_and_remembers_its_direction(cell, rng)
     warm, cold = (ThermalEcm(cells, np.ones(1), ambient_c) for ambient_c in (25.0, -15.0))
     assert cold.step(-2, 300) < warm.step(-2, 300) - 0.1 and cold.warmth_k > warm.warmth_k > 0.1
     rested_v = []
-    for rate_c in (-0.2, 0.2):
-        plant = ThermalEcm(cells, 0.5 - rate_c / cells.capacity, hysteresis=0.0)
-        plant.step(rate_c, 3600), plant.step(0, 1e6)
+    for c_rate in (-0.2, 0.2):
+        plant = ThermalEcm(cells, 0.5 - c_rate / cells.capacity, hysteresis=0.0)
+        plant.step(c_rate, 3600), plant.step(0, 1e6)
         assert plant.soc == pytest.approx(0.5)
         rested_v.append(plant.step(0, 1e6)[0])
     assert 0.01 < rested_v[1] - rested_v[0] < 0.1
@@ -65,8 +65,8 @@ def test_the_plant_heats_sags_in_the_cold_and_remembers_its_direction(cell, rng)
 def test_a_recording_stays_near_the_voltage_limits(chemistry, rng):
     profile = random_profile(rng, chemistry)
     plant = ThermalEcm(random_cells(profile, rng, 20, FITTED), np.ones(20))
-    load_c = np.repeat([-1.0, 1.0], 600)[:, None] * np.ones(20)
-    recording = record(plant, load_c, 10.0, profile.cutoff_v, profile.full_v)
+    load_c_rate = np.repeat([-1.0, 1.0], 600)[:, None] * np.ones(20)
+    recording = record(plant, load_c_rate, 10.0, profile.cutoff_v, profile.full_v)
     low_v, high_v = np.quantile(recording.voltage_v, [0.005, 0.995])
     assert profile.cutoff_v - 0.05 < low_v and profile.full_v - 0.02 < high_v < profile.full_v + 0.02
     assert -0.01 < recording.soc.min() < 0.03 and recording.soc[-1].mean() > 0.95

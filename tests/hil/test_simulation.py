@@ -4,12 +4,12 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from bms_hil.ageing import Ageing
 from bms_hil.cli import app
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import drive, pulses
-from bms_hil.plant import EcmPlant
-from bms_runtime.circuit import Lags
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive, pulses
+from bms_hil.plants.ecm import EcmPlant
+from bms_hil.wear.ageing import Ageing
+from bms_runtime.cell.ecm import EcmState
 from helpers import invoke
 
 
@@ -21,7 +21,7 @@ def test_the_plant_conserves_charge_whatever_the_step(cell):
 
 
 def test_cold_and_wear_lower_the_loaded_voltage(cell):
-    plant = EcmPlant(cell.profile, soc=0.5, lags=Lags())
+    plant = EcmPlant(cell.profile, soc=0.5, ecm_state=EcmState())
     new_v = plant.voltage_after_v(-2, 10)
     assert replace(plant, ambient_c=-10).step(-2, 10) < new_v - 0.05
     assert replace(plant, resistance_ratio=2).step(-2, 10) < new_v - 0.03

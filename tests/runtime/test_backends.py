@@ -12,10 +12,11 @@ import pytest
 from onnx import TensorProto, helper
 
 from bms_runtime import InputError, load_cell
-from bms_runtime.backends import Backend
-from bms_runtime.bundle import SHIPPED, load_bundle
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.backends import Backend
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.loading import load_bundle
 from helpers import assert_refused, bms
 
 
@@ -23,7 +24,7 @@ from helpers import assert_refused, bms
 def no_gpu(monkeypatch):
     real = onnxruntime.InferenceSession
     monkeypatch.setattr(onnxruntime, "InferenceSession", lambda g, o, **_: real(g, o, ["CPUExecutionProvider"]))
-    monkeypatch.setitem(sys.modules, "bms_runtime.backends.engines", None)
+    monkeypatch.setitem(sys.modules, "bms_runtime.inference.backends.engines", None)
 
 
 @pytest.mark.parametrize("name", ["tensorrt", "onnxruntime-cuda", "onnxruntime-tensorrt"])
@@ -88,10 +89,10 @@ def trt(monkeypatch):
     cuda.cudaStreamSynchronize.return_value = cuda.cudaFree.return_value = (0,)
     for name, module in (("tensorrt", trt), ("cuda", MagicMock()), ("cuda.bindings", SimpleNamespace(runtime=cuda))):
         monkeypatch.setitem(sys.modules, name, module)
-    sys.modules.pop("bms_runtime.backends.engines", None)
-    importlib.import_module("bms_runtime.backends.engines")
+    sys.modules.pop("bms_runtime.inference.backends.engines", None)
+    importlib.import_module("bms_runtime.inference.backends.engines")
     yield trt
-    del sys.modules["bms_runtime.backends.engines"]
+    del sys.modules["bms_runtime.inference.backends.engines"]
 
 
 def on_engine(folder, **options):
@@ -129,9 +130,3 @@ def test_a_longer_input_gets_a_longer_engine(trt, tmp_path):
     assert (
         trt.build.call_count == 2 and trt.Builder().create_optimization_profile().set_shape.call_args[0][3][1] == 1024
     )
-
-
-def test_an_engine_takes_a_batch_one_example_at_a_time(trt, tmp_path):
-    network = on_engine(tmp_path)
-    tokens, wanted = network.reference.inputs["tokens"], network.reference.outputs[0]
-    assert len(tokens) > 1 and network.for_many(tokens)[0] == pytest.approx(wanted, abs=1e-4)

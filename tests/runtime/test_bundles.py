@@ -6,8 +6,9 @@ import onnx
 import pytest
 
 from bms_runtime import Estimator, Sample, load_cell
-from bms_runtime.bundle import SHIPPED, SHIPPED_EOD
-from bms_runtime.profile import CHEMISTRIES
+from bms_runtime.cell.chemistry import CHEMISTRIES
+from bms_runtime.inference.bundle import SHIPPED
+from bms_runtime.loading import SHIPPED_EOD
 from helpers import assert_refused, bms
 
 

@@ -4,9 +4,9 @@ from itertools import chain, cycle, islice, repeat
 import numpy as np
 import pytest
 
-from bms_hil.aged_discharges import Trials, simulate_with_progpy
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant
+from bms_hil.experiments.aged_discharges import Trials, simulate_with_progpy
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant
 from bms_runtime import InputError, LoadPlan, Sample, load_cell, predict_discharge
 from helpers import assert_refused, bms, rows_of, write_log
 

@@ -5,12 +5,10 @@ from itertools import chain, cycle, islice, repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant, sibling
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant, sibling
 from bms_runtime import Estimator, load_cell
-from bms_runtime.storage import encode
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
+from bms_runtime.util.storage import encode
 from helpers import estimates
 
 
@@ -31,14 +29,16 @@ def recharge(cycler, estimator):
 
 
 def test_a_noisy_sensor_at_rest_gives_no_end(cell):
-    rows = estimates(cell, cycler_for(cell.profile, Sensor(offset_c=-0.009, noise_c=0.006), soc=0.6).rest(7200, 10))
+    rows = estimates(
+        cell, cycler_for(cell.profile, Sensor(offset_c_rate=-0.009, noise_c_rate=0.006), soc=0.6).rest(7200, 10)
+    )
     assert all(row.eod_s is None for row in rows)
     assert np.mean(["eod_at_rest" in row.status for row in rows]) > 0.98
 
 
-@pytest.mark.parametrize(("rate_c", "dt_s"), [(1 / 48, 240), (1 / 150, 600)], ids=["two days", "six days"])
-def test_a_discharge_of_days(cell, rate_c, dt_s):
-    discharge = cycler_for(cell.profile, Sensor(noise_c=0.0005)).discharge(repeat(-rate_c), dt_s, 2.5)
+@pytest.mark.parametrize(("c_rate", "dt_s"), [(1 / 48, 240), (1 / 150, 600)], ids=["two days", "six days"])
+def test_a_discharge_of_days(cell, c_rate, dt_s):
+    discharge = cycler_for(cell.profile, Sensor(noise_c_rate=0.0005)).discharge(repeat(-c_rate), dt_s, 2.5)
     assert abs(error_at(0.5, Estimator(cell), discharge)) < 0.05
 
 
@@ -83,20 +83,22 @@ def test_earlier_discharges_teach_more_than_their_length_and_survive_a_restart(c
 
 def test_only_the_last_discharges_are_remembered():
     cell = load_cell("samsung-30t", cutoff_v=3.3)
-    cycler, tracker, sizes = cycler_for(cell.profile), Tracker.new(cell.profile), []
+    cycler = cycler_for(cell.profile)
+    estimator = Estimator(cell)
+    sizes = []
     for _ in range(32):
         for sample in chain(cycler.discharge(repeat(-2.0), 60, 3.3), cycler.charge(2, 120)):
-            alone(tracker.step(cell.profile, *sample))
-        sizes.append(len(encode(tracker.trace)))
-    assert len(tracker.trace.passes) == 24 and max(sizes[26:]) < 1.05 * sizes[25]
+            estimator.step(sample)
+        sizes.append(len(encode(estimator.pipeline.eod.log)))
+    assert len(estimator.pipeline.eod.log.records) == 24 and max(sizes[26:]) < 1.05 * sizes[25]
 
 
 def test_a_plunge_towards_the_cut_off_does_not_wait_for_the_next_forecast(cell):
     drive = list(islice(cycler_for(cell.profile).discharge(cycle([-1.2] * 10 + [-0.8] * 10), 1, 2.5), 780))
     estimator = Estimator(cell)
     before = list(map(estimator.step, drive))[-1]
-    due_s = estimator._state.eod.due_s
+    due_s = estimator.pipeline.eod.countdown.due_s
     for at in range(1, 26):
         last = drive[-1]
         estimator.step(last._replace(time_s=last.time_s + at, voltage_v=max(last.voltage_v - 0.1 * at, 2.55)))
-    assert before.eod_s > 2000 and drive[-1].time_s < estimator._state.eod.made_s < due_s - 5
+    assert before.eod_s > 2000 and drive[-1].time_s < estimator.pipeline.eod.countdown.made_s < due_s - 5

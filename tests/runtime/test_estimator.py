@@ -3,11 +3,11 @@ from itertools import islice, repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant
 from bms_runtime import Estimator, InputError, Sample, load_cell
-from bms_runtime.tracking.discharge import Duty
-from bms_runtime.tracking.health import MAX_RECORDS, Health
+from bms_runtime.soh.capacity import OperatingPoint
+from bms_runtime.soh.health import MAX_RECORDS, Health
 from helpers import estimates
 
 BANDS = [
@@ -80,7 +80,7 @@ def test_a_worn_cell_is_measured_from_partial_cycles(cell):
 
 
 def test_a_sensor_offset_does_not_drain_a_parked_pack(cell):
-    cycler = cycler_for(cell, Sensor(offset_c=-0.005), soc=0.6)
+    cycler = cycler_for(cell, Sensor(offset_c_rate=-0.005), soc=0.6)
     assert estimates(cell, cycler.rest(3 * 86_400, 60))[-1].soc == pytest.approx(0.6, abs=0.03)
 
 
@@ -115,7 +115,7 @@ def test_memory_is_bounded(cell, samples):
     health = Health()
     for cycle in range(5000):
         health.cycles = cycle
-        health.add(1 - cycle * 1e-5, 0.002, Duty(1, 1, 25), None, None)
+        health.add(1 - cycle * 1e-5, 0.002, OperatingPoint(1, 1, 25), None, None)
     kept = health.history().cycle
     assert (len(kept), kept[0], kept[-1]) == (MAX_RECORDS, 0, 4999) and np.diff(kept).max() < 40
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bms_hil.ageing import Ageing
-from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
-from bms_runtime.cycle_tables import QV_COLUMNS
-from bms_runtime.features.history import CellKind, History
+from bms_hil.wear.ageing import Ageing
+from bms_runtime.life.cycle_tables import QV_COLUMNS
 from bms_runtime.life.explain import explain
+from bms_runtime.loading import SHIPPED_LIFE, load_bundle
+from bms_runtime.soh.history import CellKind, History
 from helpers import assert_refused, bms
 
 CYCLE = np.arange(1, 301)

@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bms_hil.ageing import Ageing
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant, sibling
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant, sibling
+from bms_hil.wear.ageing import Ageing
 from bms_runtime import Estimator, InputError
-from bms_runtime.live.life import LiveLife, soh_band
-from bms_runtime.tracking.anticipation import Anticipation, Glimpse
-from bms_runtime.tracking.health import MAX_CURVES
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
+from bms_runtime.soh.capacity_rls import CapacityRls, EarlyReading
+from bms_runtime.soh.health import MAX_CURVES
 from helpers import bms, write_log
 
 STEP_S = 60.0
@@ -62,27 +59,25 @@ def test_a_replay_gives_the_tables_that_a_forecast_reads(tmp_path, cell):
 
 @pytest.mark.parametrize(("low_soc", "high_soc", "count"), [(0.3, 0.8, 50), (0.45, 0.65, 125)])
 def test_a_pack_that_is_never_full_or_empty_still_has_health_life_and_curves(cell, low_soc, high_soc, count):
-    (samples, capacity_ratio), tracker = cycled(cell, count, low_soc, high_soc, rest_s=400), Tracker.new(cell.profile)
-    for sample in samples:
-        alone(tracker.step(cell.profile, *sample))
-    life = LiveLife("ensemble", 0.8)
-    life.renew(cell, tracker.health)
-    soh, rul = soh_band(tracker), life.band(tracker.health)
-    assert soh.low < capacity_ratio < soh.high and abs(soh.value - capacity_ratio) < 0.04
-    assert rul.low < 60 - tracker.health.cycles < rul.high
-    history = tracker.health.history()
+    samples, capacity_ratio = cycled(cell, count, low_soc, high_soc, rest_s=400)
+    estimator = Estimator(cell)
+    *_, last = map(estimator.step, samples)
+    assert last.soh_lo < capacity_ratio < last.soh_hi and abs(last.soh - capacity_ratio) < 0.04
+    assert last.rul_lo_cycles < 60 - last.cycles < last.rul_hi_cycles
+    history = estimator.pipeline.soh.health.history()
     assert np.isnan(history.efficiency).all() and 4 <= len(history.curves.cycle) <= MAX_CURVES
     assert 0.3 < history.curves.charge[-1, 0] / (high_soc - low_soc) < 1
 
 
 def test_chance_peaks_that_trip_a_high_cutoff_do_not_shake_the_soh(cell):
     profile, rng = replace(cell.profile, cutoff_v=3.5), np.random.default_rng(1)
-    cycler, tracker = Cycler(EcmPlant(profile), Sensor(), rng), Tracker.new(profile)
+    cycler = Cycler(EcmPlant(profile), Sensor(), rng)
+    estimator = Estimator(replace(cell, profile=profile))
     for _ in range(12):
-        load_c = np.repeat(-rng.uniform(0.5, 4, 300), 3)
-        for sample in chain(cycler.discharge(load_c, 20, 3.5), cycler.rest(400, 100), cycler.charge(1, STEP_S)):
-            alone(tracker.step(profile, *sample))
-    soh = tracker.health.history().soh
+        load_c_rate = np.repeat(-rng.uniform(0.5, 4, 300), 3)
+        for sample in chain(cycler.discharge(load_c_rate, 20, 3.5), cycler.rest(400, 100), cycler.charge(1, STEP_S)):
+            estimator.step(sample)
+    soh = estimator.pipeline.soh.health.history().soh
     assert len(soh) >= 8 and np.abs(np.diff(soh[2:])).max() < 0.02
 
 
@@ -97,12 +92,12 @@ def test_days_follow_the_pace_of_use(cell):
 
 
 def test_a_cell_that_recovers_after_long_rests_is_soon_expected_to():
-    anticipation, rng, misses, idle_before = Anticipation(), np.random.default_rng(0), [], 3600
+    rls, rng, misses, idle_before = CapacityRls(), np.random.default_rng(0), [], 3600
     for idle_s in rng.choice([3600, 40_000], 60):
-        anticipation.glimpse(Glimpse(None, 1.0, idle_s, 25.0), 0.0, 0.01)
+        rls.predict(EarlyReading(None, 1.0, idle_s, 25.0), 0.0, 0.01)
         change = 0.015 * np.sign(idle_s - idle_before) - 0.002
-        misses.append(abs(anticipation.change - change))
-        anticipation.learn(change, 0.01)
+        misses.append(abs(rls.change - change))
+        rls.learn(change, 0.01)
         idle_before = idle_s
     assert max(misses[-10:]) < 0.002 < max(misses[:10]) / 3
 

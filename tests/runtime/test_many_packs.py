@@ -1,11 +1,9 @@
 import math
 
 import pytest
-from msgspec.structs import astuple
 
 from bms_runtime import Estimator, InputError, LoadPlan, Sample, load_cell, step_all
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.work import alone
+from bms_runtime.inference.network import OnnxNetwork
 
 
 def mixed_packs(cell):
@@ -25,18 +23,12 @@ def test_packs_that_step_together_get_what_they_would_alone(cell, samples):
         due = [samples[at + 40 * (pack % 3)] for pack in range(len(together))]
         due[1] = due[1]._replace(voltage_v=math.nan) if at % 50 == 7 else due[1]
         for got, estimator, sample in zip(step_all(together, due), apart, due, strict=True):
-            wanted = [pytest.approx(v, 1e-3, 1e-5) if type(v) is float else v for v in astuple(estimator.step(sample))]
-            assert list(astuple(got)) == wanted
+            assert got == estimator.step(sample)
 
 
-def test_cells_that_were_loaded_apart_share_each_inference(samples, monkeypatch):
-    batches, run = [], OnnxNetwork.for_many
-    monkeypatch.setattr(
-        OnnxNetwork, "for_many", lambda self, *inputs: batches.append(len(inputs[0])) or run(self, *inputs)
-    )
-    packs = [Estimator(load_cell("samsung-30t", cutoff_v=cutoff_v)) for cutoff_v in (2.6, 2.7, 2.8)]
-    step_all(packs, samples[:1] * 3)
-    assert batches == [3]
+def test_cells_that_were_loaded_apart_share_their_networks():
+    one, other = (load_cell("samsung-30t", cutoff_v=cutoff_v).networks for cutoff_v in (2.6, 2.7))
+    assert len(one) == 5 and all(one[name] is other[name] for name in one)
 
 
 def test_a_wrong_list_is_refused_before_any_pack_steps(cell):
@@ -52,20 +44,20 @@ def test_a_wrong_list_is_refused_before_any_pack_steps(cell):
 
 def test_a_forecast_between_samples_changes_nothing_and_leaves_none_for_the_step(cell, samples, monkeypatch):
     stream, plain, prompt = at_one_hertz(samples[:900]), Estimator(cell), Estimator(cell)
-    wanted, forecasts, run = list(map(plain.step, stream)), [], OnnxNetwork.for_many
+    wanted, forecasts, run = list(map(plain.step, stream)), [], OnnxNetwork.outputs
 
     def counted(self, *inputs):
         forecasts.append(self.card.quantity == "eod")
         return run(self, *inputs)
 
-    monkeypatch.setattr(OnnxNetwork, "for_many", counted)
+    monkeypatch.setattr(OnnxNetwork, "outputs", counted)
     in_steps = between = 0
     for sample, before, estimate in zip(stream, [wanted[0], *wanted], wanted, strict=False):
         forecasts.clear()
         assert prompt.step(sample) == estimate
         in_steps += sum(forecasts) * (before.eod_s is not None and sample.time_s > 300)
         forecasts.clear()
-        alone(prompt._catch_up())
+        prompt.catch_up()
         between += sum(forecasts)
     assert in_steps == 0 and between > 3
 
@@ -74,7 +66,7 @@ def test_a_forecast_that_is_still_due_survives_a_restart(cell, samples):
     unbroken, restarted, restarts = Estimator(cell), Estimator(cell), 0
     for sample in at_one_hertz(samples[:900]):
         assert restarted.step(sample) == unbroken.step(sample)
-        if restarted._behind:
+        if restarted.behind:
             data, restarted, restarts = restarted.dump_state(), Estimator(cell), restarts + 1
             restarted.restore_state(data)
     assert restarts > 3

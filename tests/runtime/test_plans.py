@@ -3,8 +3,8 @@ from itertools import chain, count, repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant
 from bms_runtime import Estimator, InputError, LoadPlan, Sample, load_cell
 from helpers import estimates
 

@@ -4,8 +4,8 @@ from itertools import repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.plant import EcmPlant
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.plants.ecm import EcmPlant
 from bms_runtime import load_cell, status
 from bms_runtime.commands.plots import Trace
 from helpers import HEADER, assert_refused, bms, estimates, rows_of, write_log
@@ -119,7 +119,7 @@ def test_bad_options(log, monkeypatch, options, message):
     [
         (lambda text: "", "damaged"),
         (lambda text: text[:500], "damaged"),
-        (lambda text: text.replace('"mode": "', '"mode": "x'), "damaged"),
+        (lambda text: text.replace('"mode":"', '"mode":"x'), "damaged"),
         (lambda text: text.replace("1s1p", "2s1p"), "one state per pack"),
         (lambda text: json.dumps(json.loads(text) | {"format_version": 99}), "Upgrade"),
     ],

@@ -6,15 +6,12 @@ from itertools import chain, islice
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant
-from bms_hil.population import FITTED
-from bms_hil.storage_use import HIGHEST_SOC, home_storage
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.experiments.storage_use import HIGHEST_SOC, home_storage
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant
+from bms_hil.plants.population import FITTED
 from bms_runtime import Estimator, load_cell
-from bms_runtime.tracking.kalman import OFFSET
-from bms_runtime.tracking.tracker import Tracker
-from bms_runtime.work import alone
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import soc_band
 from helpers import estimates
@@ -35,7 +32,7 @@ def width(estimate):
 
 def test_an_unfitted_cell_is_learned_in_use():
     true = load_cell("panasonic-18650pf").profile
-    samples, soc = driven(true, Sensor(offset_c=0.01), trips=3, capacity_ratio=0.85, resistance_ratio=1.3)
+    samples, soc = driven(true, Sensor(offset_c_rate=0.01), trips=3, capacity_ratio=0.85, resistance_ratio=1.3)
     rows = estimates(load_cell(chemistry="nca", capacity_ah=2.9), samples)
     errors = np.abs([row.soc - truth for row, truth in zip(rows, soc, strict=True)])
     assert rows[-1].soc_method == "filter+network" and errors[-500:].mean() < 0.035
@@ -43,13 +40,14 @@ def test_an_unfitted_cell_is_learned_in_use():
     assert rows[-1].capacity_ah == pytest.approx(0.85 * true.slow_capacity_ah, rel=0.1)
 
 
-@pytest.mark.parametrize(("reading_c", "offset_c"), [(0.012, 0.012), (-0.004, -0.004), (-0.04, 0.0)])
-def test_an_idle_reading_is_the_offset_unless_it_is_a_likely_load(cell, reading_c, offset_c):
-    cycler = Cycler(EcmPlant(cell.profile, soc=0.7), Sensor(offset_c=offset_c), np.random.default_rng(0))
-    tracker, load = Tracker.new(cell.profile), iter(lambda: reading_c - offset_c, None)
+@pytest.mark.parametrize(("reading_c_rate", "offset_c_rate"), [(0.012, 0.012), (-0.004, -0.004), (-0.04, 0.0)])
+def test_an_idle_reading_is_the_offset_unless_it_is_a_likely_load(cell, reading_c_rate, offset_c_rate):
+    cycler = Cycler(EcmPlant(cell.profile, soc=0.7), Sensor(offset_c_rate=offset_c_rate), np.random.default_rng(0))
+    estimator = Estimator(cell)
+    load = iter(lambda: reading_c_rate - offset_c_rate, None)
     for sample in islice(cycler.discharge(load, 60, 2.5), 600):
-        alone(tracker.step(cell.profile, *sample))
-    assert tracker.charge.mean[OFFSET] == pytest.approx(offset_c, abs=0.003)
+        estimator.step(sample)
+    assert estimator.pipeline.soc.offset_c_rate == pytest.approx(offset_c_rate, abs=0.003)
 
 
 def test_a_cell_of_another_type_widens_the_band_and_says_so(cell):
@@ -66,9 +64,9 @@ def test_a_network_that_defies_the_count_is_overruled(cell):
 
         card, input_shapes, calls = cell.networks["soc"].card, cell.networks["soc"].input_shapes, 0
 
-        def for_one(self, *inputs):
+        def outputs(self, inputs):
             self.calls += 1
-            return [cell.networks["soc"].for_one(*inputs)[0] + 0.1 * (self.calls > 35)]
+            return [cell.networks["soc"].outputs(inputs)[0] + 0.1 * (self.calls > 35)]
 
     samples, soc = driven(cell.profile)
     rows = estimates(replace(cell, networks=cell.networks | {"soc": Broken()}), samples[:300])
@@ -85,7 +83,7 @@ def test_a_temperature_that_was_never_measured_widens_the_band():
 def test_days_of_lfp_between_full_and_empty_neither_drift_nor_jump():
     cell = load_cell("a123-26650")
     days = home_storage(
-        cell.profile, 5, Sensor(offset_c=0.005), np.random.default_rng(5), spread=replace(FITTED, worn_share=0)
+        cell.profile, 5, Sensor(offset_c_rate=0.005), np.random.default_rng(5), spread=replace(FITTED, worn_share=0)
     )
     run = Run(*np.array([(*sample, soc) for sample, soc in days]).T)
     errors = soc_band(cell, run, HIGHEST_SOC)[:, 1] - run.soc

@@ -3,10 +3,10 @@ from itertools import chain, repeat
 import numpy as np
 import pytest
 
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant
-from bms_runtime.circuit import Lags
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant
+from bms_runtime.cell.ecm import EcmState
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run, ageing_cells
 from bms_training.data.discharges import continued_plan, find_discharges
@@ -23,8 +23,8 @@ def test_the_fit_recovers_a_known_circuit(cell):
     slow = run(iter(lambda: -0.05, None), 120, 25)
     drives = [run(drive(np.random.default_rng(1), 1.5, 4, 600), 4, ambient_c) for ambient_c in (0, 25)]
     fitted, true = fit_circuit([slow, *drives], slow, 3.0), cell.profile.circuit
-    soc, lags = np.linspace(0.1, 0.95, 20), Lags.under(1, 2)
-    assert fitted.voltage_v(soc, lags, 10) == pytest.approx(true.voltage_v(soc, lags, 10), abs=0.015)
+    soc, ecm_state = np.linspace(0.1, 0.95, 20), EcmState.under(1, 2)
+    assert fitted.voltage_v(soc, ecm_state, 10) == pytest.approx(true.voltage_v(soc, ecm_state, 10), abs=0.015)
     assert fitted.pulse_v_per_c == pytest.approx(true.pulse_v_per_c, rel=0.15)
 
 
@@ -48,10 +48,10 @@ def test_eod_examples_include_missions_planned_at_rest(cell):
 
 
 def test_a_plan_goes_on_past_the_end_as_the_load_would_have(cell):
-    lap_c = np.repeat(-np.random.default_rng(0).uniform(0.5, 3, 17), 20)
-    cycler = Cycler(EcmPlant(cell.profile), Sensor(noise_c=0), np.random.default_rng(0))
-    steps = chain(cycler.rest(10, 1), cycler.discharge(np.tile(lap_c, 20), 1, 2.8))
+    lap_c_rate = np.repeat(-np.random.default_rng(0).uniform(0.5, 3, 17), 20)
+    cycler = Cycler(EcmPlant(cell.profile), Sensor(noise_c_rate=0), np.random.default_rng(0))
+    steps = chain(cycler.rest(10, 1), cycler.discharge(np.tile(lap_c_rate, 20), 1, 2.8))
     run = Run(*np.array([(*sample, np.nan) for sample in steps]).T)
     seconds = round(run.time_s[-1]) + 1000
-    planned_a = continued_plan(run, find_discharges(run, 3.0, 2.8))._schedule.mean_draws(10 + np.arange(seconds + 1.0))
-    assert planned_a == pytest.approx(-3 * np.resize(lap_c, seconds))
+    planned_a = continued_plan(run, find_discharges(run, 3.0, 2.8)).schedule.mean_draws(10 + np.arange(seconds + 1.0))
+    assert planned_a == pytest.approx(-3 * np.resize(lap_c_rate, seconds))

@@ -2,14 +2,15 @@
 
 import shutil
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pytest
 
 from bms_export.cli import app as export
-from bms_hil.cycler import Cycler, Sensor
-from bms_hil.loads import drive
-from bms_hil.plant import EcmPlant
+from bms_hil.experiments.cycler import Cycler, Sensor
+from bms_hil.loads.profiles import drive
+from bms_hil.plants.ecm import EcmPlant
 from bms_runtime import Sample, load_cell
 from bms_training.cli import app as train
 from bms_training.fitting.holdout import split
@@ -27,7 +28,7 @@ class Bench:
 
     def __init__(self, sensor=Sensor(), profile=TRUE):  # noqa: B008
         self.cycler, self.truth = Cycler(EcmPlant(profile), sensor, np.random.default_rng(0)), {}
-        self.cycler.plant.lags = self.cycler.plant.lags._replace(hysteresis=1.0)
+        self.cycler.plant.ecm_state = msgspec.structs.replace(self.cycler.plant.ecm_state, hysteresis=1.0)
 
     def run(self, *steps):
         samples = []
@@ -36,8 +37,8 @@ class Bench:
             samples.append(sample)
         return samples
 
-    def discharge(self, mean_c, stop_soc=-1.0, dt_s=10):
-        load = iter(lambda: -mean_c, None) if mean_c < 0.2 else drive(self.cycler.rng, mean_c, dt_s, 900)
+    def discharge(self, mean_c_rate, stop_soc=-1.0, dt_s=10):
+        load = iter(lambda: -mean_c_rate, None) if mean_c_rate < 0.2 else drive(self.cycler.rng, mean_c_rate, dt_s, 900)
         cutoff_v = self.cycler.plant.profile.cutoff_v
         return self.run(self.cycler.rest(600, 60), self.cycler.discharge(load, dt_s, cutoff_v, stop_soc))
 
@@ -57,9 +58,9 @@ def labelled(tmp_path, *logs, borrowed=BORROWED, series=1):
 def recorded():
     bench = Bench()
     logs = [bench.discharge(0.05, dt_s=60)]
-    for mean_c in (0.5, 1.0, 0.7):
+    for mean_c_rate in (0.5, 1.0, 0.7):
         bench.recharge()
-        logs.append(bench.discharge(mean_c, 0.1))
+        logs.append(bench.discharge(mean_c_rate, 0.1))
     return bench, logs
 
 
@@ -85,7 +86,7 @@ def test_fit_export_and_replay_beat_the_unfitted_cell(tmp_path, recorded):
 @pytest.mark.parametrize("name", ["panasonic-18650pf", "a123-26650"])
 def test_a_long_pack_history_with_an_offset_gaps_and_repeats_is_labelled(tmp_path, name):
     true = load_cell(name).profile
-    bench = Bench(Sensor(offset_c=0.008), true)
+    bench = Bench(Sensor(offset_c_rate=0.008), true)
     log = bench.discharge(0.6, 0.4, 30) + bench.recharge() + bench.discharge(0.05, dt_s=60) + bench.recharge()
     log += bench.discharge(0.8, 0.3, 30)[:40]  # The rest of this drive is lost.
     log += bench.recharge() + bench.discharge(0.5, 0.2, 30)

@@ -7,9 +7,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 from bms_export.cli import app as export
-from bms_hil.ageing import Ageing
-from bms_runtime.features import fade_modes
-from bms_runtime.features.history import CellKind, History
+from bms_hil.wear.ageing import Ageing
+from bms_runtime.life import fade_modes
+from bms_runtime.soh.history import CellKind, History
 from bms_training.cli import app as train
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.life import TRAINING, life_examples

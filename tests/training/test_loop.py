@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from bms_bridge import InputError
-from bms_runtime.features.soc import TOKEN_FEATURES, WINDOW_TOKENS
+from bms_runtime.soc.inputs import TOKEN_FEATURES, WINDOW_TOKENS
 from bms_training.calibration import calibrate, coverage, predict, scored
 from bms_training.loop import Stage, train
 from bms_training.runs import RunConfig, RunFolder

@@ -9,12 +9,12 @@ import torch
 from bms_export.gate import Judge, Limit
 from bms_export.graph import to_onnx
 from bms_export.options import Limits
-from bms_hil.population import FITTED
+from bms_hil.plants.population import FITTED
 from bms_runtime import Estimator
-from bms_runtime.features.soc import can_feed
-from bms_runtime.live.reader import SocReader
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.soc.inputs import can_feed
+from bms_runtime.soc.network import SocReader
 from bms_training.calibration import predict
 from bms_training.data.examples import take
 from bms_training.data.soc import windows
@@ -82,7 +82,7 @@ def test_scheduled_sampling_moves_from_the_truth_to_its_own_answers(examples):
 def test_training_sees_the_tokens_that_the_runtime_makes(cell):
     rng, reader, live = np.random.default_rng(1), SocReader(), []
     recording = simulate([(cell.profile, FITTED)], 1, 3.0, 300, rng)
-    for row in np.column_stack([recording.voltage_v, recording.rate_c, recording.temperature_c]).tolist():
+    for row in np.column_stack([recording.voltage_v, recording.c_rate, recording.temperature_c]).tolist():
         if span := reader.spans.add(3.0, *row[:2]):
             reader.take(cell.profile, cell.networks["soc"], span, row[2])
             live.append(reader.window[-1])

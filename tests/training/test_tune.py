@@ -6,7 +6,7 @@ import pytest
 from optuna.trial import TrialState
 
 from bms_bridge import InputError
-from bms_runtime.features.soc import TOKEN_FEATURES, WINDOW_TOKENS
+from bms_runtime.soc.inputs import TOKEN_FEATURES, WINDOW_TOKENS
 from bms_training.cli import app
 from bms_training.loop import Stage
 from bms_training.recipes.searches import search_for

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from bms_runtime.arrays import QUANTILES, Array
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.data.examples import Examples
 from bms_training.loop import batches
 from bms_training.models.base import Network

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import astuple
 from scipy.optimize import least_squares
 
-from bms_runtime.arrays import Array
-from bms_runtime.circuit import ROOM_C, SOC_POINTS, Circuit, Lags, ocv_table_v
+from bms_runtime.cell.ecm import ROOM_C, SOC_POINTS, Circuit, EcmState, ocv_table_v
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 
 _POINTS = 40_000
@@ -33,9 +34,9 @@ def place_runs(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_
 def best_start_soc(run: Run, circuit: Circuit, nominal_capacity_ah: float) -> float:
     """For a run whose `soc` counts from 0 at its start. The circuit's resistance may be off by any factor."""
     lifted = replace(run, soc=run.soc - run.soc.min())
-    soc, temperature_c, voltage_v, *lags = _points(lifted, nominal_capacity_ah, 2000, np.random.default_rng(0)).T
+    soc, temperature_c, voltage_v, *ecm_state = _points(lifted, nominal_capacity_ah, 2000, np.random.default_rng(0)).T
     shifts = np.arange(-0.02, 1.03 - min(lifted.soc.max(), 1), 0.005)
-    open_v, over_v = circuit.parts_v(soc + shifts[:, None], Lags(*lags), temperature_c)
+    open_v, over_v = circuit.parts_v(soc + shifts[:, None], EcmState(*ecm_state), temperature_c)
     ratio = ((voltage_v - open_v) * over_v).sum(axis=1) / (over_v**2).sum(axis=1)
     error_v = np.abs(open_v + ratio.clip(0.1, 10)[:, None] * over_v - voltage_v).mean(axis=1)
     return float(shifts[error_v.argmin()] + lifted.soc[0])
@@ -46,7 +47,7 @@ def _fit(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_capaci
     tables = [_points(run, nominal_capacity_ah, _POINTS // len(runs), rng) for run in runs]
     table, sources = np.concatenate(tables), np.repeat(np.arange(len(runs)), [len(table) for table in tables])
     soc, temperature_c, voltage_v, *lag_columns = table.T
-    lags = Lags(*lag_columns)
+    ecm_state = EcmState(*lag_columns)
     loaded = slow_discharge.take(slow_discharge.current_a < 0.5 * np.median(slow_discharge.current_a))
     inner = SOC_POINTS[1:-1]
     # Stretched to span the whole axis: a discharge under load ends short of 0.
@@ -73,14 +74,14 @@ def _fit(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_capaci
 
     def residuals(unknowns: Array) -> Array:
         shifts, x = np.split(unknowns, [len(loose)])
-        error_v = build(x).voltage_v(shifted(shifts), lags, temperature_c) - voltage_v
+        error_v = build(x).voltage_v(shifted(shifts), ecm_state, temperature_c) - voltage_v
         robust_v = error_v / (1 + (error_v / 0.02) ** 2) ** 0.25  # The knee would otherwise rule the fit.
         return np.concatenate([robust_v, 0.25 * unknowns, 0.25 * np.diff(x[-len(_OCV_KNOTS) :])])
 
     start = np.zeros(len(loose) + len(_TYPICAL) + len(_TYPICAL_SHAPE) + 1 + len(_OCV_KNOTS))
     shifts, x = np.split(least_squares(residuals, start, x_scale="jac", max_nfev=40, ftol=1e-5).x, [len(loose)])
     circuit = build(x)
-    open_v, over_v = circuit.parts_v(shifted(shifts), lags, temperature_c)
+    open_v, over_v = circuit.parts_v(shifted(shifts), ecm_state, temperature_c)
     error_v = np.abs(open_v + over_v - voltage_v)
     light = np.abs(over_v) <= np.median(np.abs(over_v))
     rest_v, share = np.quantile(error_v[light], 0.68), np.quantile(error_v[~light] / np.abs(over_v[~light]), 0.68)
@@ -89,13 +90,13 @@ def _fit(fixed: list[Run], loose: list[Run], slow_discharge: Run, nominal_capaci
 
 def _points(run: Run, nominal_capacity_ah: float, count: int, rng: np.random.Generator) -> Array:
     """Rows of SoC, temperature, voltage and lags."""
-    lags, rows = Lags(hysteresis=2 * float(run.soc[0]) - 1), []
-    for rate_c, dt_s in zip(
+    ecm_state, rows = EcmState(hysteresis=2 * float(run.soc[0]) - 1), []
+    for c_rate, dt_s in zip(
         (run.current_a / nominal_capacity_ah).tolist(),
         np.diff(run.time_s, prepend=run.time_s[0]).tolist(),
         strict=True,
     ):
-        lags = lags.after(rate_c, dt_s)
-        rows.append(lags)
+        ecm_state = ecm_state.after(c_rate, dt_s)
+        rows.append(astuple(ecm_state))
     table = np.column_stack([run.soc, np.nan_to_num(run.temperature_c, nan=ROOM_C), run.voltage_v, rows])
     return rng.permutation(table[(run.soc >= 0) & (run.soc <= 1)])[:count]

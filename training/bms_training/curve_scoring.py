@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features.curve import CONTEXT_S, CUTOFF_V, curve_inputs, end_s
+from bms_runtime.eod.dynaformer_inputs import CONTEXT_S, CUTOFF_V, curve_inputs, end_s
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.eod.curve_base import CurveNetwork
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from bms_runtime.storage import write_atomically
+from bms_runtime.util.storage import write_atomically
 from bms_training.data.examples import Examples, take
 from bms_training.distributed import leader_first
 from bms_training.loop import Stage, batches, train

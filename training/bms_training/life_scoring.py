@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features.life import decode_fade
-from bms_runtime.life.members import read_outputs
+from bms_runtime.life.inputs import decode_fade
+from bms_runtime.life.network import read_outputs
 from bms_runtime.life.paths import widened
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.data.examples import Examples, take
 from bms_training.loop import batches
 from bms_training.models.life.shared import LifeNetwork

@@ -14,8 +14,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from bms_bridge import InputError
-from bms_runtime.arrays import Array
-from bms_runtime.storage import write_atomically
+from bms_runtime.util.arrays import Array
+from bms_runtime.util.storage import write_atomically
 from bms_training import distributed
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network

@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 
 from bms_bridge import InputError
-from bms_runtime.manifest import ModelCard
-from bms_runtime.profile import PROFILE_VERSION, CellProfile
-from bms_runtime.storage import decode, encode, read_bytes, write_atomically
+from bms_runtime.cell.profile import PROFILE_VERSION, CellProfile
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.util.storage import decode, encode, read_bytes, write_atomically
 from bms_training.data.examples import Examples
 from bms_training.distributed import leader_first
 from bms_training.loop import Stage

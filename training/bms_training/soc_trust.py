@@ -5,14 +5,14 @@ import math
 import numpy as np
 import torch
 
-from bms_runtime.arrays import Array
-from bms_runtime.cell import Cell
-from bms_runtime.circuit import ROOM_C
-from bms_runtime.features.soc import SocTokens
-from bms_runtime.features.spans import Spans
-from bms_runtime.manifest import ModelCard
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.profile import CellProfile
+from bms_runtime.cell.cell import Cell
+from bms_runtime.cell.ecm import ROOM_C
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.soc.inputs import SocTokens
+from bms_runtime.soc.spans import Spans
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples
 from bms_training.models.base import Network
@@ -31,9 +31,9 @@ class TorchRunner(OnnxNetwork):
         self.input_shapes = {name: values.shape[1:] for name, values in model.inputs(examples).items()}
 
     @torch.no_grad()
-    def for_many(self, *inputs: Array) -> list[Array]:
-        batch = {name: torch.from_numpy(values) for name, values in zip(self.input_shapes, inputs, strict=True)}
-        return [output.numpy() for output in self._model.predict(batch)]
+    def outputs(self, inputs: dict[str, Array]) -> list[Array]:
+        batch = {name: torch.from_numpy(inputs[name][None]) for name in self.input_shapes}
+        return [output[0].numpy() for output in self._model.predict(batch)]
 
 
 def usual_resistance(profile: CellProfile, runs: list[Run]) -> list[tuple[float, float, float]]:

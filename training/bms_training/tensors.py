@@ -6,8 +6,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from bms_bridge import InputError
-from bms_runtime.arrays import Array
-from bms_runtime.storage import write_atomically
+from bms_runtime.util.arrays import Array
+from bms_runtime.util.storage import write_atomically
 
 
 def read_tensors(path: Path, fix: str) -> tuple[dict[str, Array], dict[str, str]]:

@@ -9,7 +9,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from optuna.trial import BaseTrial, TrialState
 
 from bms_bridge import InputError
-from bms_runtime.storage import encode, write_atomically
+from bms_runtime.util.storage import encode, write_atomically
 from bms_training.data.examples import Examples
 from bms_training.loop import VALIDATIONS, DivergedError, train
 from bms_training.runs import RunConfig, RunFolder, Tuned

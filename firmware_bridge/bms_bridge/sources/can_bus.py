@@ -120,7 +120,8 @@ class CanSource(Source):
             return self._bus.recv(timeout_s)
         except can.CanOperationError as error:
             if isinstance(error.__cause__, UnicodeDecodeError) and hasattr(self._bus, "_buffer"):
-                self._bus._buffer.clear()  # slcan keeps a line that it cannot decode, and fails on it for ever.
+                # slcan keeps a line that it cannot decode, and fails on it for ever. Its `flush` drops good frames too.
+                self._bus._buffer.clear()  # noqa: SLF001
                 return None
             raise
 

@@ -15,7 +15,7 @@ from msgspec import defstruct
 from bms_bridge.batch import Batch
 from bms_bridge.cyclers.reader import cycler_log, header_score
 from bms_bridge.errors import InputError
-from bms_bridge.options import LogOptions
+from bms_bridge.options import DECIMAL_MARKS, LogOptions
 from bms_bridge.sampler import TEMPERATURE, Reading
 from bms_bridge.settings import Positive, Settings
 from bms_bridge.sources.base import Source
@@ -64,7 +64,7 @@ class FileSource(Source):
         if self._file.read(4).startswith((b"\x1f\x8b", b"PAR1", b"PK\3\4", b"\xd0\xcf")):
             raise InputError(f"{path} is not plain text, so cannot be followed. Use `bms replay` on it.")
         self._file.seek(0)
-        lines, numbers = Lines(path, self._file, growing=True), Numbers(path, options._decimal_mark)
+        lines, numbers = Lines(path, self._file, growing=True), Numbers(path, DECIMAL_MARKS[options.decimal])
         table = text_table(path, lines, header_score(options), numbers, self._table)
         self._batches, self._table = cycler_log(table, options).batches, table
         self._clock = "file " + hashlib.sha256(repr((table.preamble, table.head[0])).encode()).hexdigest()[:16]

@@ -9,14 +9,14 @@ import numpy as np
 
 from bms_bridge import InputError
 from bms_bridge.cyclers.plans import read_plan
-from bms_hil import loads
 from bms_hil.bench import scenario as kinds
 from bms_hil.bench.plants import PackPlant, Truth
+from bms_hil.loads import profiles as loads
 
-_TAPER_END_C = 0.04
+_TAPER_END_C_RATE = 0.04
 _FULL_SOC = 0.97
 _CONTROL_STEP_S = 3.0
-_KNEE_SOC, _FINE_C_S = 0.15, 3.0
+_KNEE_SOC, _FINE_C_RATE_S = 0.15, 3.0
 _LONGEST_CYCLES = 3.0  # A plant that takes this much without reaching a limit is wired wrongly.
 
 
@@ -67,16 +67,16 @@ class Duty:
             return self._charge(phase, dt_s)
         if isinstance(phase, kinds.Plan):
             return self._discharge(self._planned(phase, dt_s), dt_s, phase.duration_s, None)
-        rates_c: Iterator[float] = repeat(-phase.c_rate)
+        c_rates: Iterator[float] = repeat(-phase.c_rate)
         if isinstance(phase, kinds.Pulses):
-            rates_c = loads.pulses(phase.c_rate, dt_s, phase.period_s, phase.duty)
+            c_rates = loads.pulses(phase.c_rate, dt_s, phase.period_s, phase.duty)
         elif isinstance(phase, kinds.Drive):
-            rates_c = loads.drive(rng, phase.c_rate, dt_s, phase.lap_s)
-        return self._discharge(rates_c, dt_s, phase.duration_s, phase.until_soc)
+            c_rates = loads.drive(rng, phase.c_rate, dt_s, phase.lap_s)
+        return self._discharge(c_rates, dt_s, phase.duration_s, phase.until_soc)
 
-    def _step(self, rate_c: float, dt_s: float) -> Truth:
+    def _step(self, c_rate: float, dt_s: float) -> Truth:
         self._time_s = round(self._time_s + dt_s, 6)
-        self._truth = self._plant.step(self._time_s, rate_c, dt_s)
+        self._truth = self._plant.step(self._time_s, c_rate, dt_s)
         return self._truth
 
     def _moment(self, truth: Truth, discharge: int | None = None) -> Moment:
@@ -92,16 +92,16 @@ class Duty:
             yield float(value / self._one_c_a / (self._truth.cells_v.sum() if kind == "power" else 1))
 
     def _discharge(
-        self, rates_c: Iterator[float], dt_s: float, duration_s: float, until_soc: float | None
+        self, c_rates: Iterator[float], dt_s: float, duration_s: float, until_soc: float | None
     ) -> Iterator[Moment]:
         number, end_s, self.cut = next(self._discharges), self._time_s + duration_s - 1e-6, False
         from_full, drawn = self._truth.soc > _FULL_SOC, 0.0
-        for rate_c in rates_c:
+        for c_rate in c_rates:
             before_s, truth = (
                 self._time_s,
-                self._draw(min(rate_c, 0.0) if self._truth.soc > _FULL_SOC else rate_c, dt_s),
+                self._draw(min(c_rate, 0.0) if self._truth.soc > _FULL_SOC else c_rate, dt_s),
             )
-            drawn -= truth.rate_c * (self._time_s - before_s) / 3600
+            drawn -= truth.c_rate * (self._time_s - before_s) / 3600
             yield self._moment(truth, number)
             empty = truth.cells_v.min() <= self._cutoff_v
             if empty or self.cut:
@@ -111,27 +111,27 @@ class Duty:
                 return
             self._check_ends(drawn)
 
-    def _draw(self, rate_c: float, dt_s: float) -> Truth:
+    def _draw(self, c_rate: float, dt_s: float) -> Truth:
         """Near empty the step ends at the cut-off, as a pack's protection would end it."""
-        parts = math.ceil(abs(rate_c) * dt_s / _FINE_C_S) if self._truth.soc < _KNEE_SOC else 1
+        parts = math.ceil(abs(c_rate) * dt_s / _FINE_C_RATE_S) if self._truth.soc < _KNEE_SOC else 1
         for _ in range(max(parts, 1)):
-            if self._step(rate_c, dt_s / max(parts, 1)).cells_v.min() <= self._cutoff_v:
+            if self._step(c_rate, dt_s / max(parts, 1)).cells_v.min() <= self._cutoff_v:
                 break
         return self._truth
 
     def _charge(self, phase: kinds.Charge, dt_s: float) -> Iterator[Moment]:
         """Constant current, then constant voltage on the highest cell."""
-        rate_c, end_s, charged = phase.c_rate, self._time_s + phase.duration_s - 1e-6, 0.0
+        c_rate, end_s, charged = phase.c_rate, self._time_s + phase.duration_s - 1e-6, 0.0
         while self._time_s < end_s and self._truth.soc < (math.inf if phase.until_soc is None else phase.until_soc):
             near = self._truth.cells_v.max() > self._plant.full_v - 0.15
-            parts, total_c = math.ceil(dt_s / _CONTROL_STEP_S) if near else 1, 0.0
+            parts, total_c_rate = math.ceil(dt_s / _CONTROL_STEP_S) if near else 1, 0.0
             for _ in range(parts):
-                over_v = self._step(rate_c, dt_s / parts).cells_v.max() - self._plant.full_v
-                total_c, rate_c = total_c + rate_c, rate_c * (1 - min(max(8 * over_v, 0), 0.5))
-            yield self._moment(self._truth._replace(rate_c=total_c / parts))
-            if rate_c < min(_TAPER_END_C, phase.c_rate / 2):
+                over_v = self._step(c_rate, dt_s / parts).cells_v.max() - self._plant.full_v
+                total_c_rate, c_rate = total_c_rate + c_rate, c_rate * (1 - min(max(8 * over_v, 0), 0.5))
+            yield self._moment(self._truth._replace(c_rate=total_c_rate / parts))
+            if c_rate < min(_TAPER_END_C_RATE, phase.c_rate / 2):
                 return
-            self._check_ends(charged := charged + total_c / parts * dt_s / 3600)
+            self._check_ends(charged := charged + total_c_rate / parts * dt_s / 3600)
 
     def _check_ends(self, moved: float) -> None:
         if moved > _LONGEST_CYCLES:

@@ -4,10 +4,10 @@ import numpy as np
 
 from bms_hil.bench import scenario as kinds
 from bms_hil.bench.duty import Moment
-from bms_hil.devices import PackState
+from bms_hil.rig.devices import PackState
 
 # No sensor is perfect, and a perfectly steady one would look stuck.
-_NOISE_C, _NOISE_V = 0.001, 0.0005
+_NOISE_C_RATE, _NOISE_V = 0.001, 0.0005
 
 
 class Sensors:
@@ -21,7 +21,7 @@ class Sensors:
     def read(self, moment: Moment) -> PackState:
         truth, noise = moment.truth, self._rng.standard_normal(2 + len(moment.truth.cells_v))
         values = {
-            "current": (truth.rate_c + _NOISE_C * noise[0]) * self._one_c_a,
+            "current": (truth.c_rate + _NOISE_C_RATE * noise[0]) * self._one_c_a,
             "voltage": truth.cells_v.sum() + _NOISE_V * noise[1],
             "temperature": truth.temperature_c,
         }

@@ -8,10 +8,10 @@ import numpy as np
 
 from bms_hil.bench.duty import Ending
 from bms_hil.bench.trace import BANDS
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 
 _MISLEADING_SOC = 0.05
-_AT_REST_S, _REST_C = 300.0, 0.002
+_AT_REST_S, _REST_C_RATE = 300.0, 0.002
 
 
 class Figure(NamedTuple):
@@ -71,7 +71,7 @@ def measure(table: Mapping[str, Array], settle_s: float) -> dict[str, float]:
         found[f"{name}_coverage"] = _over(np.mean, inside[~np.isnan(low + truth)].astype(float))
     outside = np.maximum(table["soc_lo"] - table["true_soc"], table["true_soc"] - table["soc_hi"])
     ending, life = settled & ~np.isnan(table["true_eod"]), _over(np.max, table["true_rul"])
-    at_rest = _since_s(time_s, np.abs(table["rate_c"]) > _REST_C) > _AT_REST_S
+    at_rest = _since_s(time_s, np.abs(table["c_rate"]) > _REST_C_RATE) > _AT_REST_S
     cycles = table["finished_cycles"][~np.isnan(table["finished_cycles"])]
     returns = np.flatnonzero(np.diff(table["connected"]) > 0) + 1
     recoveries_s = [time_s[at:][known[at:]].min(initial=math.inf) - time_s[at] for at in returns]

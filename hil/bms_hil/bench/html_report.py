@@ -10,7 +10,7 @@ from bms_hil.bench.figures import FIGURES
 from bms_hil.bench.reports import tally
 from bms_hil.bench.results import Result, breaks
 from bms_hil.bench.trace import BANDS
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 
 _CHARTS = {
     "soc": ("State of charge / %", 100),

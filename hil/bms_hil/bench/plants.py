@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bms_bridge import InputError, read_log
-from bms_hil.ageing import Ageing
 from bms_hil.bench import scenario as kinds
-from bms_hil.ecm_fmu.build import MAP, build_fmu, typical_cell
-from bms_hil.fmu import FmuPlant, open_fmu
-from bms_hil.particles import ParticleCells
-from bms_hil.population import CHEMISTRY_KNOWN, FITTED, random_cells, side_by_side
-from bms_hil.progpy_cells import ProgPyCell
-from bms_hil.thermal_ecm import ThermalEcm
+from bms_hil.plants.ecm_fmu.build import MAP, build_fmu, typical_cell
+from bms_hil.plants.fmu import FmuPlant, open_fmu
+from bms_hil.plants.particles import ParticleCells
+from bms_hil.plants.population import CHEMISTRY_KNOWN, FITTED, random_cells, side_by_side
+from bms_hil.plants.progpy_cells import ProgPyCell
+from bms_hil.plants.thermal_ecm import ThermalEcm
+from bms_hil.wear.ageing import Ageing
 from bms_runtime import load_cell
-from bms_runtime.arrays import Array
-from bms_runtime.profile import CellProfile
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.util.arrays import Array
 
 
 class Truth(NamedTuple):
     """`soc` is that of the emptiest cell."""
 
-    rate_c: float
+    c_rate: float
     cells_v: Array
     temperature_c: float
     soc: float
@@ -52,7 +52,7 @@ class RecordedCell:
             raise InputError(f"plant.path: {spec.path} has under two readable rows. Give a log of one cell.")
         time_s, _, current_a, _ = self._table.T
         self._soc = spec.soc + np.cumsum(current_a * np.diff(time_s, prepend=time_s[0])) / 3600 / spec.capacity_ah
-        self._time_s, self.soc, self.rate_c, self.temperature_c = time_s[0], spec.soc, 0.0, math.nan
+        self._time_s, self.soc, self.c_rate, self.temperature_c = time_s[0], spec.soc, 0.0, math.nan
         self.duration_s = float(time_s[-1] - time_s[0])
 
     def step(self, _: float, dt_s: float) -> float:
@@ -60,7 +60,7 @@ class RecordedCell:
         rows = slice(*np.searchsorted(time_s, [self._time_s, self._time_s + dt_s], "right"))
         self._time_s += dt_s
         before, self.soc = self.soc, float(np.interp(self._time_s, time_s, self._soc))
-        self.rate_c = (self.soc - before) * 3600 / dt_s
+        self.c_rate = (self.soc - before) * 3600 / dt_s
         self.temperature_c = float(np.interp(self._time_s, time_s, temperature_c))
         return float(voltage_v[rows].mean() if rows.stop > rows.start else np.interp(self._time_s, time_s, voltage_v))
 
@@ -118,7 +118,7 @@ class PackPlant:
             if wears or (isinstance(fault, kinds.Cold) and not has_air):
                 raise InputError(f"faults[{number}]: this plant cannot show it. Use a plant of type particles or ecm.")
 
-    def step(self, time_s: float, rate_c: float, dt_s: float) -> Truth:
+    def step(self, time_s: float, c_rate: float, dt_s: float) -> Truth:
         cell, active = self.cell, [fault for fault in self._faults if fault.active(time_s)]
         ambient_c = next((f.ambient_c for f in active if isinstance(f, kinds.Cold)), self._spec.ambient_c)
         if isinstance(cell, FmuPlant) and cell.names.ambient:
@@ -127,16 +127,16 @@ class PackPlant:
             cell.ambient_c += (ambient_c - cell.ambient_c) * -math.expm1(-dt_s / 900)
         if hasattr(cell, "wear"):
             self._wear([fault for fault in active if isinstance(fault, kinds.WeakCell)])
-        cells_v = np.broadcast_to(np.maximum(cell.step(rate_c, dt_s), 0), self._series)
+        cells_v = np.broadcast_to(np.maximum(cell.step(c_rate, dt_s), 0), self._series)
         if not np.isfinite(cells_v).all():
             raise InputError(f"plant: it gives no voltage at {time_s:g} s. Lower the load or step_s.")
-        rate_c = getattr(cell, "rate_c", rate_c)
-        drawn = max(-rate_c, 0) * dt_s / 3600
+        c_rate = getattr(cell, "c_rate", c_rate)
+        drawn = max(-c_rate, 0) * dt_s / 3600
         self.cycles += drawn
         self._knee_loss += drawn * sum(fault.loss_per_cycle for fault in active if isinstance(fault, kinds.Knee))
         temperature_c = float(np.mean(cell.temperature_c))
         return Truth(
-            rate_c, cells_v, ambient_c if math.isnan(temperature_c) else temperature_c, float(np.min(cell.soc))
+            c_rate, cells_v, ambient_c if math.isnan(temperature_c) else temperature_c, float(np.min(cell.soc))
         )
 
     def _wear(self, weak: list[kinds.WeakCell]) -> None:

@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bms_hil.bench.results import Result
-from bms_runtime.wording import printable
+from bms_runtime.util.wording import printable
 
 _SHARES = {"SoC error": "soc_error", "in band": "soc_coverage", "EoD error": "eod_error", "RUL error": "rul_error"}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bms_hil.bench.figures import FIGURES, REAL_TIME_ONLY
 from bms_hil.bench.scenario import Scenario
-from bms_runtime.arrays import Array
-from bms_runtime.storage import decode, encode, read_bytes
+from bms_runtime.util.arrays import Array
+from bms_runtime.util.storage import decode, encode, read_bytes
 
 BASELINE_VERSION = 1
 _WORSE_SHARE = 0.2

@@ -22,8 +22,8 @@ from bms_hil.bench.setup import Options, pack_config, protocol_of, tests_saving,
 from bms_hil.bench.targets import Attached, DaemonDied, RealTime, Stepped, Target
 from bms_hil.bench.trace import Trace
 from bms_hil.bench.wires import CanWire, SerialWire, Wire
-from bms_hil.devices import DEVICES, PackState
-from bms_hil.ports import VirtualPort
+from bms_hil.rig.devices import DEVICES, PackState
+from bms_hil.rig.ports import VirtualPort
 from bms_runtime.daemon.alarms import ALARMS
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import PackConfig

@@ -8,7 +8,7 @@ from msgspec import Meta, field
 
 from bms_bridge import InputError
 from bms_bridge.settings import Finite, Positive, Settings, Text, convert, read_toml
-from bms_hil.fmu import FmuMap
+from bms_hil.plants.fmu import FmuMap
 
 SCENARIO_VERSION = 1
 SHIPPED = Path(__file__).parent.parent / "scenarios"

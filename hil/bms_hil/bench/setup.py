@@ -13,9 +13,9 @@ from bms_bridge.settings import convert
 from bms_hil.bench import scenario as kinds
 from bms_hil.bench.duty import Duty
 from bms_hil.bench.plants import PackPlant
-from bms_runtime.bundle import load_bundle
 from bms_runtime.daemon import service
 from bms_runtime.daemon.config import PackConfig
+from bms_runtime.loading import load_bundle
 
 _CELL_KEYS = ("cell", "chemistry", "capacity_ah", "ocv_log")
 
@@ -97,6 +97,6 @@ def _record_ocv(scenario: kinds.Scenario, pack: PackConfig, folder: Path) -> Pat
     with ExitStack() as stack:
         cell = PackPlant(slow, 1, folder, stack)
         moments = Duty(slow, cell, cell.capacity_ah, cell.cutoff_v)
-        rows = [f"{m.time_s},{m.truth.cells_v[0]},{m.truth.rate_c * cell.capacity_ah}\n" for m in moments]
+        rows = [f"{m.time_s},{m.truth.cells_v[0]},{m.truth.c_rate * cell.capacity_ah}\n" for m in moments]
     (folder / "ocv.csv").write_text("Test Time / s,Voltage / V,Current / A\n" + "".join(rows))
     return folder / "ocv.csv"

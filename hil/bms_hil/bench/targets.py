@@ -13,8 +13,8 @@ import msgspec
 
 from bms_bridge import InputError, clock
 from bms_hil.bench.wires import Wire
-from bms_hil.ports import VirtualPort
-from bms_hil.process import DaemonProcess
+from bms_hil.rig.ports import VirtualPort
+from bms_hil.rig.process import DaemonProcess
 from bms_runtime.daemon.state import State
 
 # From what the daemon has sent, or None at the start of a step, to what goes on the wire.

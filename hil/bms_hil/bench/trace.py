@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bms_hil.bench.duty import Ending, Moment
-from bms_runtime.arrays import Array
 from bms_runtime.daemon.state import State
+from bms_runtime.util.arrays import Array
 
 BANDS = {
     "soc": ("soc", "soc_lo", "soc_hi"),
@@ -17,7 +17,7 @@ BANDS = {
     "rul": ("rul_cycles", "rul_lo_cycles", "rul_hi_cycles"),
 }
 _PUBLISHED = (*(name for names in BANDS.values() for name in names), "voltage_v", "finished_cycles")
-_OWN = ("time_s", "true_soc", "rate_c", "lowest_v", "true_cycles", "discharge", "arrived", "connected", "saves")
+_OWN = ("time_s", "true_soc", "c_rate", "lowest_v", "true_cycles", "discharge", "arrived", "connected", "saves")
 
 
 class Trace:
@@ -28,7 +28,7 @@ class Trace:
 
     def add(self, moment: Moment, state: State | None, arrived: bool, connected: bool, saves: int) -> None:
         truth, state = moment.truth, state or {}
-        own = (moment.time_s, truth.soc, truth.rate_c, truth.cells_v.min(), moment.cycles, moment.discharge)
+        own = (moment.time_s, truth.soc, truth.c_rate, truth.cells_v.min(), moment.cycles, moment.discharge)
         row = (*own, arrived, connected, saves, *map(state.get, _PUBLISHED))
         self._values.extend(math.nan if value is None else value for value in row)
         self.alarms = dict.fromkeys(state.get("alarms", ()), moment.time_s) | self.alarms

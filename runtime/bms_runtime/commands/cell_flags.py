@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from bms_runtime.cell import Cell, load_cell
+from bms_runtime.cell.cell import Cell
 from bms_runtime.commands.flag_groups import flag_group
+from bms_runtime.loading import load_cell
 
 
 def _flag(text: str) -> Any:

@@ -11,13 +11,13 @@ import typer
 
 from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime import status
-from bms_runtime.bundle import load_profile
 from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import check_plot, plot_voltage_curve
-from bms_runtime.load import LoadPlan
+from bms_runtime.eod.plan import LoadPlan
+from bms_runtime.loading import load_profile
 from bms_runtime.voltage_curve import VoltageCurve, predict_discharge
 
 _COLUMNS = ("time_s", "voltage_v", "voltage_lo_v", "voltage_hi_v")

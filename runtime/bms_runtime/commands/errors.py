@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import typer
 
 from bms_bridge import InputError
-from bms_runtime.wording import WARNING_LOGS, printable
+from bms_runtime.util.wording import WARNING_LOGS, printable
 
 CHECK_FAILED, BAD_INPUT = 1, 2
 

@@ -10,21 +10,28 @@ import typer
 
 from bms_bridge import InputError
 from bms_runtime import status
-from bms_runtime.bundle import SHIPPED_LIFE, load_bundle
 from bms_runtime.commands.errors import clear_errors, warn
 from bms_runtime.commands.files import check_outputs
 from bms_runtime.commands.forecast_text import forecast_text, forecast_warnings
 from bms_runtime.commands.life_plots import plot_explanation, plot_forecast
 from bms_runtime.commands.plots import check_plot
-from bms_runtime.cycle_tables import check_kind, read_candidates, read_curves, read_history, read_rate_plan
-from bms_runtime.features.curves import MIN_CURVES
-from bms_runtime.features.history import MIN_MEASUREMENTS, RATES, CellKind, History, RatePlan
-from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE, LifeForecast, check_eol_soh, choose_networks, forecast_life
-from bms_runtime.life.ensemble import PLAN_READERS
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life.cycle_tables import check_kind, read_candidates, read_curves, read_history, read_rate_plan
+from bms_runtime.life.ensemble import (
+    ENSEMBLE,
+    PLAN_READERS,
+    LifeForecast,
+    check_eol_soh,
+    choose_networks,
+    forecast_life,
+)
 from bms_runtime.life.explain import explain as explain_arcana
-from bms_runtime.life.members import score_candidates
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.life.network import score_candidates
+from bms_runtime.life.qv_features import MIN_CURVES
 from bms_runtime.life.report import Report, banded_cycles, diagnosis, life_status, trajectory
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.loading import SHIPPED_LIFE, load_bundle
+from bms_runtime.soh.history import MIN_MEASUREMENTS, RATES, CellKind, History, RatePlan
 
 
 def forecast(

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from bms_runtime import status
-from bms_runtime.features.history import RATES, History, RatePlan
-from bms_runtime.features.life import ASSUMED_RATE_C
-from bms_runtime.life import LifeForecast
-from bms_runtime.life.ensemble import PLAN_READERS
+from bms_runtime.inference.manifest import range_key
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life.ensemble import PLAN_READERS, LifeForecast
+from bms_runtime.life.inputs import ASSUMED_C_RATE
 from bms_runtime.life.report import Report
-from bms_runtime.networks import OnnxNetwork
-from bms_runtime.wording import banded, percent, printable, whole
+from bms_runtime.soh.history import RATES, History, RatePlan
+from bms_runtime.util.wording import banded, percent, printable, whole
 
-_NAMES = {"soh": "The SoH", "charge_rate_c": "A charge_c_rate", "discharge_rate_c": "A discharge_c_rate"}
+_NAMES = {"soh": "The SoH", "charge_c_rate": "A charge_c_rate", "discharge_c_rate": "A discharge_c_rate"}
 
 
 def forecast_warnings(
@@ -24,12 +24,13 @@ def forecast_warnings(
         warnings.append("ACCEPT reads no plan, so it was ignored. Choose gru, arcana or ensemble.")
     elif plan is not None:
         warnings += [
-            f"{_NAMES[name]} is planned, but the table has none. The past is taken to be at {ASSUMED_RATE_C:g} C."
+            f"{_NAMES[name]} is planned, but the table has none. The past is taken to be at {ASSUMED_C_RATE:g} C."
             for name in RATES
             if np.isnan(history.recent(name)) and (getattr(plan, name) > 0).any()
         ]
     for name in result.outside:
-        lows, highs = zip(*(one.card.training_ranges.get(name, (0, np.inf)) for one in networks.values()), strict=True)
+        ranges = [one.card.training_ranges.get(range_key(name), (0, np.inf)) for one in networks.values()]
+        lows, highs = zip(*ranges, strict=True)
         warnings.append(
             f"{_NAMES[name]} is outside the trained range of {max(lows):.2g} to {min(highs):.2g}; "
             "the band may be too narrow."

@@ -13,14 +13,14 @@ from bms_bridge import InputError
 from bms_runtime.commands.convert import BDF_COLUMNS
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
-from bms_runtime.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import PackConfig, read_config
-from bms_runtime.daemon.history import HISTORY_FILE, Cycle, open_for_reading, read_cycles, read_rows
-from bms_runtime.daemon.memory import recall
-from bms_runtime.features.history import Curves, History
-from bms_runtime.tracking.cycling import common_curves
-from bms_runtime.tracking.health import Record
+from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle, open_for_reading, read_cycles, read_rows
+from bms_runtime.daemon.storage.pack_state import restore_pack
+from bms_runtime.life.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
+from bms_runtime.soh.health import HealthRecord
+from bms_runtime.soh.history import Curves, History
+from bms_runtime.soh.qv import common_curves
 
 _CYCLE_COLUMNS = (
     *("cycle", "discharge_capacity_ah", "internal_resistance_ohm", "temperature_avg_c", "discharge_c_rate"),
@@ -78,27 +78,25 @@ def _write_stored_cycles(
     stored: list[Cycle], pack: PackConfig, folder: Path, cycles: Path | None, qv: Path | None
 ) -> None:
     """The database has every cycle's capacity. The state has the rest, for those cycles that it has kept."""
-    memory = recall(pack, load_pack_cell(replace(pack, backend="cpu")), folder, repair=False)
-    health = memory.tracker.health
+    pack_state = restore_pack(pack, load_pack_cell(replace(pack, backend="cpu")), folder, repair=False)
+    health = pack_state.estimator.pipeline.soh.health
     kept = {record.cycles: record for record in health.records}
 
     def row(one: Cycle) -> tuple[float | None, ...]:
-        capacity_ah, more = (
-            one.capacity_ah / pack.parallel,
-            kept.get(one.equivalent_cycles, Record(0, 0, None, None, 0)),
-        )
+        capacity_ah = one.capacity_ah / pack.parallel
+        more = kept.get(one.equivalent_cycles, HealthRecord(0, 0, None, None, 0))
         return (
             *(one.cycle, capacity_ah, one.resistance_ohm and one.resistance_ohm * pack.parallel / pack.series),
             *(one.temperature_c, one.discharge_c_rate, one.equivalent_cycles, one.unix_s),
-            *(more.charge_rate_c, more.efficiency and capacity_ah / more.efficiency, more.relaxation_drop_v),
+            *(more.charge_c_rate, more.efficiency and capacity_ah / more.efficiency, more.relaxation_drop_v),
         )
 
     if cycles:
         _write(cycles, _CYCLE_COLUMNS, map(row, stored))
     if qv:
         numbers = {one.equivalent_cycles: one.cycle for one in stored}
-        curves = [curve._replace(cycles=numbers[curve.cycles]) for curve in health.curves if curve.cycles in numbers]
-        _write_curves(qv, common_curves(curves), memory.cell.profile.nominal_capacity_ah)
+        curves = [replace(curve, cycles=numbers[curve.cycles]) for curve in health.curves if curve.cycles in numbers]
+        _write_curves(qv, common_curves(curves), pack_state.cell.profile.nominal_capacity_ah)
 
 
 def _write_curves(path: Path, curves: Curves | None, nominal_capacity_ah: float) -> None:

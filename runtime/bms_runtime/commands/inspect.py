@@ -12,7 +12,7 @@ from bms_bridge.logs import open_log
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.watch import watch
-from bms_runtime.wording import duration, printable
+from bms_runtime.util.wording import duration, printable
 
 _LIVE = "A live port"
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bms_runtime.commands.plots import BAND_LABEL, new_figure
-from bms_runtime.features.history import History
 from bms_runtime.life.explain import Explanation
 from bms_runtime.life.report import Report
+from bms_runtime.soh.history import History
 
 # The label, the history's column, and the trajectory's lists with a gap for the edge.
 _OTHERS = (

@@ -4,7 +4,9 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
+from functools import cache
 from pathlib import Path
+from types import NoneType
 from typing import Annotated
 
 import msgspec
@@ -12,7 +14,6 @@ import typer
 from rich.console import Console
 
 from bms_bridge import InputError, LogOptions, read_log
-from bms_runtime.backends import BACKENDS
 from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
@@ -20,11 +21,13 @@ from bms_runtime.commands.history import write_cycle_tables
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
 from bms_runtime.commands.summary import Summary
+from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
-from bms_runtime.life import DEFAULT_EOL_SOH, ENSEMBLE
-from bms_runtime.load import LoadPlan
-from bms_runtime.storage import write_atomically
+from bms_runtime.inference.backends import BACKENDS
+from bms_runtime.life.ensemble import ENSEMBLE
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.util.storage import write_atomically
 
 
 @with_log_flags
@@ -37,6 +40,10 @@ def replay(
     initial_soc: Annotated[float | None, typer.Option(help="SoC at the first sample, from 0 to 1.")] = None,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
     life_model: Annotated[str, typer.Option(help="ensemble, accept, gru or arcana.")] = ENSEMBLE,
+    limit: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A rating, such as max_discharge_a=20. Repeat for more."),
+    ] = None,
     state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
@@ -60,6 +67,7 @@ def replay(
             plan=LoadPlan.read(plan) if plan else None,
             eol_soh=eol_soh,
             life_model=life_model,
+            limits=_limits(limit or []),
         )
         if state and state.exists():
             try:
@@ -84,10 +92,17 @@ def replay(
             summary.check()
         if plot:
             plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
-        write_cycle_tables(estimator._state.tracker.health.history(), chosen.profile.nominal_capacity_ah, cycles, qv)
+        write_cycle_tables(estimator.pipeline.soh.health.history(), chosen.profile.nominal_capacity_ah, cycles, qv)
         if state:  # Last, so that a failed command can be repeated without counting its cycles twice.
             write_atomically(state, estimator.dump_state())
         typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)
+
+
+def _limits(pairs: list[str]) -> dict[str, float]:
+    try:
+        return {key.strip(): float(value) for key, _, value in (pair.partition("=") for pair in pairs)}
+    except ValueError as error:
+        raise InputError("--limit takes a key and a number, as in --limit max_discharge_a=20.") from error
 
 
 def _estimates(estimator: Estimator, logs: list[Path], options: LogOptions) -> Iterator[Estimate]:
@@ -102,9 +117,15 @@ def _estimates(estimator: Estimator, logs: list[Path], options: LogOptions) -> I
 
 
 def _row(estimate: Estimate) -> str:
-    time_s, *values = msgspec.structs.astuple(estimate)
-    texts = [f"{value:.7g}" if type(value) is float else value or "" for value in values]
-    return f"{'' if time_s is None else time_s},{','.join(texts)}\n"
+    values = msgspec.structs.astuple(estimate)
+    return _template(tuple(map(type, values))) % values
+
+
+@cache
+def _template(kinds: tuple[type, ...]) -> str:
+    """One format for a whole row takes half the time of one for each value. The time keeps all its digits."""
+    formats = ["%.0s" if kind is NoneType else "%.7g" if issubclass(kind, float) else "%s" for kind in kinds]
+    return ",".join([formats[0].replace("%.7g", "%s"), *formats[1:]]) + "\n"
 
 
 class _Thinner:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from bms_runtime.commands.errors import clear_errors
-from bms_runtime.wording import printable
+from bms_runtime.util.wording import printable
 
 
 def run(

@@ -4,9 +4,9 @@ from collections import Counter
 
 from bms_bridge import InputError
 from bms_runtime import status
-from bms_runtime.cell import Cell
+from bms_runtime.cell.cell import Cell
 from bms_runtime.estimate import Estimate
-from bms_runtime.wording import banded, duration, percent, whole
+from bms_runtime.util.wording import banded, duration, percent, whole
 
 
 class Summary:

@@ -1,10 +1,11 @@
 """Alarms that neither a glitch raises nor a moment's relief clears."""
 
-from bms_runtime.daemon.measurement import Measurement
-from bms_runtime.daemon.ratings import Ratings
 from bms_runtime.estimate import Estimate
+from bms_runtime.power.ratings import Ratings
+from bms_runtime.signals.measurement import Measurement
 
-LINK_LOST, IMPLAUSIBLE = "link_lost", "implausible"
+LINK_LOST = "link_lost"
+IMPLAUSIBLE = "implausible"
 # In the order of their bits on CAN and on the link.
 ALARMS = (
     LINK_LOST,
@@ -39,7 +40,8 @@ def conditions(measured: Measurement, estimate: Estimate, ratings: Ratings) -> d
         "time_to_go_low": time_to_go_s is not None and time_to_go_s < ratings.limits.min_time_to_go_s,
     }
     if measured.temperatures_c:
-        low_c, high_c = ratings.temperature_range_c(measured.current_a > _CHARGING_SHARE * ratings.max_charge_a)
+        charging = measured.current_a > _CHARGING_SHARE * ratings.max_charge_a
+        low_c, high_c = ratings.charge_range_c if charging else ratings.discharge_range_c
         found["temperature_low"] = min(measured.temperatures_c) < low_c
         found["temperature_high"] = max(measured.temperatures_c) > high_c
     return found

@@ -2,16 +2,17 @@
 
 import logging
 import math
-import os
 import shutil
 from pathlib import Path
 
 from bms_bridge import InputError, Sample
-from bms_runtime.bundle import FILES
-from bms_runtime.cell import Cell, load_cell
+from bms_runtime.cell.cell import Cell
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.estimator import Estimator
-from bms_runtime.manifest import MANIFEST_FILE
+from bms_runtime.inference.bundle import FILES
+from bms_runtime.inference.manifest import MANIFEST_FILE
+from bms_runtime.loading import load_cell
+from bms_runtime.util.storage import write_synced
 
 _KEPT = "last-good-bundle"
 _log = logging.getLogger(__name__)
@@ -75,10 +76,7 @@ def keep_copy(bundle: Path | None, folder: Path) -> None:
         partial.mkdir(parents=True)
         for path in bundle.iterdir():
             if path.name in FILES and path.resolve().is_relative_to(bundle.resolve()):
-                with (partial / path.name).open("wb") as file:
-                    file.write(path.read_bytes())
-                    file.flush()
-                    os.fsync(file.fileno())
+                write_synced(partial / path.name, path.read_bytes())
         shutil.rmtree(kept, ignore_errors=True)
         partial.rename(kept)
     except OSError as error:

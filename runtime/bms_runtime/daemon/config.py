@@ -11,9 +11,10 @@ from msgspec import Meta, field
 
 from bms_bridge import InputError
 from bms_bridge.errors import reading
-from bms_bridge.settings import Finite, Positive, Settings, Text, convert, read_toml
-from bms_runtime.backends import BackendName
-from bms_runtime.life import DEFAULT_EOL_SOH
+from bms_bridge.settings import Positive, Settings, Text, convert, read_toml
+from bms_runtime.inference.backends import BackendName
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.power.ratings import Limits
 
 CONFIG_VERSION = 1
 _LEAST_TOKEN_CHARS = 16
@@ -21,22 +22,6 @@ _Count = Annotated[int, Meta(ge=1, le=10_000)]
 _NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
 _Name = Annotated[str, Meta(min_length=1, max_length=80)]
 _Topic = Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z", max_length=200)]
-
-
-class Limits(Settings):
-    """Voltages are one cell's, and currents the pack's. None takes its value from the cell."""
-
-    min_cell_v: Positive | None = None
-    max_cell_v: Positive | None = None
-    max_discharge_a: Positive | None = None
-    max_charge_a: Positive | None = None
-    min_temperature_c: Finite = -20.0
-    max_temperature_c: Finite = 60.0
-    min_charge_temperature_c: Finite = 0.0
-    max_charge_temperature_c: Finite = 45.0
-    min_time_to_go_s: _NotNegative = 300.0
-    alarm_after_s: _NotNegative = 3.0
-    clear_after_s: _NotNegative = 10.0
 
 
 class PackConfig(Settings, kw_only=True):

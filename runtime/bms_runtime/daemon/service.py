@@ -15,11 +15,11 @@ from bms_bridge import InputError, Source, clock
 from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell, refusal
 from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.feeds import Feeds, new_sources, stale_after_s
-from bms_runtime.daemon.memory import recall
 from bms_runtime.daemon.outputs.json_lines import JsonLines
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
+from bms_runtime.daemon.storage.pack_state import restore_pack
 from bms_runtime.daemon.system import locked, logging_to_stderr, notify
 
 _TICK_S = 0.2
@@ -53,8 +53,8 @@ def _build(path: Path, config: Config, running: bool) -> tuple[dict[Pack, dict[s
         with _under(f"{where}.{chosen}"):
             cell, refused = load_or_fall_back(settings, folder) if running else (load_pack_cell(settings), None)
         with _under(where):
-            memory = recall(settings, cell, folder, repair=running)
-            pack = Pack(settings, memory, folder, config.storage, max(map(stale_after_s, sources.values())))
+            kept = restore_pack(settings, cell, folder, repair=running)
+            pack = Pack(settings, kept, folder, config.storage, max(map(stale_after_s, sources.values())))
         pack.notes["bundle"] = [refused] if refused else []
         packs[pack] = sources
     ports = [source.settings.port for own in packs.values() for source in own.values() if _is_port(source)]

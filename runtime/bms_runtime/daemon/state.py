@@ -5,27 +5,28 @@ from typing import Any
 import msgspec
 
 from bms_bridge import clock
-from bms_runtime.daemon import outlook
-from bms_runtime.daemon.measurement import Measurement
 from bms_runtime.estimate import Estimate
+from bms_runtime.signals.measurement import Measurement
 
-WAITING, FAILED = "waiting_for_data", "estimator_failed"
+WAITING = "waiting_for_data"
+FAILED = "estimator_failed"
+STOPPED = "stopped"
 State = dict[str, Any]
-_MEASURED = ("voltage_v", "current_a", "temperature_c", "cell_min_v", "cell_max_v", "imbalance_v", "weakest_cell")
-_LIVE = (*_MEASURED, *outlook.FIELDS, *(name for name in Estimate.__struct_fields__ if name[:3] in ("soc", "eod")))
+_MEASURED = ("voltage_v", "current_a", "temperature_c", "cell_min_v", "cell_max_v", "imbalance_v")
+_LASTING = ("time_s", "soh", "capacity_ah", "resistance_ohm", "cycles", "rul", "status")  # By how their names begin.
+_LIVE = (*_MEASURED, *(name for name in Estimate.__struct_fields__ if not name.startswith(_LASTING)))
 _LASTING_NOTES = ("soh_", "resistance_", "rul_")
 
 
-def new_state(name: str, pack_id: str, estimate: Estimate, measured: Measurement | None, more: State) -> State:
+def new_state(name: str, pack_id: str, estimate: Estimate, measured: Measurement | None) -> State:
+    """With no `measured`, the reading was left out, and is not shown."""
     state: State = {"pack": name, "id": pack_id, "unix_s": clock.unix_s(), **msgspec.structs.asdict(estimate)}
-    state |= dict.fromkeys((*_MEASURED, *outlook.FIELDS)) | more
+    state |= dict.fromkeys(_MEASURED)
     if measured:
-        state |= {name: getattr(measured, name) for name in ("voltage_v", "current_a", "temperature_c", "weakest_cell")}
+        state |= {name: getattr(measured, name) for name in ("voltage_v", "current_a", "temperature_c")}
         if measured.cells_v:
             low_v, high_v = measured.cells_v
             state |= {"cell_min_v": low_v, "cell_max_v": high_v, "imbalance_v": round(high_v - low_v, 6)}
-        if measured.notes:
-            state["status"] = "; ".join(measured.notes + [estimate.status] * (estimate.status != "ok"))
     return state
 
 

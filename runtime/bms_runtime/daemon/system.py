@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_runtime.daemon.outputs.outbox import Outbox, write_all
-from bms_runtime.wording import WARNING_LOGS, printable
+from bms_runtime.util.wording import WARNING_LOGS, printable
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 _log = logging.getLogger(__name__)

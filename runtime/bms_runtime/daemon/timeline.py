@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bms_bridge import Reading, clock
-from bms_runtime.tracking.gate import UNKNOWN_GAP_S
+from bms_runtime.signals.clock import UNKNOWN_GAP_S
 
 _LONGEST_GAP_S = 100 * 86_400.0
 _STRAY_READINGS = 3

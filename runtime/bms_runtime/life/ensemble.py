@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.arrays import BAND_SIGMAS, Array, first_crossing
-from bms_runtime.features.familiarity import is_familiar
-from bms_runtime.features.history import RATES, CellKind, History, RatePlan
-from bms_runtime.features.life import DEFAULT_EOL_SOH, NETWORKS, age, anchor_fade, future_steps
-from bms_runtime.life.members import Opinion, inputs_for, read_outputs, run, window_of
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life.in_distribution import is_familiar
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH, NETWORKS, age, anchor_fade, future_steps
+from bms_runtime.life.network import Opinion, inputs_for, read_outputs, run, window_of
 from bms_runtime.life.paths import AHEAD, SIDES, blended, widened
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.soh.history import RATES, CellKind, History, RatePlan
+from bms_runtime.util.arrays import BAND_SIGMAS, Array, first_crossing
 
 ENSEMBLE = "ensemble"
 MODELS = (ENSEMBLE, *NETWORKS)
@@ -123,6 +123,6 @@ def _outside(networks: Mapping[str, OnnxNetwork], history: History, plan: RatePl
     if plan is not None:
         cases += [
             dict(zip(RATES, rates, strict=True))
-            for rates in zip(plan.charge_rate_c, plan.discharge_rate_c, strict=True)
+            for rates in zip(plan.charge_c_rate, plan.discharge_c_rate, strict=True)
         ]
     return sorted({name for one in networks.values() for case in cases for name in one.card.outside(**case)})

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.history import CellKind, History
-from bms_runtime.features.life import HISTORY_NAMES, age, anchor_fade, horizon
-from bms_runtime.life.members import inputs_for, read_outputs, run, window_of
-from bms_runtime.networks import OnnxNetwork
+from bms_runtime.inference.network import OnnxNetwork
+from bms_runtime.life.inputs import HISTORY_NAMES, age, anchor_fade, horizon
+from bms_runtime.life.network import inputs_for, read_outputs, run, window_of
+from bms_runtime.soh.history import CellKind, History
+from bms_runtime.util.arrays import Array
 
 _NUDGE = 0.02
 

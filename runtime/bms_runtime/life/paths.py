@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from bms_runtime.arrays import Array, first_crossing
-from bms_runtime.features.life import decode_fade, horizon
+from bms_runtime.life.inputs import decode_fade, horizon
+from bms_runtime.util.arrays import Array, first_crossing
 
 AHEAD = np.r_[0, np.geomspace(0.004, 240, 440)]  # In ages.
 _LONGEST_AGES = 5000.0

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from bms_runtime import status
-from bms_runtime.arrays import Array, first_crossing
-from bms_runtime.features.history import History
-from bms_runtime.features.life import EFFICIENCY_UNIT, RELAXATION_UNIT, age, horizon
 from bms_runtime.life.ensemble import LifeForecast
+from bms_runtime.life.inputs import EFFICIENCY_UNIT, RELAXATION_UNIT, age, horizon
 from bms_runtime.life.paths import AHEAD
 from bms_runtime.life.retrieval import Retrieval, fade_ahead
+from bms_runtime.soh.history import History
+from bms_runtime.util.arrays import Array, first_crossing
 
 Report = dict[str, Any]
 _MAX_POINTS, _PATH_POINTS, _TOP_PATHS = 20_000, 100, 5

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features import fade_modes
-from bms_runtime.features.history import History
-from bms_runtime.features.life import MAX_FADE, PAST, age, encode_fade, horizon
+from bms_runtime.life import fade_modes
+from bms_runtime.life.inputs import MAX_FADE, PAST, age, encode_fade, horizon
 from bms_runtime.life.paths import AHEAD, Paths
+from bms_runtime.soh.history import History
+from bms_runtime.util.arrays import QUANTILES, Array
 
 _DRAWS = 100
 _KNEE_POINTS = 200

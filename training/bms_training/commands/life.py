@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from bms_runtime.commands.flag_groups import flag_group
-from bms_runtime.cycle_tables import check_kind
+from bms_runtime.life.cycle_tables import check_kind
 from bms_training.commands.options import Capacity, Data, Effort, Out, Seed, TunedFile, read_tuned, report, training
 
 app = typer.Typer()

@@ -10,7 +10,7 @@ import typer
 
 from bms_bridge.errors import InputError, needs_extra
 from bms_runtime.commands.errors import clear_errors
-from bms_runtime.manifest import ModelCard
+from bms_runtime.inference.manifest import ModelCard
 
 if TYPE_CHECKING:
     from bms_training.runs import Tuned

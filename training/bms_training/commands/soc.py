@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from bms_bridge import InputError, LogOptions
-from bms_runtime.cell import load_cell
 from bms_runtime.commands.log_flags import with_log_flags
+from bms_runtime.loading import load_cell
 from bms_training.commands.options import (
     Base,
     Capacity,
@@ -122,7 +122,7 @@ def simulate(
 ) -> None:
     """Write logs of a simulated cell under random loads, with the true SoC. bms-train fit can learn from them."""
     with training(alone=True):
-        from bms_hil.fmu import FmuMap, open_fmu
+        from bms_hil.plants.fmu import FmuMap, open_fmu
         from bms_training.synthetic_logs import random_ecm, write_logs
 
         if (fmu is None) != (variables is None):

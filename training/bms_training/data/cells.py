@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bms_bridge import InputError
-from bms_runtime.profile import CellProfile, Chemistry
+from bms_runtime.cell.profile import CellProfile
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run, discharge_logs, soc_rows, soc_runs
 
@@ -16,7 +16,7 @@ from bms_training.data.corpus import Run, discharge_logs, soc_rows, soc_runs
 @dataclass(frozen=True)
 class BuiltInCell:
     dataset: str
-    chemistry: Chemistry
+    chemistry: str
     credit: str
     # Cells in the ageing corpus that give the profile, where the SoC corpus has none. The first is the model.
     ageing_cells: tuple[str, ...] = ()

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bms_bridge import InputError, Sample, read_log
-from bms_runtime.arrays import Array
-from bms_runtime.cycle_tables import QV_COLUMNS, history_of, with_curves
-from bms_runtime.features.history import CellKind, History
-from bms_runtime.profile import CHEMISTRIES
+from bms_runtime.cell.chemistry import CHEMISTRIES
+from bms_runtime.life.cycle_tables import QV_COLUMNS, history_of, with_curves
+from bms_runtime.soh.history import CellKind, History
+from bms_runtime.util.arrays import Array
 from bms_training.data.splits import Role, cell_role, run_role
 
 _COLUMNS = ["Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC", "Reference SoC / 1"]

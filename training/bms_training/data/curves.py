@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_hil.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate
-from bms_runtime.arrays import Array
-from bms_runtime.features.curve import CONTEXT_S, CUTOFF_V, NOMINAL_AH, resampled
+from bms_hil.experiments.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate
+from bms_runtime.eod.dynaformer_inputs import CONTEXT_S, CUTOFF_V, NOMINAL_AH, resampled
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.data.discharges import find_discharges
 from bms_training.data.examples import Examples, join, size, stack, take
@@ -45,7 +45,7 @@ def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.r
     trials = random_trials(rng, rng.integers(most_transitions + 1, size=round(1.25 * count) + 16))
     # Discharges of a like length go together, as a batch runs until its last one ends.
     pace_a = np.mean([trials.load_after_a(time_s) for time_s in range(0, 8000, 500)], axis=0)
-    order, every, parts = np.argsort(trials.mobile_charge_c / pace_a), round(step_s / SAMPLE_S), []
+    order, every, parts = np.argsort(trials.mobile_charge_a_s / pace_a), round(step_s / SAMPLE_S), []
     for start in range(0, len(order), _CHUNK):
         some = trials.take(order[start : start + _CHUNK])
         load_a, voltage_v = simulate(some, _LAST_V, rng.choice([0.1, 1.0, 2.0], len(some.load_a)))
@@ -55,7 +55,7 @@ def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.r
         noise_v = _NOISE_V * rng.random(len(load_a)) * (rng.random(len(load_a)) < _NOISY_SHARE)
         seen = round(1.25 * CONTEXT_S / step_s)
         voltage_v[:, :seen] += noise_v[:, None] * rng.standard_normal(voltage_v[:, :seen].shape)
-        rows = zip(voltage_v, load_a, some.mobile_charge_c / 3600, some.resistance_ohm, strict=True)
+        rows = zip(voltage_v, load_a, some.mobile_charge_a_s / 3600, some.resistance_ohm, strict=True)
         parts.append(stack(_example(v, a, step_s, (charge_ah, ohm)) for v, a, charge_ah, ohm in rows))
     curves = join(*parts)
     long_enough = np.flatnonzero(curves["target"][:, : round(SHORTEST_S / step_s)].min(axis=1) > LOWEST_CUTOFF_V)

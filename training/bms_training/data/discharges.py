@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.load import LoadPlan
+from bms_runtime.eod.plan import LoadPlan
 from bms_training.data.corpus import Run
 
-_LOAD_C = 0.05
+_LOAD_C_RATE = 0.05
 _BREAK_S = 1500.0
 _RECHARGE = 0.03
 _CUTOFF_TOLERANCE_V = 0.003  # Cyclers stop a hair above their limit.
@@ -27,7 +27,7 @@ class TrueDischarge:
 
 def find_discharges(run: Run, nominal_capacity_ah: float, cutoff_v: float) -> list[TrueDischarge]:
     dt_s = np.diff(run.time_s, prepend=run.time_s[0])
-    loaded = np.flatnonzero(run.current_a < -_LOAD_C * nominal_capacity_ah)
+    loaded = np.flatnonzero(run.current_a < -_LOAD_C_RATE * nominal_capacity_ah)
     charge_ah = np.cumsum(run.current_a * np.where(dt_s > _BREAK_S, 0, dt_s)) / 3600
     recharged = charge_ah[loaded[1:] - 1] - charge_ah[loaded[:-1]] > _RECHARGE * nominal_capacity_ah
     found = []
@@ -46,7 +46,7 @@ def find_discharges(run: Run, nominal_capacity_ah: float, cutoff_v: float) -> li
 
 def whole_drive(run: Run, nominal_capacity_ah: float) -> TrueDischarge:
     """Of a drive that its cut-off stopped. Averaging hides the peak that did it, so the end is the last load."""
-    loaded = np.flatnonzero(run.current_a < -_LOAD_C * nominal_capacity_ah)
+    loaded = np.flatnonzero(run.current_a < -_LOAD_C_RATE * nominal_capacity_ah)
     first, last = int(loaded[0]), int(loaded[-1])
     pause_s = np.diff(run.time_s[loaded]).max()
     return TrueDischarge(first, last, run.time_s[first], run.time_s[last], -run.charge_ah()[last], pause_s)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.cell import Cell
+from bms_runtime.cell.cell import Cell
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, discharge_logs, soc_rows
 from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive

@@ -1,4 +1,4 @@
-"""Simulated discharges of random cells that differ from the profile that the tracker is given."""
+"""Simulated discharges of random cells that differ from the profile that the estimator is given."""
 
 import math
 from collections.abc import Iterator
@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms_hil.cycler import Sensor
-from bms_hil.duties import random_duty
-from bms_hil.electrochemistry import ElectrochemicalCells
-from bms_hil.fleet import Fleet
-from bms_hil.load_generator import log_uniform
-from bms_hil.population import CHEMISTRY_KNOWN, CURVE_KNOWN, FITTED, random_cells, random_profile
-from bms_hil.thermal_ecm import ThermalEcm
-from bms_runtime.arrays import Array, Number
-from bms_runtime.cell import Cell
-from bms_runtime.circuit import Lags
-from bms_runtime.load import LoadPlan
+from bms_hil.experiments.cycler import Sensor
+from bms_hil.experiments.fleet import Fleet
+from bms_hil.loads.duties import random_duty
+from bms_hil.loads.generator import log_uniform
+from bms_hil.number import Number
+from bms_hil.plants.electrochemistry import ElectrochemicalCells
+from bms_hil.plants.population import CHEMISTRY_KNOWN, CURVE_KNOWN, FITTED, random_cells, random_profile
+from bms_hil.plants.thermal_ecm import ThermalEcm
+from bms_runtime.cell.cell import Cell
+from bms_runtime.cell.ecm import EcmState
+from bms_runtime.eod.plan import LoadPlan
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
@@ -90,18 +91,18 @@ def _use(
     v_per_c = (
         0.45
         if isinstance(plant, _Electrochemical)
-        else -profile.circuit.parts_v(0.5, Lags.under(1, 1), plant.ambient_c)[1]
+        else -profile.circuit.parts_v(0.5, EcmState.under(1, 1), plant.ambient_c)[1]
     )
-    highest_c = float(np.clip(0.4 / v_per_c, 0.8, 4.5))
-    pace_c = rng.uniform(0.3, highest_c) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)
-    pace_c = highest_c * rng.uniform(0.7, 1.5) if heavy else pace_c
-    length_s = 3600 / pace_c
-    fine = not heavy and pace_c > 0.3 and rng.random() < _FINE_SHARE
+    highest_c_rate = float(np.clip(0.4 / v_per_c, 0.8, 4.5))
+    pace_c_rate = rng.uniform(0.3, highest_c_rate) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)
+    pace_c_rate = highest_c_rate * rng.uniform(0.7, 1.5) if heavy else pace_c_rate
+    length_s = 3600 / pace_c_rate
+    fine = not heavy and pace_c_rate > 0.3 and rng.random() < _FINE_SHARE
     samples = log_uniform(rng, 600, 1200) if fine else log_uniform(rng, 80, 260)
-    dt_s = float(np.clip(length_s / samples, 2, 400 if pace_c < 0.06 else 100))
+    dt_s = float(np.clip(length_s / samples, 2, 400 if pace_c_rate < 0.06 else 100))
     time_s = dt_s * np.arange(1, 3 * length_s / dt_s)
     duties = [random_duty(rng, length_s, heavy or fine) for _ in range(_FLEET)]
-    mean_c, fickle = pace_c * np.exp(rng.normal(0, 0.2, _FLEET)), np.exp(rng.uniform(-7, -4, _FLEET))
+    mean_c_rate, fickle = pace_c_rate * np.exp(rng.normal(0, 0.2, _FLEET)), np.exp(rng.uniform(-7, -4, _FLEET))
     power_at_v = np.where(rng.random(_FLEET) < (0.2 if heavy else 0.35), profile.full_v * 0.87, np.nan)
     logged, partial = rng.random() < 0.7, rng.random(_FLEET) < 0.2
     endings: list[list[Ending]] = [[] for _ in range(_FLEET)]
@@ -113,18 +114,21 @@ def _use(
             fleet.charge(rng.uniform(0.6, 1.2, _FLEET), profile.full_v, most, logged)
             _age(plant, np.exp(fickle * (rng.standard_t(3, _FLEET).clip(-6, 6) - 0.4)), rng)
             for other in np.flatnonzero(rng.random(_FLEET) < 0.12):
-                duties[other], mean_c[other] = random_duty(rng, length_s), pace_c * math.exp(rng.normal(0, 0.35))
+                duties[other], mean_c_rate[other] = (
+                    random_duty(rng, length_s),
+                    pace_c_rate * math.exp(rng.normal(0, 0.35)),
+                )
         fleet.rest(rng.uniform(60, 900), 4)
         fleet.rest(2 * min(dt_s, 10), 2)
-        load_c = np.array([duty(time_s) for duty in duties]).T * mean_c
+        load_c_rate = np.array([duty(time_s) for duty in duties]).T * mean_c_rate
         start_s, first = fleet.time_s[-1], len(fleet.time_s)
         most = np.where(partial & (rng.random(_FLEET) < 0.5), rng.uniform(0.2, 0.7, _FLEET), 1.3)
-        for at, steps in enumerate(fleet.discharge(load_c, dt_s, cutoff_v, power_at_v, most)):
-            if steps > 8 and load_c[:, at].max() > 0:
+        for at, steps in enumerate(fleet.discharge(load_c_rate, dt_s, cutoff_v, power_at_v, most)):
+            if steps > 8 and load_c_rate[:, at].max() > 0:
                 # The plan is the load as it was drawn up beforehand, so nothing in it marks the end.
                 plan_s, plan_a = (
                     np.r_[-1e6, start_s + time_s - dt_s],
-                    np.r_[0, -load_c[:, at]] * profile.nominal_capacity_ah,
+                    np.r_[0, -load_c_rate[:, at]] * profile.nominal_capacity_ah,
                 )
                 as_power = np.isfinite(power_at_v[at])
                 plan = (
@@ -146,16 +150,16 @@ def _age(plant: ThermalEcm | _Electrochemical, kept: Array, rng: np.random.Gener
             plant.cells, capacity=plant.cells.capacity * kept, gain_per_c=plant.cells.gain_per_c * growth
         )
     else:
-        plant.mobile_charge_c, plant.resistance_ohm = plant.mobile_charge_c * kept, plant.resistance_ohm * growth
+        plant.mobile_charge_a_s, plant.resistance_ohm = plant.mobile_charge_a_s * kept, plant.resistance_ohm * growth
 
 
 def _sensed(log: Array, nominal_ah: float, rng: np.random.Generator) -> Run:
-    time_s, voltage_v, rate_c, temperature_c = log.T
+    time_s, voltage_v, c_rate, temperature_c = log.T
     sensor, noise = (
-        Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c=0.0005),
+        Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c_rate=0.0005),
         rng.standard_normal((2, len(log))),
     )
-    read_c = rate_c * sensor.gain + sensor.offset_c / 2 + sensor.noise_c * noise[0]
+    read_c_rate = c_rate * sensor.gain + sensor.offset_c_rate / 2 + sensor.noise_c_rate * noise[0]
     unknown = np.full(len(log), np.nan)
     temperature_c = unknown if rng.random() < 0.15 else temperature_c
-    return Run(time_s, voltage_v + sensor.noise_v * noise[1], read_c * nominal_ah, temperature_c, unknown)
+    return Run(time_s, voltage_v + sensor.noise_v * noise[1], read_c_rate * nominal_ah, temperature_c, unknown)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bms_runtime.arrays import Array
+from bms_runtime.util.arrays import Array
 
 Examples = dict[str, Array]
 

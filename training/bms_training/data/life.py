@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_hil.stress import RateStress
-from bms_runtime.arrays import Array, first_crossing
-from bms_runtime.features.history import MIN_MEASUREMENTS, OPTIONAL, RATES, CellKind, History, RatePlan
-from bms_runtime.features.life import (
-    ASSUMED_RATE_C,
+from bms_hil.wear.stress import RateStress
+from bms_runtime.life.inputs import (
+    ASSUMED_C_RATE,
     EFFICIENCY_UNIT,
     MAX_FADE,
     PAST,
@@ -20,6 +18,8 @@ from bms_runtime.features.life import (
     horizon,
     life_inputs,
 )
+from bms_runtime.soh.history import MIN_MEASUREMENTS, OPTIONAL, RATES, CellKind, History, RatePlan
+from bms_runtime.util.arrays import Array, first_crossing
 from bms_training.data import life_records
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
@@ -66,7 +66,7 @@ def life_examples(
 
 def changes_rate(record: History) -> bool:
     """Such a record says what a plan does, but not how long a cell lives."""
-    return bool(np.ptp(np.nan_to_num(record.discharge_rate_c)) >= 1)
+    return bool(np.ptp(np.nan_to_num(record.discharge_c_rate)) >= 1)
 
 
 def _cut(record: History, rng: np.random.Generator) -> History:
@@ -141,7 +141,7 @@ def _change(record: History, history: History, name: str, cycles: Array) -> Arra
 def _own_plan(record: History, history: History) -> RatePlan | None:
     """The rates that a measured cell really went on at, where they changed."""
     changes = [np.abs(np.log(getattr(record, name) / history.recent(name))) > 0.6 for name in RATES]
-    return RatePlan(record.cycle, record.charge_rate_c, record.discharge_rate_c) if np.any(changes) else None
+    return RatePlan(record.cycle, record.charge_c_rate, record.discharge_c_rate) if np.any(changes) else None
 
 
 def _simulated_plan(
@@ -151,11 +151,13 @@ def _simulated_plan(
     now, stress = history.cycle[-1], RateStress.random(rng)
     steps = int(rng.choice([1, 1, 2, 4]))
     starts = now + 1 + np.sort(rng.uniform(0, end_cycle - now, steps)) * (np.arange(steps) >= (rng.random() < 0.8))
-    recent_c = np.array([history.recent(name, ASSUMED_RATE_C) for name in RATES])
+    recent_c_rate = np.array([history.recent(name, ASSUMED_C_RATE) for name in RATES])
     changed = [[True, False], [True, False], [False, True], [True, True]][rng.integers(4)]
-    rates_c = np.where(changed, np.exp(rng.uniform(np.log(0.2), np.log(6), (steps, 2))), recent_c)
-    plan = RatePlan(starts, *rates_c.T)
+    c_rates = np.where(changed, np.exp(rng.uniform(np.log(0.2), np.log(6), (steps, 2))), recent_c_rate)
+    plan = RatePlan(starts, *c_rates.T)
     edges = np.r_[now, ahead]
-    charge_c, discharge_c = (plan.mean_rate_c(name, edges, old) for name, old in zip(RATES, recent_c, strict=True))
-    worn = now + np.cumsum(np.diff(edges) * stress.wear(charge_c, discharge_c) / stress.wear(*recent_c))
-    return plan, worn, stress.capacity_per_c * (discharge_c - recent_c[1])
+    charge_c_rate, discharge_c_rate = (
+        plan.mean_c_rate(name, edges, old) for name, old in zip(RATES, recent_c_rate, strict=True)
+    )
+    worn = now + np.cumsum(np.diff(edges) * stress.wear(charge_c_rate, discharge_c_rate) / stress.wear(*recent_c_rate))
+    return plan, worn, stress.capacity_per_c * (discharge_c_rate - recent_c_rate[1])

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from bms_hil.fade_bank import random_fades
-from bms_runtime.arrays import Array
-from bms_runtime.features import fade_modes
-from bms_runtime.features.history import History
-from bms_runtime.features.life import PAST, encode_fade
+from bms_hil.wear.fade_bank import random_fades
+from bms_runtime.life import fade_modes
+from bms_runtime.life.inputs import PAST, encode_fade
 from bms_runtime.life.retrieval import bank_paths
+from bms_runtime.soh.history import History
+from bms_runtime.util.arrays import Array
 from bms_training.data.examples import Examples
 
 _FIT_POINTS = 50

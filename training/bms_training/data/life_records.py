@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_hil.ageing import Ageing
-from bms_hil.stress import random_curves
-from bms_runtime.arrays import Array
-from bms_runtime.features.curves import EARLY_CYCLES
-from bms_runtime.features.history import MIN_MEASUREMENTS, CellKind, Curves, History
+from bms_hil.wear.ageing import Ageing
+from bms_hil.wear.stress import random_curves
+from bms_runtime.soh.history import EARLY_CYCLES, MIN_MEASUREMENTS, CellKind, Curves, History
+from bms_runtime.util.arrays import Array
 
 _OXIDES = ("nmc", "nca", "lco")
 _CHEMISTRIES = (*_OXIDES, "lfp", "other")
@@ -91,10 +90,12 @@ def _stride(record: History, stretch: float, rng: np.random.Generator) -> int:
 
 def _unknown_test(record: History, chemistry: str | None, rng: np.random.Generator) -> tuple[History, CellKind]:
     steady = np.ones(len(record.cycle))
-    charge_c, discharge_c = _log_uniform(rng, 0.15, 5) * steady, _log_uniform(rng, 0.1, 5) * steady
+    charge_c_rate, discharge_c_rate = _log_uniform(rng, 0.15, 5) * steady, _log_uniform(rng, 0.1, 5) * steady
     if rng.random() < 0.3:  # In the field no two cycles have one rate.
-        charge_c, discharge_c = (rates * np.exp(rng.normal(0, 0.1, len(steady))) for rates in (charge_c, discharge_c))
-    record = replace(record, charge_rate_c=charge_c, discharge_rate_c=discharge_c)
+        charge_c_rate, discharge_c_rate = (
+            rates * np.exp(rng.normal(0, 0.1, len(steady))) for rates in (charge_c_rate, discharge_c_rate)
+        )
+    record = replace(record, charge_c_rate=charge_c_rate, discharge_c_rate=discharge_c_rate)
     chemistry = chemistry or str(rng.choice(_CHEMISTRIES, p=_CHEMISTRY_SHARES))
     return _disturbed(record, rng) if rng.random() < 0.6 else record, CellKind(chemistry, 1.0)
 

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import astuple
 
-from bms_hil.recording import Recording
-from bms_runtime.arrays import Array, Number
-from bms_runtime.features.soc import SocTokens
-from bms_runtime.features.spans import Span, Spans
-from bms_runtime.profile import CellProfile
+from bms_hil.experiments.recording import Recording
+from bms_hil.number import Number
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.soc.inputs import SocTokens
+from bms_runtime.soc.spans import Span, Spans
+from bms_runtime.util.arrays import Array
 from bms_training.data.examples import Examples, join
 
 _LATE_SHARE = 0.6
@@ -27,9 +29,9 @@ def joined_late(recording: Recording, steps: int, rng: np.random.Generator) -> R
     known = np.isfinite(recording.soc).sum(axis=0)
     wanted = random_starts(known, steps, rng) + np.arange(min(steps, known.max()))[:, None]
     rows = np.minimum(wanted, known - 1)
-    columns = (recording.voltage_v, recording.rate_c, recording.temperature_c, recording.soc)
-    voltage_v, rate_c, temperature_c, soc = (np.take_along_axis(values, rows, 0) for values in columns)
-    return Recording(recording.dt_s, voltage_v, rate_c, temperature_c, np.where(wanted < known, soc, np.nan))
+    columns = (recording.voltage_v, recording.c_rate, recording.temperature_c, recording.soc)
+    voltage_v, c_rate, temperature_c, soc = (np.take_along_axis(values, rows, 0) for values in columns)
+    return Recording(recording.dt_s, voltage_v, c_rate, temperature_c, np.where(wanted < known, soc, np.nan))
 
 
 def through_sensors(recording: Recording, rng: np.random.Generator) -> Recording:
@@ -42,27 +44,31 @@ def through_sensors(recording: Recording, rng: np.random.Generator) -> Recording
     def noise(most: float) -> Array:
         return some(0.4, rng.uniform(0, most, shape[1])) * rng.standard_normal(shape, np.float32)
 
-    rate_c = recording.rate_c * rng.normal(1, 0.008, shape[1]) + some(0.6, rng.normal(0, 0.015, shape[1]))
-    rate_c = (rate_c + noise(0.01)) * (np.abs(rate_c) >= some(0.05, rng.uniform(0, 0.03, shape[1])))
+    c_rate = recording.c_rate * rng.normal(1, 0.008, shape[1]) + some(0.6, rng.normal(0, 0.015, shape[1]))
+    c_rate = (c_rate + noise(0.01)) * (np.abs(c_rate) >= some(0.05, rng.uniform(0, 0.03, shape[1])))
     step_v = some(0.1, rng.uniform(0, 0.005, shape[1])) + 1e-6
     voltage_v = np.round((recording.voltage_v + rng.normal(0, 0.0007, shape[1]) + noise(0.002)) / step_v) * step_v
     error_k = np.where(rng.random(shape[1]) < 0.06, np.nan, rng.normal(0, 0.5, shape[1]))
-    return replace(recording, voltage_v=voltage_v, rate_c=rate_c, temperature_c=recording.temperature_c + error_k)
+    return replace(recording, voltage_v=voltage_v, c_rate=c_rate, temperature_c=recording.temperature_c + error_k)
 
 
 def windows(
     profiles: list[CellProfile], recording: Recording, length: int, per_log: float, rng: np.random.Generator
 ) -> Examples:
     """The recording's columns are shared out evenly, in order, among the profiles that they are read through."""
-    spans, closed = Spans(), []
-    for row, (voltage_v, rate_c) in enumerate(zip(recording.voltage_v, recording.rate_c, strict=True)):
-        if span := spans.add(recording.dt_s, voltage_v, rate_c):
+    spans = Spans[Array]()
+    closed = []
+    for row, (voltage_v, c_rate) in enumerate(zip(recording.voltage_v, recording.c_rate, strict=True)):
+        if span := spans.add(recording.dt_s, voltage_v, c_rate):
             closed.append((row, span))
     rows, each, parts = [row for row, _ in closed], recording.soc.shape[1] // len(profiles), []
     for at, profile in enumerate(profiles):
-        logs, reader, tokens, bases = slice(at * each, (at + 1) * each), SocTokens(), [], []
+        logs = slice(at * each, (at + 1) * each)
+        reader = SocTokens[Array]()
+        tokens = []
+        bases = []
         for row, span in closed:
-            own = Span(span.length_s, *(values[logs] for values in span[1:]))
+            own = Span(span.length_s, *(values[logs] for values in astuple(span)[1:]))
             tokens.append(reader.token(profile, own, recording.temperature_c[row, logs]))
             bases.append(reader.base_soc)
         target = recording.soc[rows, logs].clip(0, 1) - bases

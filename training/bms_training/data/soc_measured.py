@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bms_hil.recording import Recording
-from bms_runtime.arrays import Array
-from bms_runtime.profile import CellProfile
+from bms_hil.experiments.recording import Recording
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples, join
 from bms_training.data.soc import random_starts, through_sensors, windows
@@ -15,14 +15,14 @@ _WINDOWS_PER_LOG = 14
 _MOST_LOGS = 600
 # Sampling intervals, each with its steps and its share of the examples.
 _CLOCKS = ((1.0, 7000, 0.55), (3.0, 3000, 0.15), (10.0, 1200, 0.12), (30.0, 600, 0.1), (60.0, 500, 0.08))
-_DRIVE_SWING_C = 0.05
+_DRIVE_SWING_C_RATE = 0.05
 _STEADY_WEIGHT = 0.3
 
 
 def is_drive(run: Run, nominal_capacity_ah: float) -> bool:
     """Whether the current changes in most of the run's ten-minute parts."""
     part = ((run.time_s - run.time_s[0]) // 600).astype(int)
-    changes = np.abs(np.diff(run.current_a, prepend=run.current_a[0])) > _DRIVE_SWING_C * nominal_capacity_ah
+    changes = np.abs(np.diff(run.current_a, prepend=run.current_a[0])) > _DRIVE_SWING_C_RATE * nominal_capacity_ah
     return bool(np.mean(np.bincount(part, changes) >= 4) > 0.4)
 
 
@@ -74,7 +74,7 @@ def _varied(
     voltage_v, current_a, temperature_c, soc = np.ascontiguousarray(columns.transpose(1, 2, 0))
     # Less current for the same voltage and SoC is a cell with less capacity and more resistance.
     changed = worn * (rng.random(count) < _WORN_SHARE)
-    rate_c = current_a / profile.nominal_capacity_ah * (1 - changed * rng.uniform(-0.03, 1 - WORN_CAPACITY, count))
+    c_rate = current_a / profile.nominal_capacity_ah * (1 - changed * rng.uniform(-0.03, 1 - WORN_CAPACITY, count))
     contact_v_per_c = profile.circuit.pulse_v_per_c * (changed * rng.uniform(-0.1, 0.5, count))
     contact_v_per_c += worn * profile.circuit.pulse_v_per_c * rng.normal(0, 0.03, count)
-    return Recording(dt_s, voltage_v + contact_v_per_c * rate_c, rate_c, temperature_c, soc)
+    return Recording(dt_s, voltage_v + contact_v_per_c * c_rate, c_rate, temperature_c, soc)

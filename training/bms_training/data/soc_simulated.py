@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_hil.load_generator import Limits, log_uniform, random_use
-from bms_hil.population import (
+from bms_hil.experiments.recording import Recording, record
+from bms_hil.loads.generator import Limits, log_uniform, random_use
+from bms_hil.plants.population import (
     CHEMISTRY_KNOWN,
     CURVE_KNOWN,
     FITTED,
@@ -14,11 +15,10 @@ from bms_hil.population import (
     random_profile,
     side_by_side,
 )
-from bms_hil.recording import Recording, record
-from bms_hil.thermal_ecm import DIFFUSION, ThermalEcm
-from bms_runtime.arrays import Array
-from bms_runtime.circuit import coldness
-from bms_runtime.profile import CHEMISTRIES, CellProfile
+from bms_hil.plants.thermal_ecm import DIFFUSION, ThermalEcm
+from bms_runtime.cell.ecm import coldness
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.util.arrays import Array
 from bms_training.data.examples import Examples, join
 from bms_training.data.soc import joined_late, through_sensors, windows
 
@@ -27,6 +27,7 @@ WINDOWS_PER_CELL = 10
 _TYPES, _CELLS_PER_TYPE = 8, 64
 # The sampling interval and the steps of each batch in turn. Light loads are slow, so are logged slowly.
 _CLOCKS = ((2.0, 3000), (10.0, 1200), (1.0, 4500), (5.0, 1800), (60.0, 500), (2.0, 3000), (30.0, 500), (4.0, 2000))
+_CHEMISTRY_SHARES = {"nmc": 0.37, "nca": 0.18, "lco": 0.15, "lfp": 0.3}  # Of the simulated types of cell.
 
 
 def population_examples(count: int, length: int, rng: np.random.Generator) -> Examples:
@@ -51,7 +52,7 @@ def kin_examples(profile: CellProfile, count: int, length: int, rng: np.random.G
 
 
 def _random_type(rng: np.random.Generator) -> tuple[CellProfile, Spread]:
-    profile = random_profile(rng, CHEMISTRIES[rng.choice(len(CHEMISTRIES), p=[0.37, 0.18, 0.15, 0.3])])
+    profile = random_profile(rng, str(rng.choice(list(_CHEMISTRY_SHARES), p=list(_CHEMISTRY_SHARES.values()))))
     spread = (CHEMISTRY_KNOWN, CURVE_KNOWN, FITTED)[rng.choice(3, p=[0.3, 0.4, 0.3])]
     return replace(profile, fitted=spread is FITTED, ocv_measured=spread is CURVE_KNOWN), spread
 
@@ -75,15 +76,19 @@ def simulate(
     gain_per_c = cells.gain_per_c * np.exp(cells.activation_k * coldness(ambient_c + 5))
     # Nobody drives a cell so hard that half its voltage, or its charge, is out of reach.
     v_per_c, lag_per_c = gain_per_c[:DIFFUSION].sum(axis=0) + cells.contact_v_per_c, gain_per_c[DIFFUSION:].sum(axis=0)
-    hardest_c = np.minimum(np.minimum(0.45 / v_per_c, 0.3 / lag_per_c), 3.5)
-    load_c = np.array([_use(rng, dt_s, steps, *cell) for cell in zip(soc, hardest_c, cells.capacity, strict=True)])
+    hardest_c_rate = np.minimum(np.minimum(0.45 / v_per_c, 0.3 / lag_per_c), 3.5)
+    load_c_rate = np.array(
+        [_use(rng, dt_s, steps, *cell) for cell in zip(soc, hardest_c_rate, cells.capacity, strict=True)]
+    )
     cutoff_v, full_v = np.repeat([(p.cutoff_v, p.full_v) for p, _ in types], each, axis=0).T
-    return record(plant, np.ascontiguousarray(load_c.T), dt_s, cutoff_v, full_v)
+    return record(plant, np.ascontiguousarray(load_c_rate.T), dt_s, cutoff_v, full_v)
 
 
-def _use(rng: np.random.Generator, dt_s: float, steps: int, soc: float, hardest_c: float, capacity: float) -> Array:
-    lightest_c = 0.35 * 3600 / (steps * dt_s)
-    mean_c = min(log_uniform(rng, lightest_c, 10 * lightest_c), hardest_c * rng.uniform(0.5, 1))
+def _use(
+    rng: np.random.Generator, dt_s: float, steps: int, soc: float, hardest_c_rate: float, capacity: float
+) -> Array:
+    lightest_c_rate = 0.35 * 3600 / (steps * dt_s)
+    mean_c_rate = min(log_uniform(rng, lightest_c_rate, 10 * lightest_c_rate), hardest_c_rate * rng.uniform(0.5, 1))
     # Past full, so that a charge goes on into its constant-voltage tail.
-    limits = Limits(min(mean_c * rng.uniform(3, 10), 14), min(rng.uniform(0.7, 3) * hardest_c, 6), 0.0, 1.08)
-    return capacity * random_use(rng, steps, dt_s, soc, mean_c, limits)
+    limits = Limits(min(mean_c_rate * rng.uniform(3, 10), 14), min(rng.uniform(0.7, 3) * hardest_c_rate, 6), 0.0, 1.08)
+    return capacity * random_use(rng, steps, dt_s, soc, mean_c_rate, limits)

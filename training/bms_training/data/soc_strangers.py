@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bms_hil.plant import sibling
-from bms_hil.population import random_profile
-from bms_runtime.generic import with_curve
-from bms_runtime.profile import CellProfile
+from bms_hil.plants.ecm import sibling
+from bms_hil.plants.population import random_profile
+from bms_runtime.cell.generic import with_curve
+from bms_runtime.cell.profile import CellProfile
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples, join
 from bms_training.data.soc_measured import measured_examples

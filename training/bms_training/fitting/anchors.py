@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bms_runtime.arrays import Array
-from bms_runtime.profile import CellProfile
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 
-_TAPER_C, _LIGHT_C, _CHARGING_C = 0.12, 0.1, 0.012  # Many chargers stop at C/10.
+_TAPER_C_RATE, _LIGHT_C_RATE, _CHARGING_C_RATE = 0.12, 0.1, 0.012  # Many chargers stop at C/10.
 _HELD_V, _LOWEST_LIMIT_V = 0.03, 0.15
 _OPENING_S = 300.0
 _LEFT_FULL = 0.05  # Of the capacity: a charge after less than this is a top-up of the last one.
@@ -26,15 +26,15 @@ class Counted:
 
 def _tapering(run: Run, profile: CellProfile) -> Array:
     """A small charging current that has lasted a minute, which braking does not."""
-    rate_c = run.current_a / profile.nominal_capacity_ah
-    idle_since_s = np.maximum.accumulate(np.where(rate_c > _CHARGING_C, run.time_s[0], run.time_s))
-    return (rate_c > _CHARGING_C) & (rate_c < _TAPER_C) & (run.time_s - idle_since_s >= 60)
+    c_rate = run.current_a / profile.nominal_capacity_ah
+    idle_since_s = np.maximum.accumulate(np.where(c_rate > _CHARGING_C_RATE, run.time_s[0], run.time_s))
+    return (c_rate > _CHARGING_C_RATE) & (c_rate < _TAPER_C_RATE) & (run.time_s - idle_since_s >= 60)
 
 
 def charge_limit_v(runs: list[Run], profile: CellProfile) -> float:
     """The voltage that the user's charger holds, or the chemistry's usual one where the logs do not show it."""
     held_v = max(run.voltage_v[_tapering(run, profile)].max(initial=0.0) for run in runs)
-    idle = [np.abs(run.current_a) < _CHARGING_C * profile.nominal_capacity_ah for run in runs]
+    idle = [np.abs(run.current_a) < _CHARGING_C_RATE * profile.nominal_capacity_ah for run in runs]
     rested_v = max(run.voltage_v[rows].max(initial=0.0) for run, rows in zip(runs, idle, strict=True))
     shown = held_v > max(profile.full_v - _LOWEST_LIMIT_V, rested_v - _HELD_V)
     return round(float(held_v if shown else max(profile.full_v, rested_v)), 2)
@@ -66,9 +66,9 @@ def _full_rows(run: Run, profile: CellProfile) -> list[int]:
     full = _tapering(run, profile) & (run.voltage_v > profile.full_v - _HELD_V)
     # A log may begin just after a charge. LFP sags far from its limit, but no other charge of it rests so high.
     rested_v = 3.4 if profile.chemistry == "lfp" else profile.full_v - 0.04
-    first_c = run.current_a[0] / profile.nominal_capacity_ah
-    if first_c > -_LIGHT_C:
-        full[0] = first_c < _CHARGING_C and run.voltage_v[0] > rested_v
+    first_c_rate = run.current_a[0] / profile.nominal_capacity_ah
+    if first_c_rate > -_LIGHT_C_RATE:
+        full[0] = first_c_rate < _CHARGING_C_RATE and run.voltage_v[0] > rested_v
     else:
         full[0] = _unloaded_start_v(run, profile) > rested_v
     rows: list[int] = []

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.circuit import ROOM_C
+from bms_runtime.cell.ecm import ROOM_C
 from bms_training.fitting.labels import Labelled, Labels, depth
 
 _LEAST_DEPTH = 0.2

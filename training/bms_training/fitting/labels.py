@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.arrays import first_crossing
-from bms_runtime.circuit import ROOM_C, SOC_POINTS, Circuit, Lags
-from bms_runtime.profile import CellProfile
+from bms_runtime.cell.ecm import ROOM_C, SOC_POINTS, Circuit, EcmState
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.util.arrays import first_crossing
 from bms_training.circuit_fit import best_start_soc, fit_circuit, place_runs
 from bms_training.data.corpus import Run
 from bms_training.fitting.anchors import Counted, charge_limit_v, count_from_full, full_discharges
@@ -19,7 +19,7 @@ WHAT_TO_RECORD = (
     "Record one discharge from a full charge down to the cut-off at C/5 or slower, and two or three ordinary "
     "discharges that each start full."
 )
-SLOW_C = 0.25
+SLOW_C_RATE = 0.25
 _KNEE_V = {False: 3.05, True: 2.85}  # By whether the cell is LFP. Under this it is all but empty.
 _LEAST_DEPTH, _MOST_KEPT_BACK, _OVERSHOOT = 0.15, 0.12, 0.06
 _NEARLY_FULL = 0.965
@@ -80,7 +80,7 @@ def depth(run: Run) -> float:
     return float(np.max(np.maximum.accumulate(run.soc) - run.soc))
 
 
-def _mean_c(discharge: Run, profile: CellProfile) -> float:
+def _mean_c_rate(discharge: Run, profile: CellProfile) -> float:
     """Weighed by charge, so that rests do not make a hard discharge look slow."""
     moved_ah = np.abs(np.diff(discharge.charge_ah()))
     return float(np.average(np.abs(discharge.current_a[1:]), weights=moved_ah)) / profile.nominal_capacity_ah
@@ -106,24 +106,31 @@ def _best_discharge(counts: list[Counted], profile: CellProfile, cutoff_v: float
             f"The deepest discharge gave {deepest_ah:.3g} Ah, which does not fit a cell of "
             f"{profile.nominal_capacity_ah:g} Ah. Check --capacity, --parallel and the unit of the current."
         )
-    slow = [(at, run) for at, run in found if _mean_c(run, profile) <= SLOW_C and run.soc[-1] > 0.9 * deepest_ah]
+    slow = [
+        (at, run) for at, run in found if _mean_c_rate(run, profile) <= SLOW_C_RATE and run.soc[-1] > 0.9 * deepest_ah
+    ]
     return max(slow or found, key=lambda pair: pair[1].soc[-1])
 
 
 def _rated(profile: CellProfile, discharge: Run, cutoff_v: float | None) -> tuple[CellProfile, Run, list[str]]:
-    mean_c, lowest_v, kept_back, notes = _mean_c(discharge, profile), float(discharge.voltage_v.min()), 0.0, []
-    if mean_c > SLOW_C:
+    mean_c_rate, lowest_v, kept_back, notes = (
+        _mean_c_rate(discharge, profile),
+        float(discharge.voltage_v.min()),
+        0.0,
+        [],
+    )
+    if mean_c_rate > SLOW_C_RATE:
         cell_c = float(np.nan_to_num(discharge.temperature_c[-1], nan=ROOM_C))
-        kept_back = _end_soc(profile.circuit, mean_c, cell_c, lowest_v) - _end_soc(
+        kept_back = _end_soc(profile.circuit, mean_c_rate, cell_c, lowest_v) - _end_soc(
             profile.circuit, 0.05, ROOM_C, lowest_v
         )
         if kept_back > _MOST_KEPT_BACK:
             raise InputError(
-                f"The only full discharges are too hard or too cold ({mean_c:.1f} C at {cell_c:.0f} degC) to tell "
+                f"The only full discharges are too hard or too cold ({mean_c_rate:.1f} C at {cell_c:.0f} degC) to tell "
                 f"the capacity. {WHAT_TO_RECORD}"
             )
         notes.append(
-            f"no slow discharge: the capacity is that of one at {mean_c:.1f} C plus a guessed {kept_back:.1%}, so "
+            f"no slow discharge: the capacity is that of one at {mean_c_rate:.1f} C plus a guessed {kept_back:.1%}, so "
             "every label may be a few points off; add a full discharge at C/5 or slower"
         )
     capacity_ah = float(discharge.soc[-1]) / (1 - kept_back)
@@ -131,9 +138,9 @@ def _rated(profile: CellProfile, discharge: Run, cutoff_v: float | None) -> tupl
     return rated, _smoothed(replace(discharge, soc=1 - discharge.soc / capacity_ah)), notes
 
 
-def _end_soc(circuit: Circuit, rate_c: float, cell_c: float, cutoff_v: float) -> float:
+def _end_soc(circuit: Circuit, c_rate: float, cell_c: float, cutoff_v: float) -> float:
     soc = np.linspace(1, -0.1, 441)
-    return first_crossing(soc, circuit.voltage_v(soc, Lags.under(rate_c, rate_c), cell_c), cutoff_v) or 0.0
+    return first_crossing(soc, circuit.voltage_v(soc, EcmState.under(c_rate, c_rate), cell_c), cutoff_v) or 0.0
 
 
 def _smoothed(discharge: Run) -> Run:

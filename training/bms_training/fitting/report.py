@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from bms_runtime.arrays import Array
-from bms_runtime.cell import Cell
+from bms_runtime.cell.cell import Cell
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.soc_scoring import Score, in_the_field, score, soc_band
 

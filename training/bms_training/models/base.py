@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import QUANTILES, Array
+from bms_runtime.util.arrays import QUANTILES, Array
 
 
 class QuantileHead(nn.Module):

@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.soc import TOKEN_FEATURES, WINDOW_TOKENS
+from bms_runtime.soc.inputs import TOKEN_FEATURES, WINDOW_TOKENS
+from bms_runtime.util.arrays import Array
 from bms_training.models.base import Network, QuantileHead, pinball, positions, transformer
 
 

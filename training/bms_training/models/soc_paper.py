@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.soc import TOKEN_FEATURES
+from bms_runtime.soc.inputs import TOKEN_FEATURES
+from bms_runtime.util.arrays import Array
 from bms_training.models.base import Network, QuantileHead, pinball, positions
 
 _FEEDBACK_UNIT = 0.05

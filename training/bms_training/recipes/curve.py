@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from bms_bridge import InputError, LogOptions, read_log
-from bms_runtime.features.curve import CUTOFF_V
-from bms_runtime.manifest import ModelCard
+from bms_runtime.eod.dynaformer_inputs import CUTOFF_V
+from bms_runtime.inference.manifest import ModelCard
 from bms_training.curve_scoring import calibrate_end, curves_of, fit_probe, holds_end, in_torch, relative_temporal_error
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.curves import (

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from bms_bridge import InputError
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.manifest import ModelCard
+from bms_runtime.inference.manifest import ModelCard, range_key
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.calibration import coverage, scored
 from bms_training.data.eod import shipped_cells
 from bms_training.data.eod_measured import drive_snapshots, life_snapshots
@@ -26,7 +26,7 @@ _CREDIT = (
     "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland); drives by Kollmeyer et al. "
     "(Wisconsin-Madison and McMaster), Plett (Colorado Springs) and CALCE."
 )
-_RANGE_MARGINS = {"temperature_c": 3.0, "mean_rate_c": 0.0, "cutoff_v": 0.05}
+_RANGE_MARGINS = {"temperature_c": 3.0, "mean_c_rate": 0.0, "cutoff_v": 0.05}
 _LEAST_TO_CALIBRATE = 400
 _DRIVE_REPEATS = 3  # Drives give a third as many examples as lives.
 RECIPES = {
@@ -95,7 +95,10 @@ def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tune
         "band_coverage": coverage(quantiles, target),
     }
     ranges = {
-        name: (float(np.quantile(tuning[name], 0.001) - margin), float(np.quantile(tuning[name], 0.999) + margin))
+        range_key(name): (
+            float(np.quantile(tuning[name], 0.001) - margin),
+            float(np.quantile(tuning[name], 0.999) + margin),
+        )
         for name, margin in _RANGE_MARGINS.items()
     }
     card = ModelCard("eod", config.architecture, ranges, errors, _CREDIT)

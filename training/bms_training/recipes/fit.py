@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError, LogOptions
-from bms_runtime.cell import Cell
-from bms_runtime.manifest import ModelCard
-from bms_runtime.profile import CellProfile
-from bms_runtime.storage import write_atomically
+from bms_runtime.cell.cell import Cell
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.util.storage import write_atomically
 from bms_training.calibration import calibrate
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run

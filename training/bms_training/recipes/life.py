@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.features.curves import early_signs
-from bms_runtime.features.familiarity import familiar_ranges
-from bms_runtime.features.history import RATES
-from bms_runtime.manifest import ModelCard
+from bms_runtime.inference.manifest import ModelCard, range_key
+from bms_runtime.life.in_distribution import familiar_ranges
+from bms_runtime.life.qv_features import early_signs
+from bms_runtime.soh.history import RATES
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import LEAST_ROWS, MEASURED, TRAINING, UNFAMILIAR, changes_rate, life_examples
@@ -150,7 +150,7 @@ def trained_ranges(cells: list[AgeingCell]) -> dict[str, tuple[float, float]]:
         values = np.concatenate([getattr(cell.history, name) for cell in cells])
         if (values > 0).any():
             low, high = np.quantile(values[values > 0], [1e-4, 1 - 1e-4]).tolist()
-            ranges[name] = round(low - 5e-4, 3), round(high + 5e-4, 3)
+            ranges[range_key(name)] = round(low - 5e-4, 3), round(high + 5e-4, 3)
     return ranges
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.cycle_tables import read_histories
-from bms_runtime.features.history import CellKind
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.life.cycle_tables import read_histories
 from bms_runtime.life.ensemble import FINE_TUNED
-from bms_runtime.manifest import ModelCard
+from bms_runtime.soh.history import CellKind
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import draw
 from bms_training.data.life import LEAST_ROWS, MEASURED, OWN_CELLS, life_examples

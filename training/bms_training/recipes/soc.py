@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
-from bms_runtime.features.soc import WINDOW_TOKENS
-from bms_runtime.manifest import ModelCard
+from bms_runtime.inference.manifest import ModelCard
+from bms_runtime.soc.inputs import WINDOW_TOKENS
 from bms_training.calibration import calibrate, coverage, scored
 from bms_training.data.examples import Examples, draw
 from bms_training.data.soc_simulated import AMBIENT_C, population_examples

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.manifest import ModelCard
+from bms_runtime.inference.manifest import ModelCard
 from bms_training.calibration import calibrate
 from bms_training.data.cells import SOC_CELLS, fit_profile, room_slow_discharge, sound_soc_runs
 from bms_training.data.corpus import soc_runs

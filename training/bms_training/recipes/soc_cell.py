@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime.cell import Cell
-from bms_runtime.circuit import ROOM_C
-from bms_runtime.manifest import ModelCard
-from bms_runtime.profile import CellProfile
+from bms_runtime.cell.cell import Cell
+from bms_runtime.cell.ecm import ROOM_C
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.inference.manifest import ModelCard
 from bms_training.calibration import calibrate
 from bms_training.data.cells import fit_profile, soc_cell, sound_soc_runs
 from bms_training.data.corpus import Run, soc_runs

@@ -14,11 +14,11 @@ import msgspec
 from bms_bridge import InputError
 from bms_bridge.cyclers.plans import read_plan
 from bms_bridge.settings import convert
-from bms_runtime.daemon.forecasts import Mission, judge_mission, voltage_curve
-from bms_runtime.daemon.history import Cycle, Row
-from bms_runtime.daemon.life import capacity_trajectory
+from bms_runtime.daemon.charts import capacity_trajectory, voltage_curve
 from bms_runtime.daemon.outputs.metrics import metrics_text
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.storage.history import Cycle, Row
+from bms_runtime.eod.mission import Mission, judge_mission
 
 _DASHBOARD = Path(__file__).parent.parent / "dashboard"
 _FILES = {
@@ -83,13 +83,13 @@ def _of_pack(pack: Pack, name: str, request: dict[str, Any]) -> dict[str, Any]:
     if name == "cycles":
         return _columns(Cycle._fields, pack.store.cycles())
     mission = _mission(request) if name == "plan" else None
-    cell, tracker, state = pack.frozen()
+    cell, pipeline, state = pack.frozen()
     live = state["soc"] is not None
     if mission:
-        return judge_mission(cell, tracker if live else None, mission, state["status"])
+        return judge_mission(cell, pipeline.forecast_state(cell.profile) if live else None, mission, state["status"])
     return {
-        "voltage": voltage_curve(cell, tracker) if live else None,
-        "capacity": capacity_trajectory(cell, tracker, pack.config),
+        "voltage": voltage_curve(cell, pipeline) if live else None,
+        "capacity": capacity_trajectory(cell, pipeline, pack.config),
     }
 
 

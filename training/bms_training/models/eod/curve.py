@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.features.curve import PATCH
+from bms_runtime.eod.dynaformer_inputs import PATCH
 from bms_training.models.base import QuantileHead, pinball, positions
 from bms_training.models.eod.attention import Stack, sinusoids
 from bms_training.models.eod.curve_base import CONTEXT_FEATURES, CurveNetwork, pick, scaled_context

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.curve import CONTEXT_S, CUTOFF_V, PATCH, curve_inputs, end_s
+from bms_runtime.eod.dynaformer_inputs import CONTEXT_S, CUTOFF_V, PATCH, curve_inputs, end_s
+from bms_runtime.util.arrays import Array
 from bms_training.models.base import Network, pinball
 
 _CROP = (0.55, 1.55)
@@ -111,12 +111,16 @@ def _between_steps(voltage_v: Tensor, load_a: Tensor, time_s: Tensor) -> list[Te
     step_s, stepped = change(time_s), ((change(load_a).abs() > _STEP_A) | (time_s < 10)).float().cumsum(1)
     before = torch.cat([torch.zeros_like(stepped[:, :_SETTLING]), stepped[:, :-_SETTLING]], dim=1)
     steady = (stepped - before < 0.5).float()
-    charge_c = (steady * load_a * step_s).cumsum(1) + 10
-    rows = [steady - 0.5, charge_c / 400 - 1, ((steady * change(voltage_v)).cumsum(1) / charge_c * 6000 + 2).asinh()]
+    charge_a_s = (steady * load_a * step_s).cumsum(1) + 10
+    rows = [
+        steady - 0.5,
+        charge_a_s / 400 - 1,
+        ((steady * change(voltage_v)).cumsum(1) / charge_a_s * 6000 + 2).asinh(),
+    ]
     for tau_s in _CONTEXT_LAGS_S:
         growth = (time_s / tau_s).exp()
         lag_a = load_a - (load_a[:, :1] + (change(load_a) * growth).cumsum(1)) / growth
-        rows.append(((steady * change(lag_a)).cumsum(1) / charge_c * 400 - 1).asinh())
+        rows.append(((steady * change(lag_a)).cumsum(1) / charge_a_s * 400 - 1).asinh())
     return rows
 
 

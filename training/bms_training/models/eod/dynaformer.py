@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features.eod import inputs as features
+from bms_runtime.eod import inputs as features
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.models.base import Network, QuantileHead, pinball, positions
 from bms_training.models.eod.attention import Stack
 
@@ -49,7 +49,7 @@ class Dynaformer(Network):
 
     def _outputs(self, context: Tensor, state: Tensor, ends: Tensor, load: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         # Ends that follow from the last discharge differ by thousandths, and the others by tenths.
-        fine = ends - ends[:, features.FIRST_PRECEDENT, None]
+        fine = ends - ends[:, features.FIRST_PAST_END, None]
         facts = self.embed_state(torch.cat([state, (ends / 0.03).asinh() / 2, (fine / 0.005).asinh() / 3], dim=1))
         condition = self.narrow(facts).unsqueeze(1)
         past = self.embed_context(context.unflatten(1, (-1, _CONTEXT_PATCH)).flatten(2))
@@ -67,7 +67,7 @@ class Dynaformer(Network):
     @staticmethod
     def cases(state: Tensor) -> Tensor:
         """One-hot: no earlier end, or one and a steady load, or one and a restless load. Each is calibrated apart."""
-        known, restless = (state[:, features.HAS_PRECEDENT] > 0.5).float(), (state[:, features.RESTLESS] > 0.2).float()
+        known, restless = (state[:, features.HAS_PAST_END] > 0.5).float(), (state[:, features.DYNAMIC] > 0.2).float()
         return torch.stack([1 - known, known * (1 - restless), known * restless], dim=1)
 
     def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.fade_modes import PARAMETERS
-from bms_runtime.features.life import HISTORY_NAMES, PAST
+from bms_runtime.life.fade_modes import PARAMETERS
+from bms_runtime.life.inputs import HISTORY_NAMES, PAST
 from bms_runtime.life.retrieval import bank_paths
+from bms_runtime.util.arrays import Array
 from bms_training.models.life.shared import LifeNetwork, Overview, pace_loss
 from bms_training.models.life.tft import TemporalFusion
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.features.life import HISTORY_NAMES
+from bms_runtime.life.inputs import HISTORY_NAMES
 from bms_training.models.base import QuantileHead
 from bms_training.models.life.shared import (
     CLOCK_FEATURES,

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import Array
-from bms_runtime.features.curves import EARLY_FEATURES
+from bms_runtime.life.qv_features import EARLY_FEATURES
+from bms_runtime.util.arrays import Array
 
 CUTS = (10, 20, 30, 45, 70, 100)  # It is fitted anew for each of these counts of cycles.
 LEAST_CELLS = 12

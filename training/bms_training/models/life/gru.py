@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from bms_runtime.features.history import QV_POINTS
+from bms_runtime.soh.history import QV_POINTS
 from bms_training.models.base import QuantileHead
 from bms_training.models.life.early import EarlyLife
 from bms_training.models.life.shared import (

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bms_runtime.arrays import QUANTILES, Array
-from bms_runtime.features.life import (
+from bms_runtime.life.inputs import (
     FUTURE_FEATURES,
     HISTORY_NAMES,
     MAX_FADE,
@@ -16,7 +15,8 @@ from bms_runtime.features.life import (
     encode_fade,
     standing,
 )
-from bms_runtime.life.members import read_outputs
+from bms_runtime.life.network import read_outputs
+from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.models.base import Network, QuantileHead, pinball
 
 CLOCK_FEATURES = FUTURE_FEATURES + 5

@@ -1,0 +1,1 @@
+"""Plants under loads, logged with the truth beside each sample."""

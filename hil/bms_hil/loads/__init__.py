@@ -1,0 +1,1 @@
+"""What simulated cells are asked to deliver."""

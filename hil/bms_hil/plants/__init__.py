@@ -1,0 +1,1 @@
+"""Simulated cells: each takes a current and gives a voltage."""

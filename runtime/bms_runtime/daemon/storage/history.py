@@ -1,0 +1,145 @@
+"""A pack's past in SQLite: means over a few seconds, and one row per finished cycle."""
+
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bms_runtime.util.storage import NewerFormatError
+
+HISTORY_VERSION = 1
+HISTORY_FILE = "history.sqlite"
+_MAX_CYCLES = 50_000
+
+
+class Row(NamedTuple):
+    """Voltage and current are the pack's means since the row before."""
+
+    time_s: float
+    unix_s: int
+    voltage_v: float
+    current_a: float
+    temperature_c: float | None
+    soc: float | None
+    soc_lo: float | None
+    soc_hi: float | None
+
+
+class Cycle(NamedTuple):
+    """A discharge that was deep enough to measure the pack's capacity."""
+
+    cycle: int
+    time_s: float
+    unix_s: int
+    equivalent_cycles: float
+    capacity_ah: float
+    capacity_lo_ah: float
+    capacity_hi_ah: float
+    resistance_ohm: float | None
+    temperature_c: float | None
+    discharge_c_rate: float
+
+
+_TABLES: dict[str, Sequence[str]] = {"history": Row._fields, "cycles": Cycle._fields}
+
+
+class Averager:
+    """Rows that carry the same charge as the samples."""
+
+    def __init__(self, every_s: float) -> None:
+        self._every_s, self._last = every_s, dict[str, Any]()
+        self._span_s = self._volt_s = self._charge_a_s = 0.0
+
+    def add(self, state: Mapping[str, Any], after_silence: bool) -> list[Row]:
+        fresh = after_silence or not self._last
+        rows = self.flush() if fresh else []
+        step_s, self._last = 1e-6 if fresh else max(state["time_s"] - self._last["time_s"], 1e-6), dict(state)
+        self._span_s += step_s
+        self._volt_s += state["voltage_v"] * step_s
+        self._charge_a_s += state["current_a"] * step_s
+        return rows + (self.flush() if fresh or self._span_s >= 0.95 * self._every_s else [])
+
+    def flush(self) -> list[Row]:
+        if not self._span_s:
+            return []
+        means = {"voltage_v": self._volt_s / self._span_s, "current_a": self._charge_a_s / self._span_s}
+        self._span_s = self._volt_s = self._charge_a_s = 0.0
+        values = self._last | means | {"unix_s": round(self._last["unix_s"])}
+        return [Row(*(values[name] for name in Row._fields))]
+
+
+def open_for_writing(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout=2)
+    try:
+        _check_version(database, path)
+        database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 100;")
+        database.executescript("PRAGMA journal_size_limit = 500000; PRAGMA cache_size = -256;")
+        for table, (key, *others) in _TABLES.items():
+            database.execute(
+                f"CREATE TABLE IF NOT EXISTS {table} ({key} PRIMARY KEY, {', '.join(others)}) WITHOUT ROWID"
+            )
+        if not database.execute("PRAGMA user_version").fetchone()[0]:
+            database.execute(f"PRAGMA user_version = {HISTORY_VERSION}")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def _check_version(database: sqlite3.Connection, path: Path) -> None:
+    if (version := database.execute("PRAGMA user_version").fetchone()[0]) > HISTORY_VERSION:
+        raise NewerFormatError(path, version, HISTORY_VERSION)
+
+
+def append(database: sqlite3.Connection, rows: Sequence[Row], cycles: Sequence[Cycle], max_bytes: float) -> None:
+    """One transaction. What is there already is replaced, as a restart may go over a few rows again."""
+    with database:
+        for table, records in (("history", rows), ("cycles", cycles)):
+            marks = ", ".join("?" * len(_TABLES[table]))
+            database.executemany(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", records)
+        if cycles:
+            database.execute("DELETE FROM cycles WHERE cycle <= ?", (cycles[-1].cycle - _MAX_CYCLES,))
+        oldest = "DELETE FROM history WHERE time_s IN (SELECT time_s FROM history ORDER BY time_s LIMIT 200)"
+        while _used_bytes(database) > max_bytes and database.execute(oldest).rowcount:
+            pass
+
+
+def _used_bytes(database: sqlite3.Connection) -> int:
+    pages, free, size = (
+        database.execute(f"PRAGMA {n}").fetchone()[0] for n in ("page_count", "freelist_count", "page_size")
+    )
+    return (pages - free) * size
+
+
+@contextmanager
+def open_for_reading(path: Path) -> Iterator[sqlite3.Connection]:
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, timeout=2)) as database:
+        _check_version(database, path)
+        yield database
+
+
+def read_rows(database: sqlite3.Connection) -> Iterator[Row]:
+    """In short reads, so that a slow consumer does not keep the writer's journal from being emptied."""
+    after_s, query = -1e300, "SELECT * FROM history WHERE time_s > ? ORDER BY time_s LIMIT 5000"
+    while rows := database.execute(query, (after_s,)).fetchall():
+        yield from map(Row._make, rows)
+        after_s = rows[-1][0]
+
+
+def thinned_rows(database: sqlite3.Connection, start_s: float, end_s: float, points: int) -> list[Row]:
+    """The first row in each of `points` equal spans."""
+    rows: list[Row] = []
+    span_s = max(end_s - start_s, 1e-3) / points
+    while row := database.execute(
+        "SELECT * FROM history WHERE time_s >= ? ORDER BY time_s LIMIT 1", (start_s,)
+    ).fetchone():
+        rows.append(Row._make(row))
+        start_s = max(row[0] + span_s, row[0] * (1 + 1e-12))
+        if len(rows) > points:
+            break
+    return rows
+
+
+def read_cycles(database: sqlite3.Connection) -> list[Cycle]:
+    return list(map(Cycle._make, database.execute("SELECT * FROM cycles ORDER BY cycle")))

@@ -1,0 +1,59 @@
+"""Running the EoD network on a simulation, or falling back on the circuit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bms_runtime import status
+from bms_runtime.cell.cell import Cell
+from bms_runtime.eod import tuning
+from bms_runtime.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
+from bms_runtime.eod.simulate import EXACT, Simulation
+from bms_runtime.estimate import Band
+from bms_runtime.soc.kalman import CAPACITY, OFFSET, SOC
+from bms_runtime.util.arrays import BAND_SIGMAS, Array
+
+_SIGMAS = BAND_SIGMAS * np.array([-1, 0, 1])
+
+
+class Forecast(NamedTuple):
+    """The end in seconds and as charges, and the quantiles of what the voltage adds to the circuit's."""
+
+    band: Band
+    charge: Array
+    correction_v: Array
+
+
+def forecast_end(cell: Cell, simulation: Simulation) -> Forecast:
+    """By the network, or by the circuit where that does better or the network was not trained."""
+    network = cell.networks["eod"]
+    method = "circuit"
+    note = None
+    if network.card.outside(**load_conditions(simulation)):
+        note = status.EOD_NETWORK_RANGE
+        charge = _circuit_band(simulation)
+        correction_v = np.tile(tuning.CIRCUIT_SIGMA_V * _SIGMAS, (LOAD_POINTS, 1))
+    else:
+        end, correction_v = network.outputs(eod_inputs(simulation))
+        if simulation.load.planned and simulation.start.dynamic_before:
+            # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
+            # Any peak that comes within the circuit's usual error of tripping may be the one.
+            low = min(end[0], end[0] - end[1], simulation.encode(simulation.ends[EXACT + 1][0]))
+            end = np.array([low, 0, max(end[2], end[2] - end[1])])
+        else:
+            method = "network"
+        charge = simulation.decode(end.astype(float))
+    low_s, end_s, high_s = (s if math.isfinite(s) else None for s in simulation.load.time_at_s(charge).tolist())
+    method += "+plan" if simulation.load.planned else "+recent_load"
+    note = status.PLAN_ENDS_FIRST if high_s is None else note
+    return Forecast(Band(low_s, end_s, high_s, None if low_s is None else method, note), charge, correction_v)
+
+
+def _circuit_band(simulation: Simulation) -> Array:
+    """From the EKF's own sigmas, with allowances for the circuit's knee and for a guessed load."""
+    ekf = simulation.start.ekf
+    offset_share = 0.0 if simulation.load.planned else ekf.sigma(OFFSET) / simulation.mean_c_rate
+    share = math.hypot(ekf.sigma(CAPACITY), 0.0 if simulation.load_known else 0.1, offset_share)
+    sigma = math.hypot(math.hypot(ekf.sigma(SOC), 0.04) * simulation.start.capacity, share * simulation.end_charge)
+    return np.maximum(simulation.end_charge + sigma * _SIGMAS, 0.0)

@@ -1,1 +1,0 @@
-"""Model inputs. Training and the runtime share this code, so the two cannot drift apart."""

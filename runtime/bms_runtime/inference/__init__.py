@@ -1,0 +1,1 @@
+"""Reading bundles, and running their ONNX networks on a back end."""

@@ -1,0 +1,44 @@
+"""Whether a cell is of a type, and in a kind of test, that a life network was trained on.
+
+A network is told, so that it uses what it learned of a laboratory's cells only for cells like them.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from bms_runtime.cell.chemistry import one_hot
+from bms_runtime.inference.manifest import range_key
+from bms_runtime.soh.history import RATES, CellKind, History
+
+Ranges = Mapping[str, tuple[float, float]]
+_SLACK = {"first_soh": 1.025, **dict.fromkeys(map(range_key, RATES), 1.3)}
+
+
+def _marks(history: History, kind: CellKind) -> dict[str, float]:
+    values = {"first_soh": float(history.smooth[0]), **{name: history.recent(name) for name in RATES}}
+    return {f"{_type_name(kind)}.{range_key(name)}": value for name, value in values.items() if value > 0}
+
+
+def _type_name(kind: CellKind) -> str:
+    """The layered oxides go as one, as users and data sets name blends in different ways."""
+    classes = one_hot(kind.chemistry)
+    family = "lfp" if classes["lfp"] else "oxide" if any(classes.values()) else kind.chemistry
+    return f"{family}_{kind.nominal_capacity_ah:.2g}_ah"
+
+
+def familiar_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tuple[float, float]]:
+    """For a network's card."""
+    ranges: dict[str, tuple[float, float]] = {}
+    for history, kind in cells:
+        for name, value in _marks(history, kind).items():
+            slack, (low, high) = _SLACK[name.rsplit(".", 1)[1]], ranges.get(name, (np.inf, 0.0))
+            ranges[name] = min(low, value / slack), max(high, value * slack)
+    return ranges
+
+
+def is_familiar(ranges: Ranges, history: History, kind: CellKind) -> bool:
+    known = [
+        ranges[name][0] <= value <= ranges[name][1] for name, value in _marks(history, kind).items() if name in ranges
+    ]
+    return bool(known) and all(known)

@@ -1,1 +1,0 @@
-"""The live quantities, each from the tracker and its network."""

@@ -1,0 +1,84 @@
+"""The parts of one pack's estimation, and the order in which a sample goes through them.
+
+Each part owns its state and reads only those before it. Where an earlier part needs a fact from a later one,
+it is handed over here.
+"""
+
+from dataclasses import dataclass, field
+
+from bms_runtime.cell.cell import Cell
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.eod.forecast_state import ForecastState
+from bms_runtime.eod.live import LiveEod
+from bms_runtime.power.live import LivePower
+from bms_runtime.signals.live import Signals, Step
+from bms_runtime.signals.measurement import Measurement
+from bms_runtime.soc.ekf import Ekf
+from bms_runtime.soc.live import LiveSoc
+from bms_runtime.soh.live import LiveSoh
+
+
+@dataclass(slots=True)
+class Pipeline:
+    """It holds state only, so that it can be stored; the cell is passed in."""
+
+    soc: LiveSoc
+    signals: Signals = field(default_factory=Signals)
+    soh: LiveSoh = field(default_factory=LiveSoh)
+    eod: LiveEod = field(default_factory=LiveEod)
+    power: LivePower = field(default_factory=LivePower)
+
+    @staticmethod
+    def new(profile: CellProfile, initial_soc: float | None = None) -> "Pipeline":
+        return Pipeline(LiveSoc(Ekf.new(profile), initial_soc))
+
+    def step(self, cell: Cell, measured: Measurement) -> Step | str:
+        """Take a measurement, or return the status that says why it was left out."""
+        profile = cell.profile
+        signals = self.signals
+        soc = self.soc
+        soh = self.soh
+        if fault := signals.check(cell, soc.ekf, measured):
+            return fault
+        if signals.screening.was_stuck and signals.clock.time_s is not None:
+            self.note_silence(measured.time_s - signals.clock.time_s)
+        step = signals.take(cell, measured)
+        if signals.spread.below_v or soc.ekf.weak_cell:
+            soc.note_weak_cell(signals, capacity_measured=soh.health.soh is not None)
+        c_rate = signals.c_rate - soc.offset_c_rate
+        guessed = step.gap_s is not None and self._restart(profile, c_rate, step.gap_s)
+        soh.pass_time(step.dt_s)
+        signals.add_load(c_rate, step.dt_s)
+        if soc.count(profile, signals, c_rate, step):
+            self._correct(profile)
+        soc_now = soc.ekf.soc(profile)
+        soh.add(profile, signals, soc, step.dt_s, soc_now)
+        self.eod.add(profile, signals, soc, step.dt_s, soc_now)
+        soc.fuse(cell, signals, step, guessed)
+        return step
+
+    def note_silence(self, silence_s: float) -> None:
+        """Nothing was measured for this long before the next sample."""
+        self.soc.note_silence(self.signals, silence_s)
+        if self.signals.note_silence(silence_s):
+            self.soh.drop_discharge(self.signals)
+
+    def forecast_state(self, profile: CellProfile) -> ForecastState:
+        """What a question about the load ahead starts from."""
+        return ForecastState.of(profile, self.signals, self.soc, self.eod.log)
+
+    def _restart(self, profile: CellProfile, c_rate: float, gap_s: float) -> bool:
+        """At the first sample, or the first after a gap. Return whether the SoC had to be guessed."""
+        given = self.soc.initial_soc is not None
+        stands = self.soc.restart(profile, self.signals, c_rate, gap_s)
+        self.soh.pass_gap(profile, self.signals, self.soc, gap_s, stands)
+        self.eod.expire()
+        self.power.expire()
+        return not stands and not given
+
+    def _correct(self, profile: CellProfile) -> None:
+        since_s = self.soc.ekf.pending_s
+        if self.soc.anchor(profile, self.signals):
+            self.soh.end_discharge(profile, self.signals, self.soc)
+        self.soc.correct(profile, self.signals, self.soh.discharge.drawn)
+        self.soh.measure_first(profile, self.signals, self.soc, since_s)

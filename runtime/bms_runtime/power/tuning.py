@@ -1,0 +1,24 @@
+"""The constants of state of energy and state of power. C-rates are magnitudes."""
+
+# The ratings of a pack that is given none: what nearly every lithium cell may do. A datasheet usually allows more.
+DISCHARGE_C_RATE = 3.0
+CHARGE_C_RATE = 1.0
+OVER_FULL_V = 0.05
+
+# State of power.
+PULSE_S = 10.0
+CIRCUIT_MARGIN = 0.15  # Of a pulse's voltage step, beyond the EKF's uncertainty of the resistance.
+HEADROOM_SHARE = 0.5  # Of the voltage to spare at the ratings, that may be used up before they are checked again.
+HEADROOM_RENEWAL_S = 60.0
+
+# State of energy. Its discharge curve is worked out anew when the conditions have changed by this much.
+STANDARD_C_RATE = 0.2  # For a pack that has not shown a load of its own.
+SAME_LOAD_SHARE = 0.1
+SAME_LOAD_C_RATE = 0.02
+SAME_TEMPERATURE_K = 1.5
+SAME_LOG_RESISTANCE = 0.05
+
+# Time to full. It is counted down in between.
+FULL_TAPER_C_RATE = 0.05
+SAME_CHARGE_SHARE = 0.05
+CHARGE_RENEWAL_S = 120.0

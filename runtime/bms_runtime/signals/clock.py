@@ -1,0 +1,43 @@
+"""Turning the times of a log into steps and gaps."""
+
+from dataclasses import dataclass
+
+from bms_runtime import status
+from bms_runtime.signals import tuning
+
+UNKNOWN_GAP_S = 86_400.0
+
+
+@dataclass(slots=True)
+class Clock:
+    time_s: float | None = None  # Of the last good sample; None if the next is on another clock.
+    # Samples behind the clock that rise among themselves. A few in a row mean that the clock was reset.
+    behind: int = 0
+    behind_s: float = 0.0
+    new_log: bool = False  # The next sample may be on a clock of its own.
+    interrupted: bool = False  # The next sample is known to follow a gap.
+
+    def check(self, time_s: float) -> str | None:
+        """Return why a sample at this time must be left out. A clock that has started over is let go."""
+        if self.time_s is None or time_s > self.time_s:
+            return None
+        if not self.new_log:
+            if time_s == self.time_s:
+                return status.TIME_REPEATED
+            self.behind = self.behind + 1 if time_s > self.behind_s else 1
+            self.behind_s = time_s
+            if self.behind <= tuning.NEW_CLOCK_SAMPLES:
+                return status.TIME_BACKWARDS
+        self.time_s = None
+        return None
+
+    def advance(self, time_s: float, step_c_rate: float) -> tuple[float, bool]:
+        """Return the time since the last good sample, and whether that is a gap with an unknown current."""
+        dt_s = UNKNOWN_GAP_S if self.time_s is None else time_s - self.time_s
+        unsure = dt_s > tuning.SURE_STEP_S and abs(step_c_rate) * dt_s / 3600.0 > tuning.UNSURE_CHARGE
+        gap = self.interrupted or unsure or dt_s > tuning.LONGEST_STEP_S
+        self.time_s = time_s
+        self.behind = 0
+        self.new_log = False
+        self.interrupted = False
+        return dt_s, gap

@@ -1,0 +1,100 @@
+"""The tuned constants of the SoC estimate. A sigma is one standard deviation, and a voltage is one cell's."""
+
+from typing import NamedTuple
+
+
+class Prior(NamedTuple):
+    """The sigmas of the EKF's states before any sample."""
+
+    soc: float
+    offset_c_rate: float
+    standby_c_rate: float
+    log_capacity: float
+    log_resistance: float
+    log_diffusion: float
+    tilt_v: float
+
+
+FITTED_PRIOR = Prior(0.3, 0.015, 0.02, 0.06, 0.25, 0.2, 0.005)
+BORROWED_PRIOR = Prior(0.3, 0.015, 0.02, 0.08, 0.7, 0.3, 0.02)
+GIVEN_SOC_SIGMA = 0.01
+UNKNOWN_SOC_SIGMA = 0.3
+KNOWN_RESISTANCE_SIGMA = 0.2
+
+# Charge is counted at every sample, but a faster correction would only repeat itself.
+UPDATE_S = 5.0
+UPDATE_UNDER_NETWORK_S = 10.0  # The voltage then teaches only the circuit.
+
+# Process noise, as sigmas: the offset's over a day, the others' over one capacity of charge moved.
+SOC_DRIFT = 0.004
+OFFSET_DRIFT_C_RATE = 0.0007
+CAPACITY_DRIFT = 0.015
+RESISTANCE_DRIFT = 0.04
+DIFFUSION_DRIFT = 0.02
+# The lasting errors of the circuit and of the network fade over this much SoC, and this much time.
+CIRCUIT_ERROR_SPAN_SOC = 0.15
+NETWORK_ERROR_SPAN_SOC = 0.6
+ERROR_SPAN_S = 20_000.0
+
+# Measurement noise, as a multiple of that measurement's lasting error.
+CIRCUIT_NOISE = 1.5
+NETWORK_NOISE = 4.0
+DIFFUSION_ERROR_SHARE = 0.3
+OUTLIER_SIGMAS = 3.0  # A larger innovation is given less weight.
+RESTED_C_RATE = 0.02
+# The mean innovation, in sigmas, over which the band widens and warns; and over which the SoC is unknown.
+POOR_FIT = 3.0
+NO_FIT = 8.0
+NEAR_EMPTY_SOC = 0.2
+
+# Gaps.
+BUSY_C_RATE = 0.1  # A cell that was last seen over this has most likely worked on.
+SILENT_C_RATE = 0.2  # The least current that a silence is taken to hide.
+IDLE_DRIFT_SOC = 0.01  # Per root of a day.
+
+# The end of a constant-voltage charge.
+TAPER_C_RATE = 0.08
+TAPER_V = 0.03
+FULL_SIGMA = 0.006
+
+# What is added for a cell that sags under the rest of its pack.
+WEAK_SOC_SIGMA = 0.02
+WEAK_CAPACITY_SIGMA = 0.15
+WEAK_TILT_SIGMA_V = 0.08
+
+# The mixture's sharper hypotheses, each with its prior odds.
+TRUE_SENSOR_ODDS = 1.0
+TRUE_SENSOR_C_RATE = 0.001
+NO_STANDBY_C_RATE = 0.0001
+NEW_CELL_ODDS = 3.0
+NEW_CELL_CAPACITY_SIGMA = 0.01
+
+# Idle readings of the current sensor.
+IDLE_C_RATE = 0.025
+TAIL_C_RATE = 0.007  # Near full, more than this may be the end of a charge.
+STEADY_C_RATE = 0.02
+QUIET_C_RATE = 0.002
+SAME_C_RATE = 0.001
+IDLE_STOP_S = 10.0
+IDLE_REST_S = 120.0
+IDLE_MEMORY_S = 172_800.0
+
+# Fusing the network.
+LEAST_NETWORK_SIGMA = 0.001
+LEAST_CIRCUIT_SIGMA = 0.003
+NETWORK_SIGMA_SHARE = 1.4
+PLATEAU_TAU_S = 20_000.0
+MOST_PLATEAU_REPEATS = 8
+TELLING_SIGMA = 0.02  # A vaguer reading would teach the capacity only the plateau's errors.
+# The sigma of SoC that a network gains out of its distribution, and how far out that starts.
+SIGMA_PER_LOG_WEAR = 0.1
+USUAL_LOG_WEAR = 0.05
+SIGMA_PER_LOG_RESISTANCE = 0.06
+USUAL_LOG_RESISTANCE = 0.15
+SIGMA_PER_DISSENT = 0.015  # Dissent is the network's lasting error as the EKF has it, in sigmas.
+USUAL_DISSENT = 2.5
+SIGMA_PER_K = 0.0005
+SIGMA_PER_WEAK_DEPTH = 0.1  # Per SoC drawn from a cell that may be worn.
+UNSURE_SIGMA = 0.012  # Over this, the EKF leads.
+EXTRA_SIGMA_TAU_S = 200.0
+SETTLED_S = 600.0

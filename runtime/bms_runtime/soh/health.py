@@ -1,0 +1,123 @@
+"""State of health from successive capacity measurements, and their record over the cell's life."""
+
+import math
+from dataclasses import dataclass, field, replace
+from statistics import median
+
+import msgspec
+import numpy as np
+from msgspec.structs import astuple
+
+from bms_runtime.cell.profile import CellProfile
+from bms_runtime.soh import tuning
+from bms_runtime.soh.capacity import Discharge, OperatingPoint
+from bms_runtime.soh.capacity_rls import CapacityRls, EarlyReading
+from bms_runtime.soh.history import EARLY_CYCLES, History
+from bms_runtime.soh.qv import QvCurve, common_curves
+
+MAX_RECORDS = 512
+MAX_CURVES = 16
+
+
+class HealthRecord(msgspec.Struct, frozen=True, gc=False):
+    """One measurement of capacity, and what else its cycle showed."""
+
+    cycles: float
+    soh: float
+    resistance_ohm: float | None
+    temperature_c: float | None
+    discharge_c_rate: float
+    charge_c_rate: float | None = None
+    efficiency: float | None = None
+    relaxation_drop_v: float | None = None
+    clock_s: float | None = None
+
+
+@dataclass(slots=True)
+class Health:
+    cycles: float = 0.0
+    soh: float | None = None
+    variance: float = 0.0
+    # How far this cell's SoH moves from one cycle to the next; learned, as cells differ tenfold.
+    step_sigma: float = tuning.FIRST_STEP_SIGMA
+    usual: OperatingPoint | None = None
+    records: list[HealthRecord] = field(default_factory=list)
+    curves: list[QvCurve] = field(default_factory=list)  # Of the early cycles, which are those that the networks read.
+    rls: CapacityRls = field(default_factory=CapacityRls)
+    clock_s: float = 0.0  # With the gaps, as a pack that is switched off still has its days counted.
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the pack must make do with a shallow discharge."""
+        return self.cycles - (self.records[-1].cycles if self.records else 0.0) >= tuning.OVERDUE_CYCLES
+
+    def sigma(self) -> float:
+        """The standard deviation of the next discharge's capacity."""
+        since = self.cycles - self.records[-1].cycles if self.records else 0.0
+        return math.sqrt(self.variance + self.step_sigma**2 * (since if since > 1.0 else 1.0))
+
+    def add(
+        self, soh: float, sigma: float, load: OperatingPoint, resistance_ohm: float | None, temperature_c: float | None
+    ) -> None:
+        """Take a measurement of capacity, and record the SoH that follows."""
+        if self.soh is None or self.usual is None:
+            self.soh = soh
+            self.variance = sigma**2
+            self.usual = load
+        else:
+            innovation = soh - self.soh
+            # A precise measurement far from the old value is believed: rest and cold do move capacity.
+            prior_variance = self.sigma() ** 2 + max(innovation**2 / 16 - sigma**2, 0)
+            gain = prior_variance / (prior_variance + sigma**2)
+            self.rls.learn(gain * innovation, self.sigma())
+            self.soh += gain * innovation
+            # Partial discharges lean on the same circuit, so many are no surer than the best of them.
+            self.variance = min(prior_variance, sigma**2)
+            moved = min(1.25 * gain * abs(innovation), 4 * self.step_sigma)
+            self.step_sigma = max(self.step_sigma + 0.1 * (moved - self.step_sigma), tuning.LEAST_STEP_SIGMA)
+            pairs = zip(astuple(self.usual), astuple(load), strict=True)
+            self.usual = OperatingPoint(*(old + tuning.USUAL_LOAD_GAIN * (new - old) for old, new in pairs))
+        c_rate = self.usual.mean_c_rate
+        self.records.append(
+            HealthRecord(self.cycles, self.soh, resistance_ohm, temperature_c, c_rate, clock_s=self.clock_s)
+        )
+        if len(self.records) > MAX_RECORDS:
+            del self.records[_most_crowded([record.cycles for record in self.records[:-32]])]
+
+    def predict(self, profile: CellProfile, discharge: Discharge) -> None:
+        """Predict this discharge's capacity from how it began."""
+        if self.soh is None or not self.records or not discharge.deepest:
+            return
+        voltage_v = discharge.sweep.voltage_at_v(profile, tuning.EARLY_CHARGE / 1.5) if discharge.from_full else None
+        idle_s = self.clock_s - (self.records[-1].clock_s or self.clock_s)
+        load = discharge.deepest.load
+        above_median = self.soh - median(record.soh for record in self.records[-5:])
+        reading = EarlyReading(voltage_v, load.mean_c_rate, idle_s, load.temperature_c)
+        self.rls.predict(reading, above_median, self.sigma())
+
+    def describe(self, discharge: Discharge) -> None:
+        """Add to the latest record what else its cycle showed."""
+        if charged := discharge.charged:
+            self.records[-1] = msgspec.structs.replace(
+                self.records[-1],
+                charge_c_rate=charged.c_rate,
+                efficiency=discharge.efficiency(),
+                relaxation_drop_v=charged.relaxation_drop_v,
+            )
+        if self.cycles <= EARLY_CYCLES and (curve := discharge.sweep.curve(self.cycles)):
+            self.curves.append(curve)
+            if len(self.curves) > MAX_CURVES:
+                del self.curves[_most_crowded([curve.cycles for curve in self.curves])]
+
+    def history(self) -> History:
+        """The record as the life networks read it."""
+        names = HealthRecord.__struct_fields__
+        table = np.array([astuple(record) for record in self.records], dtype=float).reshape(-1, len(names))
+        columns = dict(zip(names, table.T, strict=True))
+        history = History.of(columns.pop("cycles"), columns.pop("soh"), **columns)
+        return replace(history, curves=common_curves(self.curves))
+
+
+def _most_crowded(cycles: list[float]) -> int:
+    """The place of the entry to drop: that thins the past evenly, and keeps both ends."""
+    return 1 + int(np.argmin(np.subtract(cycles[2:], cycles[:-2])))

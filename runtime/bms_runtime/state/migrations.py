@@ -1,0 +1,174 @@
+"""The chain of migrations of the stored state: one function from each released version to the next.
+
+Each works on plain JSON and imports nothing of today's code, so it never needs to change. Every field of the old
+version is moved by name. One that is missing or left over is an error, here or when the result meets the schema.
+"""
+
+from typing import Any
+
+from bms_runtime.util.storage import Document, Migration
+
+_ECM_1 = "c_rate fast_c_rate slow_c_rate diffusion_c_rate hysteresis"
+_LOAD_1 = "mean_c_rate peak_c_rate temperature_c"
+_BLOCK_1 = "span_s pause_s charge drawn voltage_v temperature_c c_rate fast_c_rate slow_c_rate diffusion_c_rate"
+_EKF_1 = (
+    "soc offset_c_rate standby_c_rate log_capacity log_resistance log_diffusion tilt_v "
+    "rest_error load_error network_error"
+)
+_RECORD_1 = (
+    "cycles soh resistance_ohm temperature_c discharge_c_rate charge_c_rate efficiency relaxation_drop_v clock_s"
+)
+_SPAN_1 = f"length_s voltage_v {_ECM_1} c_rate_squared swing_squared swing_by_voltage swing_by_fast"
+
+
+def _take(old: Document, names: str = "", **renamed: str) -> Document:
+    """Move fields out of `old`: `names` as they are, and the others under the new names that are given for them."""
+    return {name: old.pop(name) for name in names.split()} | {new: old.pop(name) for new, name in renamed.items()}
+
+
+def _renamed(old: Document, **renamed: str) -> Document:
+    """All of `old`, with these fields under new names."""
+    moved = _take(old, **renamed)
+    _check_empty({name: old[name] for name in moved if name in old})
+    return moved | old
+
+
+def _named(values: list[Any] | None, names: str) -> Document | None:
+    """A record that was stored by position."""
+    if values is not None and (not isinstance(values, list) or len(values) != len(names.split())):
+        raise ValueError(f"expected the values {names}")
+    return None if values is None else dict(zip(names.split(), values, strict=True))
+
+
+def _check_empty(*parts: Document) -> None:
+    for part in parts:
+        if part:
+            raise ValueError(f"it has the unknown field '{min(part)}'")
+
+
+def _from_1(old: Document) -> Document:
+    """Version 1 was a dump of the working classes, partly by position."""
+    tracker = old.pop("tracker")
+    gate = tracker.pop("gate")
+    ekf = tracker.pop("charge")
+    idle = tracker.pop("idle")
+    health = tracker.pop("health")
+    rls = health.pop("anticipation")
+    trace = tracker.pop("trace")
+    learned = {
+        **_take(health, "cycles", age_s="clock_s"),
+        "ekf": {"names": _EKF_1.split(), **_take(ekf, "mean covariance")},
+        "usual_idle": _renamed(idle.pop("usual"), reading_c_rate="reading_c"),
+        "rival_idle": _renamed(idle.pop("rival"), reading_c_rate="reading_c"),
+        **_take(gate, "sign_agreement"),
+        "cell_spread": {"below_v": 0.0, "above_v": 0.0},  # Only the daemon knew the cells, and kept this itself.
+        "soh": _take(health, "variance step_sigma", value="soh"),
+        "usual_load": _named(health.pop("usual"), _LOAD_1),
+        "health_record": [_named(record, _RECORD_1) for record in health.pop("records")],
+        "qv_curves": [_named(curve, "cycles first drawn") for curve in health.pop("curves")],
+        "capacity_rls": {
+            "names": ["fade", "above_median", "voltage", "idle_time", "temperature"],
+            **_take(rls, "covariance", mean="weights"),
+        },
+        "discharges": [_past_discharge_1(one) for one in trace.pop("passes")],
+    }
+    under_way = {
+        "signals": _signals_1(tracker, gate, old.pop("rejected")),
+        "counting": {
+            "ecm_state": _named(ekf.pop("lags"), _ECM_1),
+            **_take(ekf, "since_start_s pending_s pending_charge step_s misfit", weak_cell="suspect"),
+        },
+        "steady_readings": _renamed(idle, total="sum_c", total_of_squares="sum_c2"),
+        "soc": _soc_1(tracker, old.pop("soc"), ekf.pop("network_leads")),
+        "cycle": {
+            "discharge": _discharge_1(tracker.pop("discharge")),
+            **_take(tracker, "charging"),
+            "first": _named(tracker.pop("first_soh"), "soh sigma"),
+        },
+        "capacity_prediction": {
+            "last": _named(rls.pop("last"), "voltage_v c_rate idle_s temperature_c"),
+            **_take(rls, "change", regressors="signs"),
+        },
+        "logging": {
+            **_take(trace, "over drawn deepest loaded_at_s unloaded_s soc voltage_v"),
+            "block": _take(trace, "span_s pause_s lowest", from_drawn="closed_at"),
+            "level": _take(trace, "held_s changes", c_rate="level_c"),
+        },
+        "countdown": _renamed(old.pop("eod"), unplanned_c_rate="unplanned_c", pace_c_rate="pace_c"),
+        "power": {"curve": None, "charge": None, "headroom": None},  # The next sample works these out.
+    }
+    countdown = under_way["countdown"]
+    countdown["forecast"] = _named(countdown["forecast"], "low value high method note")
+    kept = _take(old, "format_version pack")
+    _check_empty(old, tracker, gate, ekf, health, rls, trace)
+    return kept | {"basis": None, "learned": learned, "under_way": under_way}
+
+
+def _past_discharge_1(old: Document) -> Document:
+    rows = [_named(row, _BLOCK_1) or {} for row in old.pop("blocks")]
+    outline_v, outline_drop_v = old.pop("outline")
+    return {
+        **_renamed(old, start_temperature_c="start_c", mean_c_rate="mean_c"),
+        "blocks": {name: [row[name] for row in rows] for name in _BLOCK_1.split()},
+        "end": _named(old["end"], _BLOCK_1),
+        "outline_v": outline_v,
+        "outline_drop_v": outline_drop_v,
+    }
+
+
+def _signals_1(tracker: Document, gate: Document, rejected: int) -> Document:
+    rates = {"mean_c_rate": "mean_c", "peak_c_rate": "peak_c", "recent_c_rate": "lately_c", "swing_c_rate": "swing_c"}
+    load = _renamed(tracker.pop("usage"), **rates)
+    load["small"] = _renamed(load["small"], mean_c_rate="mean_c", noise_c_rate="noise_c")
+    # The checks for sensor faults were the daemon's, which began them afresh at every start.
+    stuck = {
+        "voltage_v": None,
+        "resolution_v": None,
+        "start_soc": None,
+        "c_rate": 0,
+        "time_s": 0,
+        "moved": 0,
+        "steps": 0,
+    }
+    drain = {"idle_s": None, "charged_last": False, "highest_v": 0, "smooth_v": 0, "soc_sigma": 0}
+    screening = {"wild": {"held": 0}, "stuck": stuck, "was_stuck": False, "drain": drain, "rejected": rejected}
+    return {
+        "clock": _take(gate, "time_s behind behind_s new_log interrupted"),
+        "screening": screening | _take(gate, "held_spike"),
+        "load": load,
+        **_take(tracker, "elapsed_s temperature_c"),
+        **_take(gate, "voltage_v", c_rate="rate_c"),
+    }
+
+
+def _soc_1(tracker: Document, live: Document, network_leads: bool) -> Document:
+    reader = live["reader"]
+    spans = _renamed(reader["spans"], ecm_state="lags", smooth_fast_c_rate="smooth_fast_c")
+    spans["ecm_state"] = _named(spans["ecm_state"], _ECM_1)
+    spans["sums"] = _named(spans["sums"], _SPAN_1)
+    tokens = reader["tokens"]
+    for name, means in zip(("short", "medium", "long"), tokens.pop("averages"), strict=True):
+        tokens[name] = _named(means, "weight corrected_soc series_soc scaled_soc unloaded_v c_rate heat")
+    tokens["last"] = _named(tokens["last"], "voltage_v c_rate drop_v moved_soc")
+    reader["spans"] = spans
+    return {
+        **_take(tracker, "initial_soc", full_to_full="offset", at_full="topped_up"),
+        **_take(live, "shifts"),
+        "fusion": _renamed(live, extra_sigma="doubt", after_full="topped_up") | {"network_leads": network_leads},
+        "residuals": [_named(one, "elapsed_s voltage_v c_rate error_v") for one in tracker.pop("recent")],
+    }
+
+
+def _discharge_1(old: Document) -> Document:
+    new = _renamed(old, read_early="glimpsed")
+    for name in ("deepest", "cutoff"):
+        if new[name] is not None:
+            point = _renamed(new[name], load="duty", ecm_state="lags")
+            new[name] = point | {
+                "load": _named(point["load"], _LOAD_1),
+                "ecm_state": _named(point["ecm_state"], _ECM_1),
+            }
+    return new
+
+
+MIGRATIONS: dict[int, Migration] = {1: _from_1}

@@ -1,0 +1,458 @@
+"""The schema of the stored state. It imports no working class, so reshaping those cannot change the format.
+
+No field has a default, and an unknown one is refused: only a migration fills anything in. Once this version is
+released, a change here takes the next version and a step in `migrations`. To follow a renamed attribute without that,
+keep its stored name with `msgspec.field(name=...)`.
+
+Voltages are one cell's. A charge is a share of the nominal capacity.
+"""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from bms_runtime.util.arrays import Array
+
+STATE_VERSION = 2
+_Positive = Annotated[float, msgspec.Meta(gt=0)]
+_NotNegative = Annotated[float, msgspec.Meta(ge=0)]
+_Count = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Stored(msgspec.Struct, forbid_unknown_fields=True):
+    pass
+
+
+class Gaussian(Stored):
+    """Named values, and their covariance in the order of `names`."""
+
+    names: list[str]
+    mean: list[float]
+    covariance: Array
+
+
+class Basis(Stored):
+    """The pack, and the values of its profile that the learned capacity and resistance are relative to."""
+
+    pack: str
+    slow_capacity_ah: _Positive
+    pulse_v_per_c: _Positive
+
+
+# What the pack has learned.
+
+
+class IdleLevel(Stored):
+    reading_c_rate: float
+    dwell_s: _NotNegative
+
+
+class CellSpread(Stored):
+    below_v: float
+    above_v: float
+
+
+class OperatingPoint(Stored):
+    mean_c_rate: float
+    peak_c_rate: float
+    temperature_c: float
+
+
+class HealthRecord(Stored):
+    cycles: float
+    soh: float
+    resistance_ohm: float | None
+    temperature_c: float | None
+    discharge_c_rate: float
+    charge_c_rate: float | None
+    efficiency: float | None
+    relaxation_drop_v: float | None
+    clock_s: float | None
+
+
+class QvCurve(Stored):
+    """`drawn` is in ten-thousandths, at each voltage of the grid from the point `first` downwards."""
+
+    cycles: float
+    first: _Count
+    drawn: list[int]
+
+
+class Soh(Stored):
+    value: float | None
+    variance: _NotNegative
+    step_sigma: _Positive
+
+
+class PastDischarge(Stored):
+    """`blocks` has a list per column of the log of discharges, and `end` a value."""
+
+    start_depth: float
+    start_v: float
+    start_temperature_c: float
+    idle_s: _NotNegative
+    refill: float
+    mean_c_rate: float
+    blocks: dict[str, list[float]]
+    end: dict[str, float] | None
+    outline_v: list[float]
+    outline_drop_v: list[float]
+
+
+class Learned(Stored):
+    cycles: _NotNegative
+    age_s: float
+    ekf: Gaussian  # SoC, the sensor's offset, capacity and resistance among them.
+    usual_idle: IdleLevel
+    rival_idle: IdleLevel
+    sign_agreement: float
+    cell_spread: CellSpread
+    soh: Soh
+    usual_load: OperatingPoint | None
+    health_record: list[HealthRecord]
+    qv_curves: list[QvCurve]
+    capacity_rls: Gaussian
+    discharges: list[PastDischarge]  # The latest last, which may be under way.
+
+
+# What is under way, so that a log gives the same rows in two parts as in one.
+
+
+class Clock(Stored):
+    time_s: float | None
+    behind: _Count
+    behind_s: float
+    new_log: bool
+    interrupted: bool
+
+
+class WildCurrent(Stored):
+    held: _Count
+
+
+class StuckVoltage(Stored):
+    voltage_v: float | None
+    resolution_v: float | None
+    c_rate: float
+    time_s: float
+    start_soc: float | None
+    moved: float
+    steps: _Count
+
+
+class UnseenDrain(Stored):
+    idle_s: float | None
+    charged_last: bool
+    highest_v: float
+    smooth_v: float
+    soc_sigma: _NotNegative
+
+
+class Screening(Stored):
+    held_spike: bool
+    wild: WildCurrent
+    stuck: StuckVoltage
+    was_stuck: bool
+    drain: UnseenDrain
+    rejected: _Count
+
+
+class SmallCurrent(Stored):
+    mean_c_rate: float
+    noise_c_rate: float
+    samples: _Count
+
+
+class LoadStatistics(Stored):
+    mode: Literal["rest", "charge", "discharge"]
+    mean_c_rate: float
+    peak_c_rate: float
+    recent_c_rate: float
+    swing_c_rate: float
+    active_s: _NotNegative
+    loaded_samples: _Count
+    pause_s: _NotNegative
+    pause_charge: float
+    small: SmallCurrent
+
+
+class Signals(Stored):
+    clock: Clock
+    screening: Screening
+    load: LoadStatistics
+    elapsed_s: float
+    voltage_v: float
+    c_rate: float
+    temperature_c: float | None
+
+
+class EcmState(Stored):
+    c_rate: float
+    fast_c_rate: float
+    slow_c_rate: float
+    diffusion_c_rate: float
+    hysteresis: float
+
+
+class Counting(Stored):
+    ecm_state: EcmState
+    since_start_s: _NotNegative
+    pending_s: _NotNegative
+    pending_charge: float
+    step_s: _NotNegative
+    misfit: float
+    weak_cell: bool
+
+
+class SteadyReadings(Stored):
+    steady_s: float
+    span_s: float
+    count: _Count
+    total: float
+    total_of_squares: float
+
+
+class FullToFull(Stored):
+    hours: float | None
+    net: float
+    throughput: float
+
+
+class Span(Stored):
+    length_s: _NotNegative
+    voltage_v: float
+    c_rate: float
+    fast_c_rate: float
+    slow_c_rate: float
+    diffusion_c_rate: float
+    hysteresis: float
+    c_rate_squared: float
+    swing_squared: float
+    swing_by_voltage: float
+    swing_by_fast: float
+
+
+class Spans(Stored):
+    ecm_state: EcmState | None
+    smooth_v: float
+    smooth_fast_c_rate: float
+    sums: Span
+
+
+class Averages(Stored):
+    weight: float
+    corrected_soc: float
+    series_soc: float
+    scaled_soc: float
+    unloaded_v: float
+    c_rate: float
+    heat: float
+
+
+class Slope(Stored):
+    product: float
+    square: float
+
+
+class LastSpan(Stored):
+    voltage_v: float
+    c_rate: float
+    drop_v: float
+    moved_soc: float
+
+
+class SocTokens(Stored):
+    age_s: _NotNegative
+    base_soc: float
+    resistance_ratio: float
+    short: Averages
+    medium: Averages
+    long: Averages
+    quick: Slope
+    slow: Slope
+    last: LastSpan | None
+
+
+class SocReader(Stored):
+    spans: Spans
+    tokens: SocTokens
+    window: Array  # The network's inputs, whose columns belong to the bundle format.
+    previous: Array
+
+
+class Fusion(Stored):
+    reader: SocReader
+    fused: bool
+    network_leads: bool
+    extra_sigma: float
+    odd_resistance: float
+    after_full: bool
+    least_sigma: float
+    skipped: bool
+
+
+class Residual(Stored):
+    elapsed_s: float
+    voltage_v: float
+    c_rate: float
+    error_v: float
+
+
+class Soc(Stored):
+    initial_soc: float | None
+    full_to_full: FullToFull
+    fusion: Fusion
+    at_full: bool
+    residuals: list[Residual]
+    shifts: tuple[float, float, float]
+
+
+class DischargePoint(Stored):
+    drawn: float
+    soc: float
+    load: OperatingPoint
+    ecm_state: EcmState
+
+
+class QvSweep(Stored):
+    first: _Count
+    drawn: list[int]
+    last_v: float | None
+    last_drawn: float
+
+
+class Charging(Stored):
+    from_empty: bool
+    charge: float
+    rate_by_charge: float
+    rest_s: float
+    rested_from_v: float | None
+    relaxation_drop_v: float | None
+
+
+class Discharge(Stored):
+    start_soc: float
+    start_sigma: float
+    drawn: float
+    voltage_v: float
+    deepest: DischargePoint | None
+    cutoff: DischargePoint | None
+    sweep: QvSweep
+    read_early: bool
+    charged: Charging | None
+
+
+class FirstSoh(Stored):
+    soh: float
+    sigma: float
+
+
+class Cycle(Stored):
+    discharge: Discharge
+    charging: Charging
+    first: FirstSoh | None
+
+
+class EarlyReading(Stored):
+    voltage_v: float | None
+    c_rate: _Positive
+    idle_s: float
+    temperature_c: float
+
+
+class CapacityPrediction(Stored):
+    regressors: list[float] | None  # In the order of `Learned.capacity_rls`.
+    last: EarlyReading | None
+    change: float
+
+
+class OpenBlock(Stored):
+    from_drawn: float
+    span_s: float
+    pause_s: float
+    lowest: Annotated[list[float], msgspec.Meta(min_length=7, max_length=7)] | None  # A block from `drawn` on.
+
+
+class LoadLevel(Stored):
+    c_rate: float
+    held_s: float
+    changes: _Count
+
+
+class Logging(Stored):
+    over: bool
+    drawn: float
+    deepest: float
+    loaded_at_s: float | None
+    unloaded_s: float
+    soc: float
+    voltage_v: float
+    block: OpenBlock
+    level: LoadLevel
+
+
+class Band(Stored):
+    low: float | None
+    value: float | None
+    high: float | None
+    method: str | None
+    note: str | None
+
+
+class Countdown(Stored):
+    forecast: Band
+    made_s: float
+    due_s: float
+    unplanned_c_rate: float | None
+    running: bool
+    drawn: float
+    pace_c_rate: float | None
+    alert_v: float
+
+
+class EnergyCurve(Stored):
+    mean_c_rate: float
+    temperature_c: float
+    log_resistance: float
+    integral_v: list[float]
+    end_soc: float
+    peak_c_rate: float | None
+
+
+class ChargeForecast(Stored):
+    c_rate: float
+    made_s: float
+    left_s: float
+
+
+class Headroom(Stored):
+    ratings: tuple[float, float, float, float]
+    made_s: float
+    cell_v: float
+    slack_v: float
+
+
+class Power(Stored):
+    headroom: Headroom | None
+    curve: EnergyCurve | None
+    charge: ChargeForecast | None
+
+
+class UnderWay(Stored):
+    signals: Signals
+    counting: Counting
+    steady_readings: SteadyReadings
+    soc: Soc
+    cycle: Cycle
+    capacity_prediction: CapacityPrediction
+    logging: Logging
+    countdown: Countdown
+    power: Power
+
+
+class State(Stored):
+    format_version: int
+    pack: str
+    basis: Basis | None  # None in a state from version 1, which did not record it.
+    learned: Learned
+    under_way: UnderWay

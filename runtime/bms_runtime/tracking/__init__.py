@@ -1,1 +1,0 @@
-"""The network-free part of the estimator: gate, filter, capacity and load."""
