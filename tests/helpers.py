@@ -1,9 +1,12 @@
 import csv
+import gzip
 import io
+import json
 import time
 from itertools import islice
 from pathlib import Path
 
+import pytest
 from typer.testing import CliRunner
 
 from bms_hil.experiments.lifetime import simulate_life
@@ -73,3 +76,12 @@ def pack_toml(name, kind, more=""):
     cell = "" if "bundle" in more else "cell = 'samsung-30t'"
     source += ", period_s = 0.1, stale_s = 2"
     return f"[[packs]]\nname = '{name}'\n{cell}\nseries = 4\nsource = {{ {source} }}\n{more}\n"
+
+
+def stored_json(path):
+    return json.loads(gzip.decompress(path.read_bytes()))
+
+
+def near(row, **tolerance):
+    """A row that equals one with the same words and unknowns, and numbers within the tolerance."""
+    return {name: pytest.approx(value, **tolerance) if type(value) is float else value for name, value in row.items()}

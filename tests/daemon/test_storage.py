@@ -11,7 +11,7 @@ import pytest
 
 from bms_bridge import InputError, read_log
 from bms_runtime.daemon.storage import checkpoints
-from helpers import ROOT, assert_refused, bms, rows_of
+from helpers import ROOT, assert_refused, bms, near, rows_of, stored_json
 
 LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles", "rul_cycles")
 
@@ -157,3 +157,34 @@ def test_a_version_1_folder_and_configuration_open(bench, tmp_path):
     state = pack.feed(1e6, 4.15, 0)
     assert state["finished_cycles"] == len(pack.pack.store.cycles()) == 2 and 0.9 < state["soh"] < 1.05
     assert len(pack.pack.store.rows(1e9, state["time_s"], 10_000)) > 100 and not list(tmp_path.rglob("*damaged*"))
+
+
+def test_a_version_1_folder_in_use_goes_on_as_its_release_did(bench, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/v1/daemon-in-use", tmp_path, dirs_exist_ok=True)
+    sequel = stored_json(tmp_path / "sequel.json.gz")
+    settings = "bundle = 'bms-state/p/last-good-bundle'\nseries = 4\nlimits = { max_discharge_a = 20 }"
+    pack = bench(settings)
+    stored_rows = pack.pack.store.rows(1e9, sequel["last"]["time_s"], 10_000)
+    assert learned(pack.pack.state()) == pytest.approx([sequel["last"][name] for name in LEARNED], rel=1e-4)
+    states = [pack.feed(*sample) for sample in sequel["samples"]]
+    for row, then in sequel["states"].items():
+        now = states[int(row)]
+        assert "cell_voltages_stale" in now["status"]  # The weak cell's place in the pack was remembered.
+        # Energy and the time to full are now worked out less often than at every sample.
+        rough = {name: then[name] for name in then if name.startswith(("usable_", "energy_", "max_"))}
+        wanted = near(then, rel=1e-3) | near(rough, rel=0.01, abs=0.05)
+        assert {name: now[name] for name in then} == wanted | near({"time_to_full_s": then["time_to_full_s"]}, abs=120)
+    pack.close()
+    again = bench(settings).pack
+    assert [cycle.cycle for cycle in again.store.cycles()] == [*range(1, 8)] and not list(tmp_path.rglob("*damaged*"))
+    assert len(again.store.rows(1e9, states[-1]["time_s"], 10_000)) > len(stored_rows) > 500
+    assert learned(again.state()) == learned(states[-1])
+
+
+def test_a_checkpoint_that_lacks_a_field_is_named_and_not_filled_in(bench, worn, caplog):
+    path = worn[0] / "state.json.gz"
+    document = stored_json(path)
+    del document["estimator"]["learned"]["health_record"]
+    path.write_bytes(gzip.compress(json.dumps(document).encode()))
+    assert bench().pack.state()["soh"] == worn[1]["soh"]
+    assert "health_record" in caplog.text and (worn[0] / "state.json.gz.damaged-1").exists()

@@ -1,4 +1,6 @@
-from itertools import islice, repeat
+import gc
+import sys
+from itertools import chain, islice, repeat
 
 import numpy as np
 import pytest
@@ -104,14 +106,35 @@ def test_a_wrong_start_is_overruled():
     assert estimates(cell, cycler.rest(1800, 5), initial_soc=0.3)[-1].soc == pytest.approx(0.9, abs=0.04)
 
 
-def test_memory_is_bounded(cell, samples):
-    estimator, sizes = Estimator(cell), []
-    for row, sample in enumerate(samples):
-        estimator.step(sample)
-        if row % 200 == 0:
-            sizes.append(len(estimator.dump_state()))
-    assert max(sizes) < 130_000
+def held_bytes(estimator):
+    """Of all that it refers to, but for the cell that it shares."""
+    seen = {id(estimator.cell)}
+    waiting = [estimator]
+    total = 0
+    while waiting:
+        one = waiting.pop()
+        if id(one) not in seen and not isinstance(one, type):
+            seen.add(id(one))
+            total += sys.getsizeof(one)
+            waiting += [one.base] if isinstance(one, np.ndarray) else gc.get_referents(one)
+    return total
 
+
+def test_memory_reaches_a_plateau(cell, monkeypatch):
+    monkeypatch.setattr("bms_runtime.soh.health.MAX_RECORDS", 36)  # So that the last list to fill does so soon.
+    cycler = cycler_for(cell)
+    estimator = Estimator(cell)
+    sizes = []
+    for _ in range(80):
+        for sample in chain(cycler.rest(200, 100), cycler.discharge(repeat(-2.0), 100, 2.5), cycler.charge(2, 100)):
+            estimator.step(sample)
+        sizes.append((held_bytes(estimator), len(estimator.dump_state())))
+    young, filled, old = (np.max(sizes[first : first + 10], axis=0) for first in (0, 40, 70))
+    assert len(estimator.pipeline.soh.health.records) == 36 and (filled > 1.1 * young).all()
+    assert (old - filled < 500).all()  # One more number for each of 30 cycles would show.
+
+
+def test_a_long_record_of_health_is_thinned_evenly():
     health = Health()
     for cycle in range(5000):
         health.cycles = cycle

@@ -95,3 +95,8 @@ def test_noise_never_raises_or_gives_a_nan(name):
 def test_a_blip_of_load_as_a_charger_starts_is_no_discharge(cell):
     samples = [Sample(0, 3.6, 0), Sample(3, 3.56, -4), Sample(6, 3.63, 1.5)]
     assert "eod_charging" in estimates(cell, samples)[-1].status
+
+
+def test_a_voltage_that_fell_across_a_gap_is_no_unseen_drain(cell):
+    samples = [Sample(60.0 * at, 3.9, 0.0) for at in range(300)] + [Sample(1e5 + at, 3.7, 0.0) for at in range(50)]
+    assert not any("unseen_drain" in row.status for row in estimates(cell, samples))

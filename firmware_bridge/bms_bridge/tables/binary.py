@@ -32,7 +32,7 @@ def parquet_table(path: Path, source: BinaryIO, numbers: Numbers) -> Table:
 
     def numbers_of(column: Any) -> np.ndarray:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            return np.array(column.cast(pa.float64(), safe=False).fill_null(np.nan).to_pylist())
+            return np.array(column.to_pylist(), float)  # Arrow's own conversions import pandas, which is slow.
         return numbers.column(texts_of(column), lambda _: "")
 
     def batches(wanted: Sequence[int], texts: Sequence[int]) -> Iterator[Cells]:
