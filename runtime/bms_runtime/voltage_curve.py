@@ -27,7 +27,8 @@ from bms_runtime.util.arrays import Array
 _LEAST_SEEN_S = 340.0  # A log with a row a minute may have no later one.
 _LONGEST_S = 20_000.0
 _MOST_CHARGE_AH = 2.9
-_RESTED_FULL_V, _LOADED_FULL_V = 4.1, (3.2, 4.3)
+_RESTED_FULL_V = 4.1
+_LOADED_FULL_V = (3.2, 4.3)
 _POINTS = 2000
 _USE_A_CELL = "For any other cell, load or start, name the cell."
 
@@ -84,7 +85,8 @@ def predict_discharge(
 def _opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample], float]:
     """The good samples up to 400 s into the first load that lasts, and when that began."""
     seen: list[Sample] = []
-    start_s, drawn_ah = None, 0.0
+    start_s = None
+    drawn_ah = 0.0
     for sample in samples:
         if not all(value is not None and math.isfinite(value) for value in sample[:3]):
             continue
@@ -96,7 +98,8 @@ def _opening(samples: Iterable[Sample], capacity_ah: float) -> tuple[list[Sample
                 break
             start_s = None
         if start_s is None and sample.current_a < -REST_C_RATE * capacity_ah:
-            start_s, drawn_ah = sample.time_s - (step_s if step_s <= 60 else 0.0), 0.0
+            start_s = sample.time_s - (step_s if step_s <= 60 else 0.0)
+            drawn_ah = 0.0
         drawn_ah -= sample.current_a * min(step_s, 60) / 3600
         # A charger's opening blip, or a sensor's noise at rest, is no start.
         if start_s is not None and drawn_ah < REST_C_RATE * capacity_ah * (sample.time_s - start_s) / 3600:
@@ -165,7 +168,9 @@ def _of_the_papers_cell(
     size = network.card.training_ranges.get("capacity_ah", (curve.NOMINAL_AH,))[0] / curve.NOMINAL_AH
     seen, start_s = _opening(samples, size * curve.NOMINAL_AH)
     time_s, voltage_v, current_a = (np.array([sample[:3] for sample in seen], dtype=float) / (1, 1, size)).T
-    now_s, points, since = float(time_s[-1]), network.input_shapes["context"][0], time_s >= start_s
+    now_s = float(time_s[-1])
+    points = network.input_shapes["context"][0]
+    since = time_s >= start_s
     step_s = curve.CONTEXT_S / points
     _check_begun(plan, now_s)
     _check_range(network, "cutoff_v", cutoff_v, "A cut-off of {:g} V")
@@ -176,7 +181,8 @@ def _of_the_papers_cell(
         raise InputError(f"The log does not start as one full 4.2 V cell does. {_USE_A_CELL}")
     context_v, seen_a = curve.resampled(time_s[since] - start_s, voltage_v[since], -current_a[since], step_s, points)
     edges_s = start_s + step_s * np.arange(points, _LONGEST_S / step_s)
-    draw, is_power = plan.schedule.mean_draws(np.maximum(edges_s, now_s)) / size, plan.schedule.is_power
+    draw = plan.schedule.mean_draws(np.maximum(edges_s, now_s)) / size
+    is_power = plan.schedule.is_power
     cell_v = np.full(len(draw), 3.6)
     for _ in range(4 if is_power else 1):  # The current that a power draws depends on the voltage.
         load_a = np.concatenate([seen_a, draw / cell_v if is_power else draw])

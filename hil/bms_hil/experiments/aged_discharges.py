@@ -10,7 +10,9 @@ from bms_runtime.util.arrays import Array
 
 SAMPLE_S = 2.0
 SHORTEST_S = 500.0
-_CHARGE_C_RATE, _RESISTANCE_OHM, _LOAD_A = (5000.0, 8000.0), (0.017215, 0.45), (0.5, 3.0)
+_CHARGE_C_RATE = (5000.0, 8000.0)
+_RESISTANCE_OHM = (0.017215, 0.45)
+_LOAD_A = (0.5, 3.0)
 _BEYOND = 0.1
 _MOST_TRANSITIONS = 11
 
@@ -33,7 +35,8 @@ class Trials:
 
 def random_trials(rng: np.random.Generator, transitions: Array, outside: bool = False) -> Trials:
     """With `outside`, charge or resistance or both lie up to 10 % beyond the limits of the paper's range."""
-    count, (low, high) = len(transitions), np.array([_CHARGE_C_RATE, _RESISTANCE_OHM]).T
+    count = len(transitions)
+    low, high = np.array([_CHARGE_C_RATE, _RESISTANCE_OHM]).T
     ageing = rng.uniform(low, high, (count, 2))
     if outside:
         wider = rng.uniform(low * (1 - _BEYOND), high * (1 + _BEYOND), (20 * count + 100, 2))
@@ -65,7 +68,8 @@ def simulate_with_progpy(trials: Trials, row: int, lowest_v: float, euler_s: flo
         from progpy.models import BatteryElectroChemEOD
 
     model = BatteryElectroChemEOD(qMobile=trials.mobile_charge_a_s[row], Ro=trials.resistance_ohm[row])
-    state, voltage_v = model.initialize(), np.inf
+    state = model.initialize()
+    voltage_v = np.inf
     samples: list[tuple[float, float]] = []
     for load_a, until_s in zip(trials.load_a[row], trials.until_s[row], strict=True):
         load = model.InputContainer({"i": load_a})

@@ -10,7 +10,8 @@ from bms_hil.number import Number
 from bms_runtime.util.arrays import Array
 
 _TAPER_END_C_RATE = 0.03
-_CHARGE_STEP_S, _CHARGE_STEPS = 115.0, 110
+_CHARGE_STEP_S = 115.0
+_CHARGE_STEPS = 110
 _REST_LOG_S = 500.0
 
 
@@ -38,7 +39,9 @@ class Fleet:
 
         `load_c_rate` has a row per step. A cell with a finite `power_at_v` draws the power that its load has there.
         """
-        active, steps, drawn = np.ones(self.count, bool), np.zeros(self.count, int), np.zeros(self.count)
+        active = np.ones(self.count, bool)
+        steps = np.zeros(self.count, int)
+        drawn = np.zeros(self.count)
         for step, wanted_c_rate in enumerate(load_c_rate, 1):
             scale = np.where(np.isfinite(power_at_v), power_at_v / np.maximum(self._rows[-1][0], cutoff_v), 1.0)
             c_rate = np.where(drawn < 0.03, np.maximum(wanted_c_rate, 0), wanted_c_rate) * scale * active
@@ -72,7 +75,8 @@ class Fleet:
 
     def logs(self) -> list[Array]:
         """Per cell, rows of time, voltage, C-rate and temperature. Long rests are logged sparsely."""
-        time_s, table = np.array(self.time_s), np.array(self._rows)
+        time_s = np.array(self.time_s)
+        table = np.array(self._rows)
         busy = np.pad(table[:, 1] != 0, ((3, 3), (0, 0)))
         near = np.lib.stride_tricks.sliding_window_view(busy, 7, axis=0).any(axis=-1)
         kept = (near | (np.diff(time_s // _REST_LOG_S, prepend=-1) > 0)[:, None]) & np.array(self._logged)[:, None]

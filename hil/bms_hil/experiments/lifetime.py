@@ -13,8 +13,12 @@ from bms_hil.wear.ageing import Ageing
 from bms_runtime.cell.cell import Cell
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 
-_DRIVE_C_RATE, _DRIVE_STEP_S, _LAP_S = 1.0, 5.0, 400.0
-_CHARGE_C_RATE, _IDLE_STEP_S, _REST_S = 1.0, 30.0, 600.0
+_DRIVE_C_RATE = 1.0
+_DRIVE_STEP_S = 5.0
+_LAP_S = 400.0
+_CHARGE_C_RATE = 1.0
+_IDLE_STEP_S = 30.0
+_REST_S = 600.0
 _SENSOR = Sensor(gain=1.005, offset_c_rate=0.005, noise_c_rate=0.005, noise_v=0.001)
 
 
@@ -36,8 +40,11 @@ def simulate_life(cell: Cell, life_cycles: float, seed: int) -> Iterator[list[Mo
     """
     rng = np.random.default_rng(seed)
     plant = EcmPlant(sibling(cell.profile, rng, 0.3), soc=1.0)
-    cycler, ageing = Cycler(plant, _SENSOR, rng), Ageing(life_cycles)
-    route_seed, cycles, trip = int(rng.integers(2**32)), 0.0, 0
+    cycler = Cycler(plant, _SENSOR, rng)
+    ageing = Ageing(life_cycles)
+    route_seed = int(rng.integers(2**32))
+    cycles = 0.0
+    trip = 0
     share = cell.profile.slow_capacity_ah / cell.profile.nominal_capacity_ah
 
     def record(activity: str, samples: Iterable[Sample]) -> Iterator[Moment]:

@@ -14,7 +14,8 @@ from bms_runtime.cell.profile import CellProfile
 from bms_runtime.util.arrays import Array
 
 STEP_S = 60.0
-LOWEST_SOC, HIGHEST_SOC = 0.3, 0.9
+LOWEST_SOC = 0.3
+HIGHEST_SOC = 0.9
 _DAY_STEPS = round(86_400 / STEP_S)
 
 
@@ -45,7 +46,8 @@ def home_storage(
 def _day(rng: np.random.Generator, soc: float, capacity: float, standby_c_rate: float) -> Array:
     """From late afternoon: a rest, the evening's loads, a rest, the sun, and a rest."""
     load_c_rate = np.full(_DAY_STEPS, -standby_c_rate)
-    evening, sun = int(rng.uniform(5, 9) * _DAY_STEPS / 24), int(rng.uniform(5, 8) * _DAY_STEPS / 24)
+    evening = int(rng.uniform(5, 9) * _DAY_STEPS / 24)
+    sun = int(rng.uniform(5, 8) * _DAY_STEPS / 24)
     shapes = (
         np.abs(step(rng, STEP_S / 6 * np.arange(evening))) + 0.2,
         np.sin(np.linspace(0, np.pi, sun)) * np.repeat(rng.uniform(0.4, 1, sun), 15)[:sun],

@@ -9,7 +9,11 @@ from bms_runtime.util.arrays import Array
 # Per style: the range of cruising speeds in m/s, the mean trip between stops in s, and the hardest push in m/s².
 _STYLES = ((6, 16, 70, 1.3), (10, 25, 150, 1.6), (20, 30, 600, 0.9), (15, 35, 150, 3.0))
 _LENGTH_S = 20_000
-_MASS_KG, _ROLLING_N, _DRAG_N_S2_PER_M2, _IDLE_W, _EFFICIENCY = 1500.0, 150.0, 0.4, 250.0, 0.85
+_MASS_KG = 1500.0
+_ROLLING_N = 150.0
+_DRAG_N_S2_PER_M2 = 0.4
+_IDLE_W = 250.0
+_EFFICIENCY = 0.85
 
 
 @cache

@@ -32,7 +32,8 @@ def _changing(rng: np.random.Generator, length_s: float) -> Duty:
 
 def _levels(rng: np.random.Generator, length_s: float) -> Duty:
     """A level at random from one set, after a fixed or a random time."""
-    hold_s, jitter = length_s * log_uniform(rng, 0.008, 0.15), rng.choice([0, 0.7])
+    hold_s = length_s * log_uniform(rng, 0.008, 0.15)
+    jitter = rng.choice([0, 0.7])
     levels = np.linspace(rng.uniform(0.05, 0.6), 1, rng.integers(3, 12))
     odds = levels ** rng.uniform(-1.5, 2.5)
     odds /= odds.sum()
@@ -46,7 +47,8 @@ def _levels(rng: np.random.Generator, length_s: float) -> Duty:
 
 
 def _pulses(rng: np.random.Generator, length_s: float) -> Duty:
-    period_s, share = min(length_s * log_uniform(rng, 0.015, 0.15), 6000), rng.uniform(0.3, 0.8)
+    period_s = min(length_s * log_uniform(rng, 0.015, 0.15), 6000)
+    share = rng.uniform(0.3, 0.8)
     low = rng.uniform(0, 0.5) * (rng.random() < 0.4)
     return lambda time_s: np.where((time_s - 1e-6) / period_s % 1 < share, 1, low) / (share + low * (1 - share))
 

@@ -40,7 +40,8 @@ def linear(rng: np.random.Generator, time_s: Array) -> Array:
 
 def step(rng: np.random.Generator, time_s: Array) -> Array:
     """Levels that hold for seconds or for minutes, with pauses; half the time a few of them go round and round."""
-    hold_s, count = log_uniform(rng, 8, 600), int(rng.choice([int(rng.integers(2, 20)), 200]))
+    hold_s = log_uniform(rng, 8, 600)
+    count = int(rng.choice([int(rng.integers(2, 20)), 200]))
     levels = rng.normal(-1.3, rng.uniform(0.2, 2), count) * (rng.random(count) < 0.75)
     levels[0] -= max(levels.mean() + 0.5, 0) * count
     edges_s = np.cumsum(rng.uniform(0.3, 1.7, count) * hold_s)
@@ -53,8 +54,11 @@ def sine(rng: np.random.Generator, time_s: Array) -> Array:
 
 def drive_slices(rng: np.random.Generator, time_s: Array) -> Array:
     """Slices of the drive cycles end to end, averaged over each step."""
-    cycles, pieces, seconds = drive_cycles(), [], 0
-    mixed, style = rng.random() < 0.5, rng.integers(len(cycles))
+    cycles = drive_cycles()
+    pieces = []
+    seconds = 0
+    mixed = rng.random() < 0.5
+    style = rng.integers(len(cycles))
     while seconds <= time_s[-1]:
         cycle = cycles[rng.integers(len(cycles)) if mixed else style]
         start = rng.integers(len(cycle) - 1200)

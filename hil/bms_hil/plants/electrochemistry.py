@@ -12,12 +12,17 @@ from bms_runtime.util.arrays import Array
 
 _FARADAY = 96487.0
 _V_PER_K = 8.3144621 / _FARADAY
-_AMBIENT_K, _HEAT_J_PER_K, _COOLING_S = 292.1, 37.04, 100.0
+_AMBIENT_K = 292.1
+_HEAT_J_PER_K = 37.04
+_COOLING_S = 100.0
 _FULL_SHARE = 0.6  # Of the anode's sites. The cathode holds the rest of the lithium.
 _SURFACE = 0.1  # Of each electrode's volume.
 _DIFFUSION_S = 7e6 * 2e-5 * _SURFACE * (1 - _SURFACE)
-_OHMIC_S, _ANODE_S, _CATHODE_S = 6.08671, 1001.38, 46.4311
-_ANODE_EXCHANGE_A, _CATHODE_EXCHANGE_A = 0.000437545 * 2120.96, 0.00030962 * 248898
+_OHMIC_S = 6.08671
+_ANODE_S = 1001.38
+_CATHODE_S = 46.4311
+_ANODE_EXCHANGE_A = 0.000437545 * 2120.96
+_CATHODE_EXCHANGE_A = 0.00030962 * 248898
 _CATHODE_J_PER_MOL = (
     *(-31593.7, 0.106747, 24606.4, -78561.9, 13317.9, 307387, 84916.1),
     *(-1074690.0, 2285.04, 990894, 283920, -161513, -469218),
@@ -25,7 +30,8 @@ _CATHODE_J_PER_MOL = (
 
 
 def _redlich_kister_v(share: Array, terms_j_per_mol: tuple[float, ...]) -> Array:
-    tilt, mixed = 2 * share - 1, 2 * share * (1 - share)
+    tilt = 2 * share - 1
+    mixed = 2 * share * (1 - share)
     terms = (a * (tilt ** (k + 1) - k * mixed * tilt ** max(k - 1, 0)) for k, a in enumerate(terms_j_per_mol))
     return sum(terms, np.zeros_like(share)) / _FARADAY
 
@@ -58,7 +64,8 @@ class ElectrochemicalCells:
         def towards(value: Number, goal: Number, tau_s: float) -> Number:
             return goal + (value - goal) * np.exp(dt_s / self.euler_s * np.log1p(-self.euler_s / tau_s))
 
-        load_a, share = -current_a, self._surface_share()
+        load_a = -current_a
+        share = self._surface_share()
         scaled_a = load_a / (2 * np.sqrt(share * (1 - share)))
         slope_v = 2 * _V_PER_K * (_AMBIENT_K + self._warmth_k)
         heat_w = (self._ohmic_v + self._anode_v + self._cathode_v) * load_a

@@ -38,14 +38,17 @@ class ParticleCells:
     """Wear is lost lithium: the anode fills less, while the cathode still runs up to the same top."""
 
     def __init__(self, chemistry: Literal["nmc", "lfp"], soc: Array, ambient_c: float) -> None:
-        self._chemistry, self.soc, self.ambient_c = chemistry, soc, ambient_c
+        self._chemistry = chemistry
+        self.soc = soc
+        self.ambient_c = ambient_c
         self._anode, self._cathode, times_s, (self.cutoff_v, self.full_v) = _DESIGNS[chemistry]
         self._times_s = np.array(times_s)[:, None]
         self._per_charge = np.array([self._anode[1] - self._anode[0], self._cathode[1] - self._cathode[0]])[:, None]
         self._capacity: Number = 1.0
         self._resistance: Number = 1.0
         self._lags_c_rate: Number = 0.0
-        self._electrolyte_c_rate = self._hysteresis = 0.0
+        self._electrolyte_c_rate = 0.0
+        self._hysteresis = 0.0
         self._warmth_k: Number = 0.0
 
     @property
@@ -53,7 +56,8 @@ class ParticleCells:
         return self.ambient_c + self._warmth_k
 
     def wear(self, capacity_ratio: Array, resistance_ratio: Array) -> None:
-        self._capacity, self._resistance = capacity_ratio, resistance_ratio
+        self._capacity = capacity_ratio
+        self._resistance = resistance_ratio
 
     def step(self, c_rate: float, dt_s: float) -> Array:
         self.soc = self.soc + c_rate * dt_s / 3600 / self._capacity

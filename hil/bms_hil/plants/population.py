@@ -35,9 +35,11 @@ FITTED = Spread(0.005, 0.003, 0.25, 0.012, 0.15)
 
 def random_profile(rng: np.random.Generator, chemistry: str) -> CellProfile:
     """A type of 1 Ah, from a power cell to an energy cell."""
-    lfp, soc = chemistry == "lfp", SOC_POINTS[1:-1]
+    lfp = chemistry == "lfp"
+    soc = SOC_POINTS[1:-1]
     ocv_v = ocv_table_v(soc, _cathode_v(rng, chemistry, soc) - _anode_v(rng, lfp, soc))
-    level, size = SOC_POINTS.clip(0, 1), log_uniform(rng, 0.3, 1.8)
+    level = SOC_POINTS.clip(0, 1)
+    size = log_uniform(rng, 0.3, 1.8)
     shape = 1 + log_uniform(rng, 0.4, 4) * np.exp(-level / log_uniform(rng, 0.05, 0.4)) + rng.uniform(0, 0.7) * level**4
     gains = size * np.array([0.055, 0.022, 0.024, 0.04 if lfp else 0.018]) * np.exp(rng.normal(0, 0.35, 4))
     activations_k = np.array([3000, 2500, 3500, 4500]) * np.exp(rng.normal(0, 0.25, 4))
@@ -45,10 +47,8 @@ def random_profile(rng: np.random.Generator, chemistry: str) -> CellProfile:
         cables_v_per_c = rng.uniform(0.02, 0.15)
         activations_k[0] *= gains[0] / (gains[0] + cables_v_per_c)
         gains[0] += cables_v_per_c
-    saturation_v, hysteresis_v = (
-        log_uniform(rng, 0.04 if lfp else 0.2, 0.9),
-        rng.uniform(0.012 if lfp else 0.004, 0.025),
-    )
+    saturation_v = log_uniform(rng, 0.04 if lfp else 0.2, 0.9)
+    hysteresis_v = rng.uniform(0.012 if lfp else 0.004, 0.025)
     shape /= np.interp(0.5, SOC_POINTS, shape)
     values = [*gains.tolist(), *activations_k.tolist(), saturation_v, hysteresis_v]
     circuit = Circuit(SOC_POINTS, ocv_v, shape, *values)
@@ -61,7 +61,8 @@ def _cathode_v(rng: np.random.Generator, chemistry: str, soc: Array) -> Array:
         top_v = rng.uniform(0.1, 0.24) * np.exp((soc - 1) / rng.uniform(0.005, 0.016))
         return rng.normal(3.42, 0.004) + rng.uniform(0.004, 0.025) * soc + top_v
     lowest_v, highest_v, least_power, most_power = _CATHODES[chemistry]
-    empty_v, full_v = rng.uniform(lowest_v, highest_v), rng.uniform(4.15, 4.195) + _GRAPHITE_V
+    empty_v = rng.uniform(lowest_v, highest_v)
+    full_v = rng.uniform(4.15, 4.195) + _GRAPHITE_V
     nickel_v = max(rng.uniform(-0.02, 0.05), 0) * np.exp(-(((soc - rng.uniform(0.8, 0.87)) / 0.08) ** 2))
     return empty_v + (full_v - empty_v) * soc ** rng.uniform(least_power, most_power) + nickel_v * (chemistry != "lco")
 
@@ -84,7 +85,8 @@ def _anode_v(rng: np.random.Generator, lfp: bool, soc: Array) -> Array:
 
 
 def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spread: Spread) -> EcmCells:
-    circuit, level = profile.circuit, TABLE_SOC.clip(0, 1)[:, None]
+    circuit = profile.circuit
+    level = TABLE_SOC.clip(0, 1)[:, None]
     curve_v = min(spread.curve_v, 0.005) if profile.chemistry == "lfp" else spread.curve_v
 
     def factor(sigma: float, *rows: int) -> Array:
@@ -106,8 +108,10 @@ def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spr
     shape = circuit.shape_at(TABLE_SOC)[:, None] ** factor(0.5 * spread.dynamics)
     shape *= 1 + spread.dynamics * rng.exponential(1.0, count) * np.exp(-level / rng.uniform(0.03, 0.12, count))
 
-    slowest, deep = rng.uniform(0, 0.6, count), rng.uniform(0, 0.6, count) * (0.5 + spread.dynamics / 2)
-    slow_v, lag = circuit.slow_v_per_c, circuit.diffusion_soc_per_c
+    slowest = rng.uniform(0, 0.6, count)
+    deep = rng.uniform(0, 0.6, count) * (0.5 + spread.dynamics / 2)
+    slow_v = circuit.slow_v_per_c
+    lag = circuit.diffusion_soc_per_c
     gains: list[Number] = [circuit.ohmic_v_per_c, circuit.fast_v_per_c, slow_v, slow_v * slowest * spread.dynamics]
     gain_per_c = np.array(np.broadcast_arrays(*gains, lag * (1 - deep / 2), lag * deep))
     gain_per_c *= (

@@ -9,23 +9,28 @@ _STABLE_STEP_S = {"electrochemical": 4.0, "circuit": 1.0}  # It integrates by Eu
 
 
 class ProgPyCell:
-    cutoff_v, full_v = 3.0, 4.2
+    cutoff_v = 3.0
+    full_v = 4.2
 
     def __init__(self, kind: Literal["electrochemical", "circuit"], soc: float) -> None:
         with needs_extra("hil", "Simulating with ProgPy"):
             from progpy import models
 
-        self._circuit, self._longest_s = kind == "circuit", _STABLE_STEP_S[kind]
+        self._circuit = kind == "circuit"
+        self._longest_s = _STABLE_STEP_S[kind]
         model_type = models.BatteryCircuit if self._circuit else models.BatteryElectroChemEOD
         self._model: Any = model_type(process_noise=0, measurement_noise=0)
         # SoC is a share of what a slow discharge gives down to the cut-off, which is less than all of the lithium.
-        above, under = 0.0, self._model.parameters["CMax" if self._circuit else "qMobile"]
+        above = 0.0
+        under = self._model.parameters["CMax" if self._circuit else "qMobile"]
         for _ in range(20):
             middle = (above + under) / 2
             above, under = (
                 (middle, under) if self._model.output(self._rested(middle))["v"] > self.cutoff_v else (above, middle)
             )
-        self.capacity_ah, self.soc, self.temperature_c = above / 3600, soc, math.nan
+        self.capacity_ah = above / 3600
+        self.soc = soc
+        self.temperature_c = math.nan
         self._state = self._rested((1 - soc) * above)
 
     def _rested(self, drawn_a_s: float) -> Any:
@@ -41,7 +46,8 @@ class ProgPyCell:
         return state
 
     def step(self, c_rate: float, dt_s: float) -> float:
-        load, parts = self._model.InputContainer({"i": -c_rate * self.capacity_ah}), math.ceil(dt_s / self._longest_s)
+        load = self._model.InputContainer({"i": -c_rate * self.capacity_ah})
+        parts = math.ceil(dt_s / self._longest_s)
         for _ in range(parts):
             self._state = self._model.next_state(self._state, load, dt_s / parts)
         output = self._model.output(self._state)

@@ -52,7 +52,8 @@ class ThermalEcm:
     _tables: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        cells, self._fading = self.cells, self.hysteresis
+        cells = self.cells
+        self._fading = self.hysteresis
         self._tables = np.stack([cells.ocv_v.T, cells.hysteresis_v.T, cells.resistance_shape.T], axis=-1).reshape(-1, 3)
 
     @property
@@ -61,7 +62,8 @@ class ThermalEcm:
 
     def step(self, c_rate: Number, dt_s: float) -> Array:
         """Hold a C-rate for `dt_s` and return each cell's terminal voltage."""
-        cells, core_c = self.cells, self.ambient_c + self.warmth_k
+        cells = self.cells
+        core_c = self.ambient_c + self.warmth_k
         moved = c_rate * dt_s / 3600 / cells.capacity
         self.soc = self.soc + moved
         swing = cells.hysteresis_per_cycle * moved
@@ -86,5 +88,6 @@ class ThermalEcm:
         points = len(TABLE_SOC)
         place = np.minimum(np.maximum((soc - TABLE_SOC[0]) / (TABLE_SOC[1] - TABLE_SOC[0]), 0), points - 1.001)
         rows = place.astype(int) + points * np.arange(len(place))
-        below, above = self._tables.take(rows, axis=0).T, self._tables.take(rows + 1, axis=0).T
+        below = self._tables.take(rows, axis=0).T
+        above = self._tables.take(rows + 1, axis=0).T
         return below + (above - below) * (place % 1)

@@ -76,12 +76,14 @@ class Jbd(Device):
 
 class Daly(Device):
     def __init__(self, host: int = 0x40, flipped: bool = False) -> None:
-        self._host, self._flip = host, -1 if flipped else 1
+        self._host = host
+        self._flip = -1 if flipped else 1
 
     def answer(self, request: bytes, state: PackState) -> bytes:
         if len(request) < 13 or request[-13:-11] != bytes([0xA5, self._host]):
             return b""
-        command, cells_mv = request[-11], [round(1000 * cell_v) for cell_v in state.cells_v]
+        command = request[-11]
+        cells_mv = [round(1000 * cell_v) for cell_v in state.cells_v]
         current = 30_000 - self._flip * round(10 * state.current_a)
         padded = cells_mv + [0] * 48
         replies = {

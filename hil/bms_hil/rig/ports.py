@@ -11,12 +11,15 @@ class VirtualPort:
     """`path` is a link to the terminal, as in /dev/serial/by-id, so it keeps its name when plugged in again."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._ends, self._plugged = path, list[int](), 0
+        self.path = path
+        self._ends = list[int]()
+        self._plugged = 0
         self.plug()
 
     def plug(self) -> None:
         spares = [os.openpty() for _ in range(self._plugged % 2)]  # So that it comes back under another number.
-        self._ends, self._plugged = list(os.openpty()), self._plugged + 1
+        self._ends = list(os.openpty())
+        self._plugged = self._plugged + 1
         for end in (end for pair in spares for end in pair):
             os.close(end)
         tty.setraw(self._ends[1])

@@ -39,12 +39,15 @@ class DaemonProcess:
     ) -> None:
         command = [*([str(program)] if program else [sys.executable, "-m", "bms_runtime"]), "run", str(config)]
         if first_line:
-            command, options = [*command, "--lock-step"], options | {"stdin": subprocess.PIPE}
+            command = [*command, "--lock-step"]
+            options = options | {"stdin": subprocess.PIPE}
         stdout = subprocess.PIPE if keep_stdout else subprocess.DEVNULL
         self.process = subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, **options)
         if self.process.stdin:
             os.write(self.process.stdin.fileno(), first_line)
-        self.log, self._running, self._settled = "", False, threading.Event()
+        self.log = ""
+        self._running = False
+        self._settled = threading.Event()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
         self._settled.wait(_PATIENCE_S)
@@ -117,7 +120,9 @@ class LockStep:
     """Firmware on a pseudo-terminal that sends a measurement only once the last has been answered."""
 
     def __init__(self, path: Path) -> None:
-        self.port, self._device, self._finder = VirtualPort(path), Link(), frame_finder()
+        self.port = VirtualPort(path)
+        self._device = Link()
+        self._finder = frame_finder()
         self._device.sequence = 0  # An estimate answers 0 before the host has had any measurement.
         self.source_toml = (
             f"{{ type = 'link', port = '{path}', clock = 'device', send_estimates = true, stale_s = 70 }}"
@@ -125,7 +130,8 @@ class LockStep:
 
     def step(self, state: PackState, patience_s: float = _PATIENCE_S) -> bytes:
         """Return the answer's payload."""
-        frame, deadline_s = self._device.report(state), time.monotonic() + patience_s
+        frame = self._device.report(state)
+        deadline_s = time.monotonic() + patience_s
         while time.monotonic() < deadline_s:
             self.port.write(frame)  # Again if need be, as opening a port drops what was waiting on it.
             while data := self.port.read(min(_RESEND_S, patience_s)):

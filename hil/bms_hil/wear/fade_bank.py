@@ -5,7 +5,8 @@ import numpy as np
 from bms_runtime.life.fade_modes import PARAMETERS, capacity, in_units_of
 from bms_runtime.util.arrays import Array
 
-_NEAR_SHARE, _NEAR_SIGMA = 0.7, 0.4
+_NEAR_SHARE = 0.7
+_NEAR_SIGMA = 0.4
 _LOWEST_CAPACITY = 0.5
 
 
@@ -14,7 +15,8 @@ def random_fades(fitted: Array, count: int, rng: np.random.Generator) -> Array:
 
     Most lie near a real cell's. The rest are drawn evenly from the ranges that the real cells span.
     """
-    logs, drawn = np.log(fitted), 3 * count + 50
+    logs = np.log(fitted)
+    drawn = 3 * count + 50
     near = logs[rng.integers(len(logs), size=drawn)] + rng.normal(0, _NEAR_SIGMA, (drawn, PARAMETERS))
     anywhere = rng.uniform(logs.min(axis=0), logs.max(axis=0), (drawn, PARAMETERS))
     parameters = np.exp(np.where(rng.random((drawn, 1)) < _NEAR_SHARE, near, anywhere))

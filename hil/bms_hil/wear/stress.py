@@ -37,7 +37,8 @@ class RateStress:
 def random_curves(rng: np.random.Generator, soh: Array, resistance_ratio: Array, discharging: bool) -> Array:
     """Q(V) of a cell with a few plateaus, a row per `soh`. Resistance shifts them, and noise shakes them."""
     voltage = np.linspace(0, 1, QV_POINTS)
-    centres, widths = rng.uniform(0.35, 0.85, (3, 1)), np.exp(rng.uniform(-4, -1.8, (3, 1)))
+    centres = rng.uniform(0.35, 0.85, (3, 1))
+    widths = np.exp(rng.uniform(-4, -1.8, (3, 1)))
     first = rng.dirichlet(np.ones(3)) @ (1 / (1 + np.exp((voltage - centres) / widths)))
     shift = rng.uniform(0, 0.15) * (resistance_ratio - 1) + rng.normal(0, np.exp(rng.uniform(-8, -4)), len(soh))
     if rng.random() < 0.4:  # Partial cycles show only a window of the curve.

@@ -132,7 +132,8 @@ def read_curves(path: Path, history: History, nominal_capacity_ah: float) -> tup
 def read_candidates(path: Path, nominal_capacity_ah: float) -> dict[str, tuple[Array, Array]]:
     """By name, the cycles and SoH of each of a user's capacity curves."""
     rows = list(read_rows(path, [Column("candidate", required=True, text=True), _CYCLE, _CAPACITY]))
-    names, table = np.array([row[0] for row in rows]), np.array([row[1:] for row in rows])
+    names = np.array([row[0] for row in rows])
+    table = np.array([row[1:] for row in rows])
     bad = (names == "") | ~np.isfinite(table).all(axis=1) | (table[:, 1] < 0)
     if bad.any():
         raise InputError(f"{path}: row {bad.argmax() + 1} lacks a candidate's name, a cycle or a capacity. Mend it.")

@@ -66,7 +66,8 @@ def forecast_life(
 ) -> LifeForecast:
     """`networks` come from `choose_networks`, and `history` needs `MIN_MEASUREMENTS` rows."""
     soh_now = float(history.settled[-1])
-    anchor, inputs = anchor_fade(soh_now), inputs_for(networks, history, kind)
+    anchor = anchor_fade(soh_now)
+    inputs = inputs_for(networks, history, kind)
     opinions = {name: read_outputs(name, run(network, inputs[name])) for name, network in networks.items()}
     lefts = np.array(
         [widened(opinions[name].paths.log_left(anchor), networks[name].card.band_margin) for name in networks]
@@ -80,12 +81,14 @@ def forecast_life(
         changes = []
         for name in readers:
             planned = inputs[name] | {"future": future_steps(history, window_of(networks[name]), plan)}
-            before, opinions[name] = opinions[name], read_outputs(name, run(networks[name], planned))
+            before = opinions[name]
+            opinions[name] = read_outputs(name, run(networks[name], planned))
             changes.append(opinions[name].paths.log_left(anchor)[1] - before.paths.log_left(anchor)[1])
         # Only the change is taken from them, so a plan that changes nothing leaves the forecast as it is.
         log_left = _spread(log_left + np.mean(changes), _PLAN_DOUBT * float(np.mean(changes)))
     paths = blended([opinion.paths for opinion in opinions.values()], anchor, log_left)
-    cycle, soh = history.cycle[-1] + age(history) * AHEAD, np.maximum(soh_now - paths.fade, 0.0)
+    cycle = history.cycle[-1] + age(history) * AHEAD
+    soh = np.maximum(soh_now - paths.fade, 0.0)
     eol_cycles = [first_crossing(cycle, quantile, eol_soh) for quantile in soh]
     if reached := soh_now <= eol_soh:
         last_above = int(np.max(np.flatnonzero(history.settled > eol_soh), initial=0))
@@ -106,8 +109,10 @@ def _with_early_curves(log_left: Array, gru: Opinion | None, history: History) -
         or history.settled[-1] - anchor_fade(history.settled[-1]) < DEFAULT_EOL_SOH - 1e-9
     ):
         return log_left, 0.0
-    now, unit = history.cycle[-1], age(history)
-    (early, sigma), life = gru.early, np.log(now + unit * np.exp(log_left))
+    now = history.cycle[-1]
+    unit = age(history)
+    early, sigma = gru.early
+    life = np.log(now + unit * np.exp(log_left))
     # A cell that is close to the life foretold, and still well, has proved the model wrong.
     trust = np.clip((early - np.log(now)) / 0.4 - 0.25, 0, 1)
     variance = (_NETWORK_DOUBT * (life[2] - life[0]) / (2 * BAND_SIGMAS)) ** 2

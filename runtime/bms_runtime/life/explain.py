@@ -23,8 +23,10 @@ class Explanation:
 
 def explain(arcana: OnnxNetwork, history: History, kind: CellKind) -> Explanation:
     """By finite differences, so that it needs no more than the exported network."""
-    inputs, window = inputs_for({"arcana": arcana}, history, kind)["arcana"], window_of(arcana)
-    steps, fade = inputs["history"], anchor_fade(history.settled[-1])
+    inputs = inputs_for({"arcana": arcana}, history, kind)["arcana"]
+    window = window_of(arcana)
+    steps = inputs["history"]
+    fade = anchor_fade(history.settled[-1])
 
     def log_left(changed: Array) -> float:
         return read_outputs("arcana", run(arcana, inputs | {"history": changed})).paths.log_left(fade)[1]

@@ -32,7 +32,8 @@ def familiar_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tupl
     ranges: dict[str, tuple[float, float]] = {}
     for history, kind in cells:
         for name, value in _marks(history, kind).items():
-            slack, (low, high) = _SLACK[name.rsplit(".", 1)[1]], ranges.get(name, (np.inf, 0.0))
+            slack = _SLACK[name.rsplit(".", 1)[1]]
+            low, high = ranges.get(name, (np.inf, 0.0))
             ranges[name] = min(low, value / slack), max(high, value * slack)
     return ranges
 

@@ -30,7 +30,8 @@ STATIC_FEATURES = 32 + CURVE_FEATURES
 # Log time from now, log length of the step, the logs of the charge and discharge rates, and of their changes.
 FUTURE_FEATURES = 6
 PAST = np.linspace(0.125, 0.875, 7)  # Where ACCEPT compares a curve with the past, as shares of the age.
-EFFICIENCY_UNIT, RELAXATION_UNIT = 0.004, 0.3
+EFFICIENCY_UNIT = 0.004
+RELAXATION_UNIT = 0.3
 MAX_FADE = 0.55  # The networks learn nothing beyond it.
 ASSUMED_C_RATE = 1.0  # What a plan is compared with where the past rate is not known.
 _YOUTH_CYCLES = 10.0  # Keeps the horizon long enough for a cell with only a few cycles.
@@ -109,7 +110,8 @@ def _steps(history: History, fine: Array, fine_soh: Array, window: int) -> tuple
         values = getattr(history, name)
         return np.log(np.where(values > 0, values, np.nan) / history.recent(name))
 
-    soh, cycle = binned(fine_soh), binned(fine)
+    soh = binned(fine_soh)
+    cycle = binned(fine)
     columns = [
         (soh - 0.9) * 8,
         np.arcsinh((soh - history.settled[-1]) / 0.004) / 2,
@@ -134,10 +136,13 @@ def _steps(history: History, fine: Array, fine_soh: Array, window: int) -> tuple
 
 
 def _trends(history: History, fine: Array, soh: Array) -> list[float]:
-    now, first, ages = history.settled[-1], history.settled[0], fine / age(history)
+    now = history.settled[-1]
+    first = history.settled[0]
+    ages = fine / age(history)
     rates = []
     for part in (1, 2, 4, 8):
-        time, level = ages[-len(fine) // part :], soh[-len(fine) // part :]
+        time = ages[-len(fine) // part :]
+        level = soh[-len(fine) // part :]
         time = time - time.mean()
         rates.append(-(time @ level) / (time @ time))
     paces = np.arcsinh(np.array(rates) / 0.004)

@@ -41,7 +41,8 @@ class LiveLife:
 
     def renew(self, cell: Cell, health: Health) -> None:
         if self.is_due(health):
-            self.latest, self.eol_cycles = health.records[-1], self._forecast(cell, health)
+            self.latest = health.records[-1]
+            self.eol_cycles = self._forecast(cell, health)
             self.use_since = _start_of_recent_use(health)
 
     def band(self, health: Health) -> Band:

@@ -26,7 +26,8 @@ def _trend(cycle: Array, values: Array) -> tuple[Array, float]:
     weight = np.ones(len(cycle))
     for _ in range(3):
         share = weight / weight.sum()
-        offset, centred = cycle - share @ cycle, values - share @ values
+        offset = cycle - share @ cycle
+        centred = values - share @ values
         slope = (share * offset) @ centred / (share @ offset**2)
         misfit = np.sqrt(np.mean((centred - np.outer(offset, slope)) ** 2, axis=1))
         scatter = float(np.sort(misfit)[len(misfit) // 2]) + 1e-9
@@ -76,7 +77,8 @@ def early_signs(history: History, lfp: bool) -> Array:
     early = history.take(history.cycle <= curves.cycle[-1])
     if len(early.cycle) < MIN_MEASUREMENTS:
         return np.zeros(EARLY_FEATURES + 1)
-    drift, c_rate = _drift(curves)[0], early.recent("charge_c_rate")
+    drift = _drift(curves)[0]
+    c_rate = early.recent("charge_c_rate")
     later = early.take(slice(len(early.cycle) // 2, None))
     first = np.median(early.soh[:3])
     slope = _trend(later.cycle, later.soh[:, None])[0][0]

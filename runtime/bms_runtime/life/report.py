@@ -14,7 +14,9 @@ from bms_runtime.soh.history import History
 from bms_runtime.util.arrays import Array, first_crossing
 
 Report = dict[str, Any]
-_MAX_POINTS, _PATH_POINTS, _TOP_PATHS = 20_000, 100, 5
+_MAX_POINTS = 20_000
+_PATH_POINTS = 100
+_TOP_PATHS = 5
 _EDGES = ("_lo", "", "_hi")
 
 
@@ -64,8 +66,11 @@ def trajectory(history: History, result: LifeForecast | None, capacity_ah: float
 
 def diagnosis(history: History, retrieval: Retrieval, capacity_ah: float, eol_soh: float) -> Report:
     """ACCEPT's part. The split of the fade is what its equations imply; nothing measured it."""
-    now, unit, soh_now = history.cycle[-1], age(history), history.settled[-1]
-    found, best = retrieval.diagnose(soh_now - eol_soh), retrieval.best(_TOP_PATHS)
+    now = history.cycle[-1]
+    unit = age(history)
+    soh_now = history.settled[-1]
+    found = retrieval.diagnose(soh_now - eol_soh)
+    best = retrieval.best(_TOP_PATHS)
     paths = []
     for chance, fade in zip(best.chance, fade_ahead(best.parameters, AHEAD), strict=True):
         end = first_crossing(AHEAD, soh_now - fade, eol_soh)

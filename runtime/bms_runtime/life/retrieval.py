@@ -70,12 +70,14 @@ def candidate_paths(history: History, candidates: Mapping[str, tuple[Array, Arra
     The cell's own record stands in before a curve starts, and its last slope goes on after it ends.
     """
     now = history.cycle[-1]
-    cycles, rows = now + age(history) * np.r_[PAST - 1, horizon(window)], []
+    cycles = now + age(history) * np.r_[PAST - 1, horizon(window)]
+    rows = []
     for cycle, soh in candidates.values():
         tail = min(int(0.9 * len(cycle)), len(cycle) - 2)
         slope = min((soh[-1] - soh[tail]) / (cycle[-1] - cycle[tail]), 0)
         before = history.cycle < cycle[0]
-        cycle, soh = np.r_[history.cycle[before], cycle], np.r_[history.settled[before], soh]
+        cycle = np.r_[history.cycle[before], cycle]
+        soh = np.r_[history.settled[before], soh]
         at = np.r_[now, cycles]
         path = np.interp(at, cycle, soh) + slope * np.maximum(at - cycle[-1], 0)
         rows.append(encode_fade(np.minimum(path[0] - path[1:], MAX_FADE)))

@@ -80,7 +80,8 @@ class History:
         half = 2 if len(self.cycle) < _DENSE_ROWS else 4
         smooth = running_median(self.soh, 2 * half + 1)
         for edge in (slice(0, 3 * half + 1), slice(-1, -3 * half - 2, -1)):
-            cycle, soh = self.cycle[edge], self.soh[edge]
+            cycle = self.cycle[edge]
+            soh = self.soh[edge]
             later = cycle[:, None] > cycle
             slope = median(((soh[:, None] - soh)[later] / (cycle[:, None] - cycle)[later]).tolist())
             smooth[edge][:half] = median((soh - slope * cycle).tolist()) + slope * cycle[:half]
@@ -89,7 +90,8 @@ class History:
     @cached_property
     def settled(self) -> Array:
         """`smooth`, where a fading cell goes on at its mean rate until it has kept a gain for a while."""
-        smooth, half = self.smooth, len(self.cycle) // 2
+        smooth = self.smooth
+        half = len(self.cycle) // 2
         settled = smooth.copy()
         slope = (smooth[half:].mean() - smooth[:half].mean()) / (self.cycle[half:].mean() - self.cycle[:half].mean())
         if slope < 0:

@@ -48,13 +48,17 @@ class Averager:
     """Rows that carry the same charge as the samples."""
 
     def __init__(self, every_s: float) -> None:
-        self._every_s, self._last = every_s, dict[str, Any]()
-        self._span_s = self._volt_s = self._charge_a_s = 0.0
+        self._every_s = every_s
+        self._last = dict[str, Any]()
+        self._span_s = 0.0
+        self._volt_s = 0.0
+        self._charge_a_s = 0.0
 
     def add(self, state: Mapping[str, Any], after_silence: bool) -> list[Row]:
         fresh = after_silence or not self._last
         rows = self.flush() if fresh else []
-        step_s, self._last = 1e-6 if fresh else max(state["time_s"] - self._last["time_s"], 1e-6), dict(state)
+        step_s = 1e-6 if fresh else max(state["time_s"] - self._last["time_s"], 1e-6)
+        self._last = dict(state)
         self._span_s += step_s
         self._volt_s += state["voltage_v"] * step_s
         self._charge_a_s += state["current_a"] * step_s
@@ -64,7 +68,9 @@ class Averager:
         if not self._span_s:
             return []
         means = {"voltage_v": self._volt_s / self._span_s, "current_a": self._charge_a_s / self._span_s}
-        self._span_s = self._volt_s = self._charge_a_s = 0.0
+        self._span_s = 0.0
+        self._volt_s = 0.0
+        self._charge_a_s = 0.0
         values = self._last | means | {"unix_s": round(self._last["unix_s"])}
         return [Row(*(values[name] for name in Row._fields))]
 
@@ -121,7 +127,8 @@ def open_for_reading(path: Path) -> Iterator[sqlite3.Connection]:
 
 def read_rows(database: sqlite3.Connection) -> Iterator[Row]:
     """In short reads, so that a slow consumer does not keep the writer's journal from being emptied."""
-    after_s, query = -1e300, "SELECT * FROM history WHERE time_s > ? ORDER BY time_s LIMIT 5000"
+    after_s = -1e300
+    query = "SELECT * FROM history WHERE time_s > ? ORDER BY time_s LIMIT 5000"
     while rows := database.execute(query, (after_s,)).fetchall():
         yield from map(Row._make, rows)
         after_s = rows[-1][0]

@@ -12,18 +12,22 @@ from bms_runtime.daemon.storage import history
 from bms_runtime.daemon.storage.checkpoints import set_aside, write_checkpoint
 from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle, Row
 
-_BACKLOG_ROWS, _BACKLOG_CYCLES = 20_000, 5000
+_BACKLOG_ROWS = 20_000
+_BACKLOG_CYCLES = 5000
 _log = logging.getLogger(__name__)
 
 
 class Store:
     def __init__(self, folder: Path, config: StorageConfig) -> None:
-        self.folder, self._config = folder, config
+        self.folder = folder
+        self._config = config
         self.problem: str | None = None
         self._rows: deque[Row] = deque(maxlen=_BACKLOG_ROWS)
         self._cycles: deque[Cycle] = deque(maxlen=_BACKLOG_CYCLES)
-        self._checkpoint, self._copies = b"", 0
-        self._asked = self._done = 0
+        self._checkpoint = b""
+        self._copies = 0
+        self._asked = 0
+        self._done = 0
         self._closing = False
         self._changed = threading.Condition()
         self._database: sqlite3.Connection | None = None
@@ -44,7 +48,8 @@ class Store:
         """A new cycle goes into both generations of the state, so that damage to one cannot lose it."""
         with self._changed:
             self._cycles += [cycle] if cycle else []
-            self._checkpoint, self._copies = checkpoint, max(self._copies, 2 if cycle else 1)
+            self._checkpoint = checkpoint
+            self._copies = max(self._copies, 2 if cycle else 1)
             self._asked += 1
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._done == self._asked, wait_s)
@@ -92,14 +97,19 @@ class Store:
                 self._changed.wait_for(lambda: self._asked != self._done or self._closing)
                 if self._asked == self._done:
                     break
-                asked, checkpoint, copies, self._copies = self._asked, self._checkpoint, self._copies, 0
-                rows, cycles = list(self._rows), list(self._cycles)
+                asked = self._asked
+                checkpoint = self._checkpoint
+                copies = self._copies
+                self._copies = 0
+                rows = list(self._rows)
+                cycles = list(self._cycles)
             problems = [self._write_state(checkpoint, copies), self._write_history(rows, cycles)]
             problem = next(filter(None, problems), None)
             if bool(problem) != bool(self.problem):
                 _log.warning("%s", problem or f"Writing to {self.folder} works again.")
             with self._changed:
-                self.problem, self._done = problem, asked
+                self.problem = problem
+                self._done = asked
                 if problems[1] is None:
                     _drop(self._rows, rows)
                     _drop(self._cycles, cycles)
@@ -136,14 +146,16 @@ class Store:
     def _replace_damaged(self, path: Path) -> list[Cycle]:
         """Return the cycles that can still be read."""
         self._close_database()
-        cycles, aside = self.cycles(), set_aside(path)
+        cycles = self.cycles()
+        aside = set_aside(path)
         for suffix in ("-wal", "-shm"):
             with suppress(FileNotFoundError):
                 Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
         return cycles
 
     def _close_database(self) -> None:
-        database, self._database = self._database, None
+        database = self._database
+        self._database = None
         if database:
             with suppress(sqlite3.Error):
                 database.close()

@@ -22,8 +22,13 @@ _TRT_LOG = trt.Logger(trt.Logger.WARNING)  # It must outlive every builder and r
 
 class EngineRunner:
     def __init__(self, graph: bytes, shapes: Shapes, output_names: list[str], folder: Path) -> None:
-        self._graph, self._shapes, self._output_names, self._folder = graph, shapes, output_names, folder
-        self._device, self._runtime, self._lock = Device(), trt.Runtime(_TRT_LOG), threading.Lock()
+        self._graph = graph
+        self._shapes = shapes
+        self._output_names = output_names
+        self._folder = folder
+        self._device = Device()
+        self._runtime = trt.Runtime(_TRT_LOG)
+        self._lock = threading.Lock()
         self._open(_LONGEST)
 
     def _open(self, longest: int) -> None:
@@ -39,7 +44,9 @@ class EngineRunner:
         context = None if engine is None else engine.create_execution_context()
         if engine is None or context is None:
             raise RuntimeError("TensorRT cannot start the engine that it built; the GPU may be out of memory")
-        self._context, self._engine, self._longest = context, engine, longest
+        self._context = context
+        self._engine = engine
+        self._longest = longest
 
     def run(self, batch: dict[str, Array]) -> list[Array]:
         free = [
@@ -54,7 +61,8 @@ class EngineRunner:
             return self._infer(batch)
 
     def _infer(self, batch: dict[str, Array]) -> list[Array]:
-        context, device = self._context, self._device
+        context = self._context
+        device = self._device
         inputs = {name: np.ascontiguousarray(values, self._type(name)) for name, values in batch.items()}
         for name, values in inputs.items():
             if not context.set_input_shape(name, values.shape):
@@ -87,7 +95,8 @@ def _build(graph: bytes, shapes: Shapes, longest: int) -> bytes:
     if not parser.parse(graph):
         errors = "; ".join(parser.get_error(at).desc() for at in range(parser.num_errors))
         raise RuntimeError(f"TensorRT refuses the graph ({errors}); export it with --target tensorrt")
-    config, profile = builder.create_builder_config(), builder.create_optimization_profile()
+    config = builder.create_builder_config()
+    profile = builder.create_optimization_profile()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
     config.clear_flag(trt.BuilderFlag.TF32)
     for name, shape in shapes.items():

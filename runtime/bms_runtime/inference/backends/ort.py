@@ -7,7 +7,9 @@ import onnxruntime
 from bms_runtime.inference.backends import BATCH_AXIS, Backend
 from bms_runtime.util.arrays import Array
 
-_CPU, _CUDA, _TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "TensorrtExecutionProvider"
+_CPU = "CPUExecutionProvider"
+_CUDA = "CUDAExecutionProvider"
+_TENSORRT = "TensorrtExecutionProvider"
 _SLOWER = ["MatMulAddFusion", "SkipLayerNormFusion"]  # On networks this small, the nodes that they add cost more.
 
 
