@@ -98,7 +98,7 @@ def knee_row(case: Case, accept: Networks) -> list[object]:
     for cell, history in case.histories():
         curve = np.interp(np.linspace(0, cell.life_cycles, 200), cell.history.cycle, cell.history.smooth)
         (kneed,), (share,) = fade_modes.knee(curve[None])
-        retrieval = forecast_life(accept, history, cell.kind, DEFAULT_EOL_SOH).opinions["accept"].retrieval
+        retrieval = forecast_life(accept, history, cell.kind, DEFAULT_EOL_SOH).members["accept"].retrieval
         assert retrieval
         found = retrieval.diagnose(history.settled[-1] - DEFAULT_EOL_SOH)
         cycle = np.inf if found.knee_ahead is None else history.cycle[-1] + age(history) * found.knee_ahead[1]

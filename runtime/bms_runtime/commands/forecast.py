@@ -125,11 +125,11 @@ def _details(
     alone = {name: forecast_life({name: one}, history, kind, eol_soh, plan) for name, one in heeding.items()}
     details: Report = {
         "models": {name: banded_cycles("eol", one.eol_cycles) for name, one in alone.items()},
-        "familiar": result.familiar,
+        "familiar": result.in_distribution,
         "early_curve_weight": round(result.early_weight, 2),
     }
     if plan:
         details["without_plan"] = banded_cycles("eol", forecast_life(networks, history, kind, eol_soh).eol_cycles)
-    if (accept := result.opinions.get("accept")) and accept.retrieval:
+    if (accept := result.members.get("accept")) and accept.retrieval:
         details |= diagnosis(history, accept.retrieval, kind.nominal_capacity_ah, eol_soh)
     return details

@@ -51,7 +51,7 @@ def _by_cycle(path: Path, table: Array) -> Array:
 
 
 def history_of(cycle: Array, capacity_ah: Array, columns: Mapping[str, Array], nominal_capacity_ah: float) -> History:
-    """From a cycle table's columns, by their names there."""
+    """A history from a cycle table's columns, by their names there."""
     optional = {field: columns[name] for field, name in OPTIONAL_COLUMNS.items() if name in columns}
     if (charged_ah := columns.get(CHARGE_COLUMN)) is not None:
         efficiency = capacity_ah / np.where(charged_ah > 0, charged_ah, np.nan)
@@ -76,7 +76,7 @@ def read_history(path: Path, nominal_capacity_ah: float) -> tuple[History, int]:
 
 
 def read_histories(path: Path, nominal_capacity_ah: float) -> dict[str, History]:
-    """By the name in the `cell` column, if there is one."""
+    """Each cell's history, by the name in the `cell` column, if there is one."""
     cells = defaultdict(list)
     for cell, *row in read_rows(path, [_CELL, _CYCLE, *_SUMMARY]):
         if np.isfinite(row[0]):
@@ -105,7 +105,10 @@ def _check_scale(path: Path, typical_ah: float, nominal_capacity_ah: float, leas
 
 
 def with_curves(history: History, tables: Mapping[str, Array], nominal_capacity_ah: float) -> History:
-    """`tables` has, by direction, rows of a cycle and its points. Discharges say more, so are preferred."""
+    """Add Q(V) curves to a history.
+
+    `tables` has, by direction, rows of a cycle and its points. Discharges say more, so are preferred.
+    """
     for direction in _DIRECTIONS:
         table = tables.get(direction, np.empty((0, 1)))
         table = table[(table[:, 0] <= history.cycle[-1]) & np.isfinite(table).all(axis=1)]

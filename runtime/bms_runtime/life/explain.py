@@ -22,7 +22,7 @@ class Explanation:
 
 
 def explain(arcana: OnnxNetwork, history: History, kind: CellKind) -> Explanation:
-    """By finite differences, so that it needs no more than the exported network."""
+    """Attention and saliency. Gradients are finite differences, which need no more than the exported network."""
     inputs = inputs_for({"arcana": arcana}, history, kind)["arcana"]
     window = window_of(arcana)
     steps = inputs["history"]

@@ -7,10 +7,10 @@ as L nears 1 is a clip here. Parameters are rows of k, a, b, c and t_p, in any o
 
 import numpy as np
 
+from bms_runtime.life import tuning
 from bms_runtime.util.arrays import Array
 
 PARAMETERS = 5
-_KNEE_HEIGHT = 0.1
 
 
 def remaining(parameters: Array, time: Array) -> tuple[Array, Array]:
@@ -40,4 +40,4 @@ def knee(curves: Array) -> tuple[Array, Array]:
     """
     share = np.linspace(0, 1, curves.shape[1])
     lost = (curves[:, :1] - curves) / np.maximum(curves[:, :1] - curves[:, -1:], 1e-9)
-    return (share - lost).max(axis=1) > _KNEE_HEIGHT, share[(share - lost).argmax(axis=1)]
+    return (share - lost).max(axis=1) > tuning.KNEE_HEIGHT, share[(share - lost).argmax(axis=1)]

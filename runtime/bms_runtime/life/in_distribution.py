@@ -9,10 +9,11 @@ import numpy as np
 
 from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.manifest import range_key
+from bms_runtime.life import tuning
 from bms_runtime.soh.history import RATES, CellKind, History
 
 Ranges = Mapping[str, tuple[float, float]]
-_SLACK = {"first_soh": 1.025, **dict.fromkeys(map(range_key, RATES), 1.3)}
+_SLACK = {"first_soh": tuning.FIRST_SOH_SLACK, **dict.fromkeys(map(range_key, RATES), tuning.C_RATE_SLACK)}
 
 
 def _marks(history: History, kind: CellKind) -> dict[str, float]:
@@ -21,14 +22,17 @@ def _marks(history: History, kind: CellKind) -> dict[str, float]:
 
 
 def _type_name(kind: CellKind) -> str:
-    """The layered oxides go as one, as users and data sets name blends in different ways."""
+    """The family of chemistry and the size.
+
+    The layered oxides go as one, as users and data sets name blends in different ways.
+    """
     classes = one_hot(kind.chemistry)
     family = "lfp" if classes["lfp"] else "oxide" if any(classes.values()) else kind.chemistry
     return f"{family}_{kind.nominal_capacity_ah:.2g}_ah"
 
 
-def familiar_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tuple[float, float]]:
-    """For a network's card."""
+def distribution_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tuple[float, float]]:
+    """The ranges that these cells span, by type of cell, for a network's card."""
     ranges: dict[str, tuple[float, float]] = {}
     for history, kind in cells:
         for name, value in _marks(history, kind).items():
@@ -38,7 +42,8 @@ def familiar_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tupl
     return ranges
 
 
-def is_familiar(ranges: Ranges, history: History, kind: CellKind) -> bool:
+def is_in_distribution(ranges: Ranges, history: History, kind: CellKind) -> bool:
+    """Whether a card's `ranges` have this type of cell, with its first SoH and its C-rates."""
     known = [
         ranges[name][0] <= value <= ranges[name][1] for name, value in _marks(history, kind).items() if name in ranges
     ]

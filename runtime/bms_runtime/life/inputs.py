@@ -67,9 +67,9 @@ def decode_fade(output: Array) -> Array:
 
 
 def life_inputs(
-    history: History, kind: CellKind, familiar: bool, window: int, plan: RatePlan | None = None
+    history: History, kind: CellKind, in_distribution: bool, window: int, plan: RatePlan | None = None
 ) -> dict[str, Array]:
-    """For all the networks; each takes those that it names. `history` needs `MIN_MEASUREMENTS` rows."""
+    """The inputs of all the networks; each takes those that it names. `history` needs `MIN_MEASUREMENTS` rows."""
     points = max(_FINE // window, 1) * window
     fine = history.cycle[0] + (history.cycle[-1] - history.cycle[0]) * (np.arange(points) + 0.5) / points
     soh = np.interp(fine, history.cycle, history.settled)
@@ -78,7 +78,7 @@ def life_inputs(
     inputs = {
         "history": steps,
         "static": np.r_[
-            _trends(history, fine, soh), _conditions(history, kind, familiar), present, curve_summary(curves)
+            _trends(history, fine, soh), _conditions(history, kind, in_distribution), present, curve_summary(curves)
         ],
         "future": future_steps(history, window, plan),
         "curves": curve_matrix(curves, window // 4),
@@ -88,15 +88,16 @@ def life_inputs(
 
 
 def future_steps(history: History, window: int, plan: RatePlan | None) -> Array:
+    """A row of `FUTURE_FEATURES` per step of the horizon. With no plan the recent C-rates go on."""
     ahead = horizon(window)
     edges = history.cycle[-1] + age(history) * np.r_[0, ahead]
-    recent_c_rate = np.array([[history.recent(name, ASSUMED_C_RATE)] for name in RATES])
-    c_rates = recent_c_rate * np.ones(len(ahead))
+    recent_c_rates = np.array([[history.recent(name, ASSUMED_C_RATE)] for name in RATES])
+    c_rates = recent_c_rates * np.ones(len(ahead))
     if plan is not None:
         c_rates = np.array(
-            [plan.mean_c_rate(name, edges, old) for name, (old,) in zip(RATES, recent_c_rate, strict=True)]
+            [plan.mean_c_rate(name, edges, old) for name, (old,) in zip(RATES, recent_c_rates, strict=True)]
         )
-    rates = np.log([*c_rates, *(c_rates / recent_c_rate)]).clip(-3, 3)
+    rates = np.log([*c_rates, *(c_rates / recent_c_rates)]).clip(-3, 3)
     return np.vstack([np.log([ahead, np.diff(ahead, prepend=0)]) / 2, rates]).T.astype(np.float32)
 
 
@@ -166,13 +167,13 @@ def standing(static: Array) -> tuple[float, float]:
     return float(np.exp((static[0] + 3.3) * 1.5)), float(static[4] / 12 + 0.9)
 
 
-def _conditions(history: History, kind: CellKind, familiar: bool) -> Array:
+def _conditions(history: History, kind: CellKind, in_distribution: bool) -> Array:
     levels = [history.recent(name, ASSUMED_C_RATE) for name in RATES] + [
         history.recent("relaxation_drop_v", 0.02) / 0.02
     ]
-    logs = np.log([*levels, kind.nominal_capacity_ah / 2]).clip(-2, 2) * [1, 1, 1, 2 * familiar]
+    logs = np.log([*levels, kind.nominal_capacity_ah / 2]).clip(-2, 2) * [1, 1, 1, 2 * in_distribution]
     chemistry = list(one_hot(kind.chemistry).values())
-    return np.r_[logs, chemistry, 2 * familiar - 1, np.mean(history.soh > history.settled + 0.003) * 4]
+    return np.r_[logs, chemistry, 2 * in_distribution - 1, np.mean(history.soh > history.settled + 0.003) * 4]
 
 
 def input_shapes(window: int) -> dict[str, tuple[int | str, ...]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_runtime.inference.network import OnnxNetwork
-from bms_runtime.life.in_distribution import is_familiar
+from bms_runtime.life.in_distribution import is_in_distribution
 from bms_runtime.life.inputs import input_shapes, life_inputs
 from bms_runtime.life.paths import Paths
 from bms_runtime.life.retrieval import Retrieval, candidate_paths
@@ -15,7 +15,9 @@ from bms_runtime.util.arrays import Array
 
 
 @dataclass(frozen=True)
-class Opinion:
+class MemberForecast:
+    """What one network of the ensemble forecasts. The optional parts depend on which it is."""
+
     paths: Paths
     retrieval: Retrieval | None = None
     # At the network's steps and in its units: the quantiles of the change in efficiency, and then in relaxation drop.
@@ -29,28 +31,34 @@ def window_of(network: OnnxNetwork) -> int:
 
 
 def inputs_for(networks: Mapping[str, OnnxNetwork], history: History, kind: CellKind) -> dict[str, dict[str, Array]]:
-    """By network. Those that take the same inputs share them."""
+    """Each network's inputs. Those that take the same inputs share them."""
     needs = {
-        name: (is_familiar(one.card.training_ranges, history, kind), window_of(one)) for name, one in networks.items()
+        name: (is_in_distribution(one.card.training_ranges, history, kind), window_of(one))
+        for name, one in networks.items()
     }
     made = {need: life_inputs(history, kind, *need) for need in set(needs.values())}
     return {name: made[need] for name, need in needs.items()}
 
 
 def run(network: OnnxNetwork, inputs: dict[str, Array]) -> list[Array]:
+    """The network's outputs. ACCEPT always takes candidates, so is given a blank one where there are none."""
     if "candidates" not in inputs:
         inputs = inputs | {"candidates": np.zeros((1, int(input_shapes(window_of(network))["candidates"][1])), "f")}
     outputs = network.outputs({name: inputs[name] for name in network.input_shapes})
     return [output.astype(float) for output in outputs]
 
 
-def read_outputs(name: str, outputs: list[Array]) -> Opinion:
+def read_outputs(name: str, outputs: list[Array]) -> MemberForecast:
     if name == "accept":
         retrieval = Retrieval(outputs[0], np.exp(outputs[1]))
-        return Opinion(retrieval.paths(), retrieval=retrieval)
+        return MemberForecast(retrieval.paths(), retrieval=retrieval)
     fade, others, last = outputs
     paths = Paths.of_quantiles(fade)
-    return Opinion(paths, others=others, early=last) if name == "gru" else Opinion(paths, others=others, attention=last)
+    return (
+        MemberForecast(paths, others=others, early=last)
+        if name == "gru"
+        else MemberForecast(paths, others=others, attention=last)
+    )
 
 
 def score_candidates(

@@ -9,13 +9,11 @@ from functools import cache
 
 import numpy as np
 
+from bms_runtime.life import tuning
 from bms_runtime.life.inputs import decode_fade, horizon
 from bms_runtime.util.arrays import Array, first_crossing
 
 AHEAD = np.r_[0, np.geomspace(0.004, 240, 440)]  # In ages.
-_LONGEST_AGES = 5000.0
-_LEAST_HALF_BAND = 0.01
-_SET_IN_FADE = 0.01
 SIDES = np.array([-1.0, 0.0, 1.0])
 
 
@@ -27,18 +25,18 @@ class Paths:
 
     @staticmethod
     def of_quantiles(output: Array) -> "Paths":
-        """From a network's steps. Once fade has set in it is not undone."""
+        """Paths from a network's steps. Once fade has set in it is not undone."""
         smooth = decode_fade(_cubic(len(output)) @ np.minimum(output, 4.2)).T[::-1]
         most = np.maximum.accumulate(smooth, axis=1)
-        return Paths(np.where(most > _SET_IN_FADE, most, smooth))
+        return Paths(np.where(most > tuning.SET_IN_FADE, most, smooth))
 
     def log_left(self, fade: float) -> Array:
         """For each row, the log of the ages until this much has gone; past the horizon, at the mean rate so far."""
         ends = [first_crossing(AHEAD, -row, -fade) or AHEAD[-1] * fade / max(row[-1], 1e-9) for row in self.fade]
-        return np.log(np.minimum(ends, _LONGEST_AGES))
+        return np.log(np.minimum(ends, tuning.LONGEST_AGES))
 
     def ending(self, fade: float, log_left: Array) -> "Paths":
-        """Stretched, each row by itself, to lose `fade` after `log_left`."""
+        """Stretch each row by itself, to lose `fade` after `log_left`."""
         rows = []
         for row, stretch in zip(self.fade, np.exp(log_left - self.log_left(fade)), strict=True):
             old = AHEAD / stretch
@@ -47,7 +45,8 @@ class Paths:
 
 
 def widened(log_left: Array, margin: float) -> Array:
-    return log_left[1] + SIDES * np.maximum(np.abs(log_left - log_left[1]) + margin, _LEAST_HALF_BAND)
+    """Add a calibration margin to each side of the band."""
+    return log_left[1] + SIDES * np.maximum(np.abs(log_left - log_left[1]) + margin, tuning.LEAST_HALF_WIDTH)
 
 
 def blended(paths: Sequence[Paths], fade: float, log_left: Array) -> Paths:

@@ -53,9 +53,9 @@ def trajectory(history: History, result: LifeForecast | None, capacity_ah: float
             history.recent("efficiency", 1.0) + EFFICIENCY_UNIT * np.sinh(x.clip(-4, 4)) for x in along(others[:, 0])
         ]
 
-    if (gru := result.opinions.get("gru")) and gru.others is not None:
+    if (gru := result.members.get("gru")) and gru.others is not None:
         lists["charge_capacity_ah"] = lists["capacity_ah"] / efficiency(gru.others)[1]
-    if (arcana := result.opinions.get("arcana")) and arcana.others is not None:
+    if (arcana := result.members.get("arcana")) and arcana.others is not None:
         if history.recent("efficiency") > 0:
             lists |= {f"efficiency{edge}": x for edge, x in zip(_EDGES, efficiency(arcana.others), strict=True)}
         if (drop_v := history.recent("relaxation_drop_v")) > 0:
@@ -65,7 +65,7 @@ def trajectory(history: History, result: LifeForecast | None, capacity_ah: float
 
 
 def diagnosis(history: History, retrieval: Retrieval, capacity_ah: float, eol_soh: float) -> Report:
-    """ACCEPT's part. The split of the fade is what its equations imply; nothing measured it."""
+    """ACCEPT's part of the report. The split of the fade is what its equations imply; nothing measured it."""
     now = history.cycle[-1]
     unit = age(history)
     soh_now = history.settled[-1]

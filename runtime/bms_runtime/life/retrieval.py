@@ -17,7 +17,10 @@ _KNEE_POINTS = 200
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Shares of the fade are of the SEI, plating and lost active material, in that order. Times are ages from now."""
+    """What the likely curves say of the fade and its knee.
+
+    Shares of the fade are of the SEI, plating and lost active material, in that order. Times are ages from now.
+    """
 
     shares_now: Array
     shares_at_end: Array
@@ -27,7 +30,10 @@ class Diagnosis:
 
 @dataclass(frozen=True)
 class Retrieval:
-    """The bank's curves are in order of life, and their time is in ages: 1 is now."""
+    """The chance of each curve of the bank.
+
+    The bank's curves are in order of life, and their time is in ages: 1 is now.
+    """
 
     chance: Array
     parameters: Array

@@ -22,7 +22,7 @@ _RECOVERY_ROWS = 15  # What a rest gives back is mostly lost again within this m
 
 @dataclass(frozen=True)
 class CellKind:
-    """A chemistry that the networks do not know counts as none of theirs."""
+    """A type of cell. A chemistry that the networks do not know counts as none of theirs."""
 
     chemistry: str
     nominal_capacity_ah: float
@@ -60,7 +60,7 @@ class History:
         return History(cycle, soh, curves=None, **columns)
 
     def take(self, rows: slice | Array) -> "History":
-        """Curves from after the last row go too."""
+        """Select rows. Curves from after the last row go too."""
         cycle = self.cycle[rows]
         curves = self.curves.take(self.curves.cycle <= cycle[-1]) if self.curves and len(cycle) else None
         return History(cycle, curves=curves, **{name: getattr(self, name)[rows] for name in ("soh", *OPTIONAL)})
@@ -111,7 +111,7 @@ class RatePlan:
     discharge_c_rate: Array
 
     def mean_c_rate(self, name: str, edges: Array, recent_c_rate: float) -> Array:
-        """Between successive `edges`, so that a plan that changes every few cycles is not sampled by chance."""
+        """The mean between successive `edges`, so that a plan that changes often is not sampled by chance."""
         knots = np.r_[min(edges[0], self.cycle[0]) - 1, self.cycle, max(edges[-1], self.cycle[-1]) + 1]
         planned_c_rate = np.r_[recent_c_rate, getattr(self, name)]
         total = np.r_[0, np.cumsum(np.where(planned_c_rate > 0, planned_c_rate, recent_c_rate) * np.diff(knots))]

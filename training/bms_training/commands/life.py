@@ -19,7 +19,9 @@ class _Job:
     out: Out
     recipe: Annotated[str, typer.Option(help="edge, which ships, or paper, for a GPU.")] = "edge"
     tuned: TunedFile = None
-    leave_out: Annotated[str | None, typer.Option(help="A data set to keep out, to test on it as a stranger.")] = None
+    leave_out: Annotated[
+        str | None, typer.Option(help="A data set to keep out, to test on it out of distribution.")
+    ] = None
     seed: Seed = 0
     effort: Effort = 1.0
 

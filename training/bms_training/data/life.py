@@ -24,9 +24,9 @@ from bms_training.data import life_records
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
 
-# The shares of measured records, their siblings, strangers and simulated records.
+# The shares of measured records, their siblings, records out of distribution and simulated ones.
 TRAINING, OWN_CELLS = (0.0, 0.5, 0.3, 0.2), (0.3, 0.7, 0.0, 0.0)
-MEASURED, UNFAMILIAR = (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0)
+MEASURED, OUT_OF_DISTRIBUTION = (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0)
 LEAST_ROWS = 2 * MIN_MEASUREMENTS + 1
 _CUTS = 3  # Of each record, as making one costs more than cutting it.
 _LOOK_ALIKE_SHARE = 0.08  # A cell of a known size and chemistry may yet be of another make.
@@ -44,15 +44,15 @@ def life_examples(
     rows = []
     for index in rng.choice(len(cells), -(-count // _CUTS), p=chance / chance.sum()):
         cell, source = cells[index], int(rng.choice(len(mix), p=mix))
-        record, kind, familiar = cell.history, cell.kind, source < 2
+        record, kind, in_distribution = cell.history, cell.kind, source < 2
         if source == 1:
             record, kind = life_records.sibling(record, kind, rng)
         elif source == 2 and not changes_rate(record):
-            record, kind = life_records.stranger(record, kind, rng)
+            record, kind = life_records.out_of_distribution(record, kind, rng)
         elif source == 3:
             record, kind = life_records.simulated(rng)
-        if not familiar and rng.random() < _LOOK_ALIKE_SHARE:
-            kind, familiar = cells[rng.integers(len(cells))].kind, True
+        if not in_distribution and rng.random() < _LOOK_ALIKE_SHARE:
+            kind, in_distribution = cells[rng.integers(len(cells))].kind, True
         for _ in range(_CUTS):
             history = _cut(record, rng)
             if cell.dataset == "severson" and source < 3 and history.cycle[-1] > _SEVERSON_COMPLETE_CYCLES:
@@ -60,7 +60,7 @@ def life_examples(
                 history = history.without("resistance_ohm", "temperature_c", "efficiency")
             history = _thinned(history, rng) if source else history
             planned = mix == TRAINING and rng.random() < _PLANNED_SHARE
-            rows.append(_example(record, history, kind, familiar, window, rng if planned else None))
+            rows.append(_example(record, history, kind, in_distribution, window, rng if planned else None))
     return stack(rows[:count])
 
 
@@ -85,7 +85,12 @@ def _thinned(history: History, rng: np.random.Generator) -> History:
 
 
 def _example(
-    record: History, history: History, kind: CellKind, familiar: bool, window: int, planner: np.random.Generator | None
+    record: History,
+    history: History,
+    kind: CellKind,
+    in_distribution: bool,
+    window: int,
+    planner: np.random.Generator | None,
 ) -> Examples:
     now, soh_now, unit = history.cycle[-1], history.settled[-1], age(history)
     ahead = now + unit * horizon(window)
@@ -99,7 +104,7 @@ def _example(
     fade = soh_now - np.interp(worn, cycle, soh) + offset
     others = [_change(record, history, name, worn) for name in ("efficiency", "relaxation_drop_v")]
     past = np.interp(now + unit * (PAST - 1), history.cycle, history.settled)
-    return life_inputs(history, kind, familiar, window, plan) | {
+    return life_inputs(history, kind, in_distribution, window, plan) | {
         "target": encode_fade(np.minimum(fade, MAX_FADE)),
         "weight": measured | trusted,
         "measured": measured,

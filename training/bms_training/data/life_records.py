@@ -35,7 +35,7 @@ def sibling(record: History, kind: CellKind, rng: np.random.Generator) -> tuple[
     return _disturbed(record, rng) if rng.random() < 0.15 else record, kind
 
 
-def stranger(record: History, kind: CellKind, rng: np.random.Generator) -> tuple[History, CellKind]:
+def out_of_distribution(record: History, kind: CellKind, rng: np.random.Generator) -> tuple[History, CellKind]:
     """The same shape of fade, in a cell that cannot be told to be from this laboratory."""
     if rng.random() < 0.15:  # A pack that was already in use when logging began.
         record = record.take(slice(int(rng.uniform(0, 0.5) * (len(record.cycle) - 2 * MIN_MEASUREMENTS)), None))

@@ -8,12 +8,12 @@ import numpy as np
 
 from bms_bridge import InputError
 from bms_runtime.inference.manifest import ModelCard, range_key
-from bms_runtime.life.in_distribution import familiar_ranges
+from bms_runtime.life.in_distribution import distribution_ranges
 from bms_runtime.life.qv_features import early_signs
 from bms_runtime.soh.history import RATES
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
-from bms_training.data.life import LEAST_ROWS, MEASURED, TRAINING, UNFAMILIAR, changes_rate, life_examples
+from bms_training.data.life import LEAST_ROWS, MEASURED, OUT_OF_DISTRIBUTION, TRAINING, changes_rate, life_examples
 from bms_training.data.life_bank import matched, simulated_pool
 from bms_training.data.splits import Role
 from bms_training.early_stopping import train_until_overfit
@@ -84,7 +84,7 @@ def _held_out(config: RunConfig) -> int:
 
 
 def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: RunFolder) -> list[Examples]:
-    """To train on; then, of the validation cells, those as measured and those altered to look unfamiliar."""
+    """To train on; then, of the validation cells, those as measured and those altered out of distribution."""
     window, unseen = config.sizes["window"], _cells(data, "validation", config.source)
 
     def kept(name: str, of: list[AgeingCell], count: int, mix: tuple[float, ...]) -> Examples:
@@ -93,7 +93,7 @@ def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: Ru
     parts = [
         kept("train", cells, config.examples, TRAINING),
         kept("measured", unseen, _held_out(config), MEASURED),
-        kept("unfamiliar", unseen, _held_out(config) // 2, UNFAMILIAR),
+        kept("unfamiliar", unseen, _held_out(config) // 2, OUT_OF_DISTRIBUTION),
     ]
     if ARCHITECTURES[config.architecture] is Accept:
         rng = np.random.default_rng(config.seed)
@@ -111,8 +111,8 @@ def train_life(
     cells, folder = _cells(data, "train", left_out), RunFolder(out)
     model, rng = folder.begin(config), np.random.default_rng(config.seed + 1)
     assert isinstance(model, LifeNetwork)
-    examples, measured, unfamiliar = _examples(data, cells, config, folder)
-    validation, stage = join(measured, unfamiliar), config.stages[0]
+    examples, measured, altered = _examples(data, cells, config, folder)
+    validation, stage = join(measured, altered), config.stages[0]
     few = [
         {name: part[name] for name in ("history", "static", "log_left", "target")} for part in (examples, validation)
     ]
@@ -145,7 +145,7 @@ def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
 
 
 def trained_ranges(cells: list[AgeingCell]) -> dict[str, tuple[float, float]]:
-    ranges = familiar_ranges((cell.history, cell.kind) for cell in cells)
+    ranges = distribution_ranges((cell.history, cell.kind) for cell in cells)
     for name in ("soh", *RATES):
         values = np.concatenate([getattr(cell.history, name) for cell in cells])
         if (values > 0).any():
