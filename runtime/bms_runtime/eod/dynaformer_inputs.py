@@ -27,7 +27,7 @@ def resampled(time_s: Array, voltage_v: Array, load_a: Array, step_s: float, cou
 
 
 def curve_inputs(context_v: Array, load_a: Array) -> dict[str, Array]:
-    """The load, a magnitude, fills its last token with its last value."""
+    """The network's inputs. The load, a magnitude, fills its last token with its last value."""
     points = len(context_v)
     time_s = CONTEXT_S / points * np.arange(1, points + 1)
     padded_a = np.concatenate([load_a, np.full(-len(load_a) % PATCH, load_a[-1])])
