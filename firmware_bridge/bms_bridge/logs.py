@@ -33,7 +33,18 @@ def open_log(path: Path, options: LogOptions, every_frame: bool = False) -> Iter
 
 
 def read_log(path: str | os.PathLike[str], options: LogOptions | None = None) -> Generator[Sample, None, None]:
-    """Stream a log's samples. An unreadable number is NaN, for the estimator to flag. Warnings are logged."""
+    """Stream a log's samples. Warnings about the log are logged once it has been read to its end.
+
+    Args:
+        path: A cycler's export, a table or a CAN log.
+        options: What the file does not say itself, such as columns, units and the current's sign.
+
+    Yields:
+        Samples in which positive current charges. An unreadable number is NaN, for the estimator to flag.
+
+    Raises:
+        InputError: The file cannot be read, has no data rows, or needs an option. It is raised while iterating.
+    """
     audit = Audit()
     with open_log(Path(path), options or LogOptions()) as log:
         for batch in filter(None, log.batches):

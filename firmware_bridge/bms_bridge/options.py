@@ -15,7 +15,26 @@ DateOrder = Literal["day-first", "month-first"]
 
 @dataclass(frozen=True, kw_only=True)
 class LogOptions:
-    """Columns go by name, or by number from 1. `can` is "pylontech" or the path of a signal map."""
+    """How to read a log. What is left as None is worked out from the file.
+
+    Attributes:
+        time_column: The column of the time, by name or by number from 1.
+        voltage_column: That of the voltage, likewise.
+        current_column: That of the current.
+        temperature_column: That of the temperature.
+        time_unit: Such as "s", "ms" or "h".
+        voltage_unit: Such as "V" or "mV".
+        current_unit: Such as "A" or "mA".
+        temperature_unit: Such as "K".
+        sign: The file's own convention: "charge-positive" or "discharge-positive".
+        decimal: The decimal mark, "point" or "comma". The other one then separates thousands.
+        date_order: "day-first" or "month-first".
+        can: How to decode a CAN log, which needs it: "pylontech", or the path of a signal map.
+        frame_period_s: For CAN frames with no times, the period of the current.
+
+    Raises:
+        InputError: A unit or a choice is unknown, or the frame period is not a positive number.
+    """
 
     time_column: str | None = None
     voltage_column: str | None = None

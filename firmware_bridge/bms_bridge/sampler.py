@@ -18,8 +18,13 @@ Values = dict[str, float | None]
 class Reading(NamedTuple):
     """What a source knows at `time_s`. A signal that is stale or unknown is None or absent.
 
-    Voltage and current are means since the reading before. `signals` has the latest of every fresh signal, and
-    `ages_s` the age of all. `clock` is empty for the monotonic clock, or else names the source's own.
+    Attributes:
+        time_s: The time on `clock`.
+        voltage_v: The mean voltage since the reading before.
+        current_a: The mean current since the reading before. Positive charges.
+        signals: The latest value of every fresh signal, by name.
+        ages_s: The age of every signal, fresh or stale.
+        clock: Empty for the monotonic clock, or else the name of the source's own.
     """
 
     time_s: float

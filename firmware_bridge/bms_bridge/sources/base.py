@@ -14,9 +14,18 @@ _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 5.0
 
 
 class Source(ABC):
-    """A subclass gives `settings_type`, `connect`, `poll` and `disconnect`; this class reopens a failed link.
+    """A live link to a BMS, which is reopened when it fails.
 
-    The constructor checks its settings and opens nothing. Only one thread uses a source.
+    A subclass gives `settings_type`, `connect`, `poll` and `disconnect`; a user calls `read` and `close`. The
+    constructor checks its settings and opens nothing. Only one thread uses a source.
+
+    Args:
+        settings: An instance of `settings_type`.
+
+    Attributes:
+        settings_type: The class into which `new_source` reads the settings.
+        link_errors: The exceptions that mean a failed link. Any other reaches the caller of `read`.
+        problem: Why the link is down, or None.
     """
 
     settings_type: ClassVar[type] = Settings
@@ -29,7 +38,8 @@ class Source(ABC):
         self._connected, self._wait_s, self._retry_s = False, _FIRST_WAIT_S, 0.0
 
     @abstractmethod
-    def connect(self) -> None: ...
+    def connect(self) -> None:
+        """Open the link, or raise one of `link_errors`."""
 
     @abstractmethod
     def poll(self, timeout_s: float) -> list[Reading]:
@@ -37,7 +47,7 @@ class Source(ABC):
 
     @abstractmethod
     def disconnect(self) -> None:
-        """Also called after a `connect` that failed."""
+        """Close the link. It is also called after a `connect` that failed."""
 
     @property
     def warnings(self) -> list[str]:
@@ -47,7 +57,14 @@ class Source(ABC):
         """Pass an estimate to the device, where the settings ask for that. It must not wait."""
 
     def read(self, timeout_s: float) -> list[Reading]:
-        """A link that fails gives no readings and sets `problem`. It is reopened, ever less often."""
+        """Wait for readings, opening the link if need be.
+
+        Args:
+            timeout_s: About how long to wait.
+
+        Returns:
+            The new readings. A link that fails gives none and sets `problem`. It is reopened, ever less often.
+        """
         try:
             if not self._connected:
                 time.sleep(min(max(self._retry_s - clock.monotonic_s(), 0), timeout_s))
@@ -66,6 +83,7 @@ class Source(ABC):
         return readings
 
     def close(self) -> None:
+        """Close the link. A later `read` opens it again."""
         self._connected = False
         try:
             self.disconnect()

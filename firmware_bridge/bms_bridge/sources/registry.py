@@ -44,7 +44,19 @@ def source_class(name: object, where: str = "source") -> type[Source]:
 
 
 def new_source(table: Mapping[str, Any], folder: Path = Path(), where: str = "source") -> Source:
-    """From `type` and that source's settings. Nothing is opened until the first `read`."""
+    """Make a source from its settings.
+
+    Args:
+        table: `type`, which names a built-in source or a plug-in, and that source's settings.
+        folder: What relative paths in the settings start from.
+        where: What error messages call the table.
+
+    Returns:
+        A source that opens nothing until its first `read`.
+
+    Raises:
+        InputError: The type is unknown or fails to load, or a setting is unknown, missing or out of range.
+    """
     kind = source_class(table.get("type"), where)
     settings: Any = convert({key: table[key] for key in table if key != "type"}, kind.settings_type, where, folder)
     try:

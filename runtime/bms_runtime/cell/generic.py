@@ -41,7 +41,7 @@ def with_slow_discharge(profile: CellProfile, log: Path) -> CellProfile:
 
 
 def with_curve(profile: CellProfile, columns: Array, log: object) -> CellProfile:
-    """The same from the times, voltages and currents of a log that has been read."""
+    """Do as `with_slow_discharge` does, from rows of time, voltage and current. `log` names them in errors."""
     time_s, voltage_v, current_a = columns
     c_rate = current_a / profile.nominal_capacity_ah
     dt_s = np.diff(time_s, prepend=time_s[:1])

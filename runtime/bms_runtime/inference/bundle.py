@@ -36,7 +36,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def read_network(folder: Path, manifest: Manifest, name: str, can_feed: Callable[[Shapes], bool]) -> OnnxNetwork:
-    """Open it on the CPU, once `can_feed` has accepted its inputs and it has given its reference outputs."""
+    """Open a network on the CPU, once `can_feed` has accepted its inputs and it has given its reference outputs."""
     graph = read_verified(folder, manifest, model_file(name))
     file = reference_file(name)
     reference = read_verified(folder, manifest, file) if file in manifest.sha256 else None

@@ -21,7 +21,10 @@ _INSTALL = {
 
 
 class OnnxNetwork:
-    """It starts on the CPU. `backend` names what runs it, and `warning` says why, if that was not what was asked."""
+    """A network of a bundle.
+
+    It starts on the CPU. `backend` names what runs it, and `warning` says why, if that was not what was asked.
+    """
 
     backend = CPU.name
     warning: str | None = None
@@ -38,6 +41,7 @@ class OnnxNetwork:
         self.output_names = runner.output_names
 
     def check(self) -> None:
+        """Raise ValueError unless it gives its reference outputs."""
         if self.reference and not (excess := self.reference_excess()) <= 1:
             raise ValueError(f"on {self.backend} it misses its reference outputs by {excess:.3g} times their tolerance")
 
@@ -46,7 +50,7 @@ class OnnxNetwork:
         return self.reference.excess([self.outputs(example) for example in self.reference.examples()])
 
     def on(self, backend: Backend) -> "OnnxNetwork":
-        """Other packs may share this one, so it stays on the CPU."""
+        """This network on `backend`. Other packs may share this one, so it stays on the CPU and a copy moves."""
         if backend.name == CPU.name:
             return self
         moved: OnnxNetwork = copy.copy(self)

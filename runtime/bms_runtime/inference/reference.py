@@ -11,7 +11,7 @@ from bms_runtime.util.arrays import Array
 
 @dataclass(frozen=True)
 class Reference:
-    """A row per example. `tolerances` has one value for each output."""
+    """Inputs and the outputs that they must give, a row per example. `tolerances` has a value for each output."""
 
     inputs: dict[str, Array]
     outputs: list[Array]

@@ -14,7 +14,7 @@ _MAX_CYCLES = 50_000
 
 
 class Row(NamedTuple):
-    """Voltage and current are the pack's means since the row before."""
+    """One row of the history. Voltage and current are the pack's means since the row before."""
 
     time_s: float
     unix_s: int
@@ -45,7 +45,7 @@ _TABLES: dict[str, Sequence[str]] = {"history": Row._fields, "cycles": Cycle._fi
 
 
 class Averager:
-    """Rows that carry the same charge as the samples."""
+    """Averages samples into rows that carry the same charge."""
 
     def __init__(self, every_s: float) -> None:
         self._every_s = every_s
@@ -99,7 +99,10 @@ def _check_version(database: sqlite3.Connection, path: Path) -> None:
 
 
 def append(database: sqlite3.Connection, rows: Sequence[Row], cycles: Sequence[Cycle], max_bytes: float) -> None:
-    """One transaction. What is there already is replaced, as a restart may go over a few rows again."""
+    """Add rows and cycles in one transaction, and drop the oldest rows beyond `max_bytes`.
+
+    What is there already is replaced, as a restart may go over a few rows again.
+    """
     with database:
         for table, records in (("history", rows), ("cycles", cycles)):
             marks = ", ".join("?" * len(_TABLES[table]))
@@ -126,7 +129,10 @@ def open_for_reading(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 def read_rows(database: sqlite3.Connection) -> Iterator[Row]:
-    """In short reads, so that a slow consumer does not keep the writer's journal from being emptied."""
+    """Every row, in order of time.
+
+    Reads are short, so that a slow consumer does not keep the writer's journal from being emptied.
+    """
     after_s = -1e300
     query = "SELECT * FROM history WHERE time_s > ? ORDER BY time_s LIMIT 5000"
     while rows := database.execute(query, (after_s,)).fetchall():

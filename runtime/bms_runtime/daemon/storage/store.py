@@ -18,6 +18,8 @@ _log = logging.getLogger(__name__)
 
 
 class Store:
+    """A pack's checkpoints and history. `problem` says why writing fails, while it does."""
+
     def __init__(self, folder: Path, config: StorageConfig) -> None:
         self.folder = folder
         self._config = config
@@ -45,7 +47,10 @@ class Store:
             self._rows += rows
 
     def save(self, checkpoint: bytes, cycle: Cycle | None = None, wait_s: float = 0.0) -> None:
-        """A new cycle goes into both generations of the state, so that damage to one cannot lose it."""
+        """Ask for a write, and wait up to `wait_s` for it.
+
+        A new cycle goes into both generations of the state, so that damage to one cannot lose it.
+        """
         with self._changed:
             self._cycles += [cycle] if cycle else []
             self._checkpoint = checkpoint
@@ -70,7 +75,7 @@ class Store:
         self._thread.join(wait_s)
 
     def rows(self, span_s: float, end_s: float, points: int) -> list[Row]:
-        """From the disk and from what is yet to be written."""
+        """The thinned history up to `end_s`, from the disk and from what is yet to be written."""
         with self._changed:
             waiting = [row for row in self._rows if row.time_s >= end_s - span_s]
         stored: list[Row] = []
@@ -144,7 +149,7 @@ class Store:
         history.append(self._database, rows, cycles, self._config.history_mb * 1e6)
 
     def _replace_damaged(self, path: Path) -> list[Cycle]:
-        """Return the cycles that can still be read."""
+        """Set a damaged database aside, and return the cycles that can still be read."""
         self._close_database()
         cycles = self.cycles()
         aside = set_aside(path)

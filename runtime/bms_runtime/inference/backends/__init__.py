@@ -15,14 +15,17 @@ Shapes = dict[str, tuple[int, ...]]  # By input, less the batch. A free length i
 
 
 class Runner(Protocol):
-    """Any thread may call it. The constructor raises unless it really got its back end."""
+    """A graph that is open on a back end.
+
+    Any thread may call it. The constructor raises unless it really got its back end.
+    """
 
     def run(self, batch: dict[str, Array]) -> list[Array]:
         """Run a batch of one example."""
 
 
 def _engine_folder() -> Path:
-    """systemd sets the first."""
+    """Where built engines are kept: in the cache folder that systemd gives a service, or else in the user's."""
     if service := os.environ.get("CACHE_DIRECTORY"):
         return Path(service, "engines")
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "bms-edge/engines")  # noqa: PTH111
@@ -30,7 +33,10 @@ def _engine_folder() -> Path:
 
 @dataclass(frozen=True)
 class Backend:
-    """With `fallback`, a network that this back end cannot run goes to the CPU, with a warning."""
+    """A choice of back end.
+
+    With `fallback`, a network that this back end cannot run goes to the CPU, with a warning.
+    """
 
     name: str = "cpu"
     fallback: bool = False

@@ -32,7 +32,10 @@ class EngineRunner:
         self._open(_LONGEST)
 
     def _open(self, longest: int) -> None:
-        """An engine fits only the graph, the TensorRT and the GPU that it was built with."""
+        """Load the engine, or build it.
+
+        An engine fits only the graph, the TensorRT and the GPU that it was built with.
+        """
         key = hashlib.sha256(self._graph + f"{trt.__version__} {self._device.model} {longest}".encode())
         path = self._folder / f"{key.hexdigest()[:32]}.engine"
         plan = _stored(path)
@@ -88,7 +91,7 @@ class EngineRunner:
 
 
 def _build(graph: bytes, shapes: Shapes, longest: int) -> bytes:
-    """Strongly typed, so the graph alone sets the precision."""
+    """Build an engine's plan. It is strongly typed, so the graph alone sets the precision."""
     builder = trt.Builder(_TRT_LOG)
     network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = trt.OnnxParser(network, _TRT_LOG)
@@ -113,7 +116,7 @@ def _build(graph: bytes, shapes: Shapes, longest: int) -> bytes:
 
 
 def _stored(path: Path) -> bytes | None:
-    """TensorRT may crash on a damaged plan, so each carries its hash."""
+    """The plan kept at `path`, if it is whole. TensorRT may crash on a damaged plan, so each carries its hash."""
     try:
         data = path.read_bytes()
     except OSError:

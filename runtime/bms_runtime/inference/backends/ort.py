@@ -14,7 +14,7 @@ _SLOWER = ["MatMulAddFusion", "SkipLayerNormFusion"]  # On networks this small, 
 
 
 class OrtRunner:
-    """One thread: the networks are small, and the device has other work."""
+    """An onnxruntime session on one thread: the networks are small, and the device has other work."""
 
     def __init__(self, graph: bytes, backend: Backend) -> None:
         self._session = _open(graph, backend)
