@@ -10,7 +10,7 @@ from bms_runtime.util.arrays import Array
 
 SAMPLE_S = 2.0
 SHORTEST_S = 500.0
-_CHARGE_C_RATE = (5000.0, 8000.0)
+_MOBILE_CHARGE_A_S = (5000.0, 8000.0)
 _RESISTANCE_OHM = (0.017215, 0.45)
 _LOAD_A = (0.5, 3.0)
 _BEYOND = 0.1
@@ -19,7 +19,7 @@ _MOST_TRANSITIONS = 11
 
 @dataclass(frozen=True)
 class Trials:
-    """A row per discharge. Each load, a magnitude, holds until its time in `until_s`."""
+    """Cells and their loads. A row per discharge. Each load, a magnitude, holds until its time in `until_s`."""
 
     mobile_charge_a_s: Array
     resistance_ohm: Array
@@ -34,9 +34,12 @@ class Trials:
 
 
 def random_trials(rng: np.random.Generator, transitions: Array, outside: bool = False) -> Trials:
-    """With `outside`, charge or resistance or both lie up to 10 % beyond the limits of the paper's range."""
+    """Draw a cell and a load for each count of `transitions`.
+
+    With `outside`, charge or resistance or both lie up to 10 % beyond the limits of the paper's range.
+    """
     count = len(transitions)
-    low, high = np.array([_CHARGE_C_RATE, _RESISTANCE_OHM]).T
+    low, high = np.array([_MOBILE_CHARGE_A_S, _RESISTANCE_OHM]).T
     ageing = rng.uniform(low, high, (count, 2))
     if outside:
         wider = rng.uniform(low * (1 - _BEYOND), high * (1 + _BEYOND), (20 * count + 100, 2))

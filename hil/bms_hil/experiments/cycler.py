@@ -28,7 +28,7 @@ class Sensor:
 
 @dataclass
 class Cycler:
-    """Each step yields samples as it runs; in between, `plant` holds the truth."""
+    """A cycler with one cell on it. Each step yields samples as it runs; in between, `plant` holds the truth."""
 
     plant: EcmPlant
     sensor: Sensor

@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from bms_hil.number import Number
 from bms_runtime.util.arrays import Array
 
 _TAPER_END_C_RATE = 0.03
@@ -17,9 +16,9 @@ _REST_LOG_S = 500.0
 
 class Cells(Protocol):
     @property
-    def temperature_c(self) -> Number: ...
+    def temperature_c(self) -> float | Array: ...
 
-    def step(self, c_rate: Number, dt_s: float) -> Array: ...
+    def step(self, c_rate: Array, dt_s: float) -> Array: ...
 
 
 @dataclass

@@ -5,26 +5,25 @@ from typing import Protocol
 
 import numpy as np
 
-from bms_hil.number import Number
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, Values
 
 
-class Plant(Protocol):
-    """One cell, or with arrays many."""
-
-    @property
-    def soc(self) -> Number: ...
+class Plant(Protocol[Values]):
+    """One cell, stepped with floats, or many, stepped with arrays."""
 
     @property
-    def temperature_c(self) -> Number: ...
+    def soc(self) -> float | Array: ...
 
-    def step(self, c_rate: Number, dt_s: float) -> Number:
+    @property
+    def temperature_c(self) -> float | Array: ...
+
+    def step(self, c_rate: Values, dt_s: float) -> Values:
         """Hold a C-rate for `dt_s` and return the terminal voltage."""
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A row per step, and a column per cell where there are many. NaN marks what is not known."""
+    """The truth of a run. A row per step, and a column per cell where there are many. NaN marks what is not known."""
 
     dt_s: float
     voltage_v: Array
@@ -33,10 +32,15 @@ class Recording:
     soc: Array
 
 
-def record(plant: Plant, load_c_rate: Array, dt_s: float, cutoff_v: Number, full_v: Number) -> Recording:
-    """The current is cut back near the limits as a cycler would, from the resistance that it has seen so far."""
+def record(
+    plant: Plant[Values], load_c_rate: Array, dt_s: float, cutoff_v: float | Array, full_v: float | Array
+) -> Recording:
+    """Run a load through a plant.
+
+    The current is cut back near the limits as a cycler would, from the resistance that it has seen so far.
+    """
     rows = np.empty((4, *load_c_rate.shape))
-    c_rate: Number = np.zeros(load_c_rate.shape[1:])
+    c_rate: Values = np.zeros((1, *load_c_rate.shape[1:]))[0]  # A float for one cell.
     voltage_v = plant.step(c_rate, 1e-3)
     product = 0.002
     square = 0.01

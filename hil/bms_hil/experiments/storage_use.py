@@ -32,7 +32,7 @@ def home_storage(
     plant = ThermalEcm(cells, np.full(1, HIGHEST_SOC), np.full(1, 20.0))
     for day in range(days):
         plant.ambient_c = np.full(1, rng.uniform(14, 28))
-        load_c_rate = _day(rng, float(plant.soc[0]), float(cells.capacity[0]), standby_c_rate)
+        load_c_rate = _day(rng, np.asarray(plant.soc).item(), float(cells.capacity[0]), standby_c_rate)
         truth = record(plant, load_c_rate[:, None], STEP_S, profile.cutoff_v, profile.full_v)
         read_c_rate = (
             truth.c_rate[:, 0] * sensor.gain + sensor.offset_c_rate + rng.normal(0, sensor.noise_c_rate, _DAY_STEPS)

@@ -76,7 +76,7 @@ def _medley(rng: np.random.Generator, length_s: float) -> Duty:
 _KINDS = {_constant: 0.24, _changing: 0.09, _levels: 0.25, _pulses: 0.08, _laps: 0.26, _medley: 0.08}
 
 
-def random_duty(rng: np.random.Generator, length_s: float, restless: bool = False) -> Duty:
-    """For discharges of about that length."""
-    kinds = [_levels, _levels, _laps] if restless else list(_KINDS)
-    return kinds[rng.choice(len(kinds), p=None if restless else list(_KINDS.values()))](rng, length_s)
+def random_duty(rng: np.random.Generator, length_s: float, dynamic: bool = False) -> Duty:
+    """Draw a duty for discharges of about `length_s`. A `dynamic` one is random levels or laps of a route."""
+    kinds = [_levels, _levels, _laps] if dynamic else list(_KINDS)
+    return kinds[rng.choice(len(kinds), p=None if dynamic else list(_KINDS.values()))](rng, length_s)

@@ -18,7 +18,7 @@ Shape = Callable[[np.random.Generator, Array], Array]
 
 @dataclass(frozen=True)
 class Limits:
-    """Rates are magnitudes."""
+    """The C-rates, as magnitudes, and the SoC that a load keeps within."""
 
     discharge_c_rate: float = 3.0
     charge_c_rate: float = 1.5
@@ -115,7 +115,7 @@ def random_use(
 
 
 def _until_full_or_empty(c_rate: Array, dt_s: float, soc: float, low: float, high: float, discharging: bool) -> Array:
-    """Ends at the limit that it heads for. At the other one, the current that would cross it is cut."""
+    """End a load at the limit that it heads for. At the other one, the current that would cross it is cut."""
     path = soc + np.cumsum(c_rate) * dt_s / 3600
     if discharging:
         path -= np.maximum.accumulate(np.maximum(path - high, 0))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_hil.number import Number
 from bms_runtime.util.arrays import Array
 
 _FARADAY = 96487.0
@@ -42,26 +41,31 @@ _EXCESS_V = 4.02 + _redlich_kister_v(1 - _SHARES, _CATHODE_J_PER_MOL) - _redlich
 
 @dataclass
 class ElectrochemicalCells:
-    """Full at first. `euler_s` is the step of the integrator to imitate: ProgPy's curves depend on it a little."""
+    """Cells of any age, full at first.
+
+    `euler_s` is the step of the integrator to imitate: ProgPy's curves depend on it a little.
+    """
 
     mobile_charge_a_s: Array
     resistance_ohm: Array
-    euler_s: Number = 1.0
-    drawn_a_s: Number = 0.0
-    _depletion_a_s: Number = 0.0  # How far the anode's surface has run ahead of its mean, as charge of the whole.
-    _ohmic_v: Number = 0.0
-    _anode_v: Number = 0.0
-    _cathode_v: Number = 0.0
-    _warmth_k: Number = 0.0
+    euler_s: float | Array = 1.0
+    drawn_a_s: float | Array = 0.0
+    _depletion_a_s: float | Array = (
+        0.0  # How far the anode's surface has run ahead of its mean, as charge of the whole.
+    )
+    _ohmic_v: float | Array = 0.0
+    _anode_v: float | Array = 0.0
+    _cathode_v: float | Array = 0.0
+    _warmth_k: float | Array = 0.0
 
     @property
-    def temperature_c(self) -> Number:
+    def temperature_c(self) -> float | Array:
         return _AMBIENT_K + self._warmth_k - 273.15
 
-    def step(self, current_a: Number, dt_s: float) -> Array:
+    def step(self, current_a: float | Array, dt_s: float) -> Array:
         """Hold a current, negative for a load, and return each cell's voltage. Good for steps of a few seconds."""
 
-        def towards(value: Number, goal: Number, tau_s: float) -> Number:
+        def towards(value: float | Array, goal: float | Array, tau_s: float) -> Array:
             return goal + (value - goal) * np.exp(dt_s / self.euler_s * np.log1p(-self.euler_s / tau_s))
 
         load_a = -current_a

@@ -43,7 +43,7 @@ class FmuMap(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass
 class FmuPlant:
-    """From `open_fmu`. C-rates are of `capacity_ah`."""
+    """A running FMU, from `open_fmu`. C-rates are of `capacity_ah`."""
 
     instance: Any
     references: dict[str, int]
@@ -80,7 +80,10 @@ class FmuPlant:
 
 @contextmanager
 def open_fmu(path: Path, names: FmuMap, capacity_ah: float, soc: float, ambient_c: float) -> Iterator[FmuPlant]:
-    """`soc` and `ambient_c` take effect where the map names them. An FMU is native code, which this runs."""
+    """Start an FMU as a plant.
+
+    `soc` and `ambient_c` take effect where the map names them. An FMU is native code, which this runs.
+    """
     with needs_extra("hil", "Simulating an FMU"):
         import fmpy
         from fmpy.fmi1 import FMICallException

@@ -1,14 +1,14 @@
 """A single-particle model of graphite cells, stepped for many at once.
 
-No network is trained on it and the filter does not share its form, so it is the bench's stranger. The electrode
-potentials are the published fits of Chen et al. (2020) for NMC811 and graphite, and of Afshar et al. (2017) for LFP.
+No network is trained on it and the EKF does not share its form, so it is the bench's cell out of distribution.
+The electrode potentials are the published fits of Chen et al. (2020) for NMC811 and graphite, and of Afshar et al.
+(2017) for LFP.
 """
 
 from typing import Literal
 
 import numpy as np
 
-from bms_hil.number import Number
 from bms_runtime.cell.ecm import coldness
 from bms_runtime.util.arrays import Array
 
@@ -35,7 +35,10 @@ def _cathode_v(chemistry: str, share: Array) -> Array:
 
 
 class ParticleCells:
-    """Wear is lost lithium: the anode fills less, while the cathode still runs up to the same top."""
+    """Cells of one chemistry.
+
+    Wear is lost lithium: the anode fills less, while the cathode still runs up to the same top.
+    """
 
     def __init__(self, chemistry: Literal["nmc", "lfp"], soc: Array, ambient_c: float) -> None:
         self._chemistry = chemistry
@@ -44,15 +47,15 @@ class ParticleCells:
         self._anode, self._cathode, times_s, (self.cutoff_v, self.full_v) = _DESIGNS[chemistry]
         self._times_s = np.array(times_s)[:, None]
         self._per_charge = np.array([self._anode[1] - self._anode[0], self._cathode[1] - self._cathode[0]])[:, None]
-        self._capacity: Number = 1.0
-        self._resistance: Number = 1.0
-        self._lags_c_rate: Number = 0.0
+        self._capacity: float | Array = 1.0
+        self._resistance: float | Array = 1.0
+        self._diffusion_c_rate: float | Array = 0.0
         self._electrolyte_c_rate = 0.0
         self._hysteresis = 0.0
-        self._warmth_k: Number = 0.0
+        self._warmth_k: float | Array = 0.0
 
     @property
-    def temperature_c(self) -> Number:
+    def temperature_c(self) -> float | Array:
         return self.ambient_c + self._warmth_k
 
     def wear(self, capacity_ratio: Array, resistance_ratio: Array) -> None:
@@ -63,10 +66,10 @@ class ParticleCells:
         self.soc = self.soc + c_rate * dt_s / 3600 / self._capacity
         cold = coldness(self.temperature_c)
         times_s = self._times_s * np.exp(2500 * cold)
-        self._lags_c_rate = c_rate + (self._lags_c_rate - c_rate) * np.exp(-dt_s * _ROOTS**2 / times_s)
+        self._diffusion_c_rate = c_rate + (self._diffusion_c_rate - c_rate) * np.exp(-dt_s * _ROOTS**2 / times_s)
         self._electrolyte_c_rate += (c_rate - self._electrolyte_c_rate) * -np.expm1(-dt_s / 35)
         self._hysteresis += (np.sign(c_rate) - self._hysteresis) * -np.expm1(-abs(c_rate) * dt_s / 3600 / 0.04)
-        ahead = self._per_charge * times_s / 3600 * (_SHARES * self._lags_c_rate).sum(axis=0)
+        ahead = self._per_charge * times_s / 3600 * (_SHARES * self._diffusion_c_rate).sum(axis=0)
         anode = self._anode[0] + self._per_charge[0] * self.soc * self._capacity + ahead[0]
         cathode = self._cathode[1] - self._per_charge[1] * (1 - self.soc) * self._capacity + ahead[1]
         open_v = _cathode_v(self._chemistry, cathode.clip(-0.004, 1)) - _graphite_v(anode.clip(-0.01, 1))

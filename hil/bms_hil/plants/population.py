@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bms_hil.loads.generator import log_uniform
-from bms_hil.number import Number
 from bms_hil.plants.thermal_ecm import DIFFUSION, OHMIC, TABLE_SOC, EcmCells
 from bms_runtime.cell.ecm import DIFFUSION_TAU_S, FAST_TAU_S, SLOW_TAU_S, SOC_POINTS, Circuit, ocv_table_v
 from bms_runtime.cell.profile import CellProfile
@@ -110,10 +109,15 @@ def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spr
 
     slowest = rng.uniform(0, 0.6, count)
     deep = rng.uniform(0, 0.6, count) * (0.5 + spread.dynamics / 2)
-    slow_v = circuit.slow_v_per_c
-    lag = circuit.diffusion_soc_per_c
-    gains: list[Number] = [circuit.ohmic_v_per_c, circuit.fast_v_per_c, slow_v, slow_v * slowest * spread.dynamics]
-    gain_per_c = np.array(np.broadcast_arrays(*gains, lag * (1 - deep / 2), lag * deep))
+    slow_v_per_c = circuit.slow_v_per_c
+    diffusion_soc_per_c = circuit.diffusion_soc_per_c
+    gains: list[float | Array] = [
+        circuit.ohmic_v_per_c,
+        circuit.fast_v_per_c,
+        slow_v_per_c,
+        slow_v_per_c * slowest * spread.dynamics,
+    ]
+    gain_per_c = np.array(np.broadcast_arrays(*gains, diffusion_soc_per_c * (1 - deep / 2), diffusion_soc_per_c * deep))
     gain_per_c *= (
         factor(0.5 * spread.dynamics) * factor(0.4 * spread.dynamics, 6) * (1 + wear * rng.uniform(0, 4, count))
     )
@@ -123,7 +127,7 @@ def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spr
     activation_k = [circuit.ohmic_activation_k, circuit.fast_activation_k]
     activation_k += [circuit.slow_activation_k] * 2 + [circuit.diffusion_activation_k] * 2
     # Cables and holders add resistance that is no part of the cell, and so says nothing of its diffusion.
-    contact = rng.exponential(0.06, count) * (rng.random(count) < 0.3) * spread.dynamics**2
+    contact_v_per_c = rng.exponential(0.06, count) * (rng.random(count) < 0.3) * spread.dynamics**2
     return EcmCells(
         ocv_v=ocv_v,
         hysteresis_v=hysteresis_v,
@@ -133,7 +137,7 @@ def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spr
         activation_k=np.array(activation_k)[:, None]
         * factor(0.15 * spread.dynamics)
         * factor(0.2 * spread.dynamics, 6),
-        contact_v_per_c=contact,
+        contact_v_per_c=contact_v_per_c,
         saturation_v=circuit.saturation_v * factor(0.6 * spread.dynamics),
         charge_resistance_ratio=factor(0.04 + 0.08 * spread.dynamics),
         hysteresis_per_cycle=22 * factor(0.7),

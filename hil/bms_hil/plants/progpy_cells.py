@@ -34,7 +34,7 @@ class ProgPyCell:
         self._state = self._rested((1 - soc) * above)
 
     def _rested(self, drawn_a_s: float) -> Any:
-        """With each electrode's surface as full as its bulk."""
+        """The state after that charge has been drawn, with each electrode's surface as full as its bulk."""
         state = self._model.initialize()
         if self._circuit:
             state["qb"] = state["qb"] - drawn_a_s

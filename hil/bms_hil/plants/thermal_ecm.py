@@ -1,6 +1,6 @@
 """A thermal multi-RC equivalent circuit with hysteresis, stepped for many cells at once.
 
-It is on purpose not the filter's circuit: it has more branches, time constants that differ from cell to cell and
+It is on purpose not the EKF's circuit: it has more branches, time constants that differ from cell to cell and
 grow in the cold, hysteresis that depends on the charge, and a core that is warmer than its thermometer.
 """
 
@@ -8,18 +8,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bms_hil.number import Number
 from bms_runtime.cell.ecm import ROOM_C, coldness
 from bms_runtime.util.arrays import Array
 
 TABLE_SOC = np.linspace(-0.3, 1.3, 321)
-# The rows of a per-branch parameter. The first two saturate together, and the last two are lags of the SoC.
+# The rows of a per-branch parameter. The first two saturate together, and the last two shift the surface SoC.
 OHMIC, FAST, SLOW, SLOWEST, DIFFUSION, DEEP_DIFFUSION = range(6)
 
 
 @dataclass(frozen=True)
 class EcmCells:
-    """The last axis of every array runs over the cells. Tables have a row per `TABLE_SOC`."""
+    """The parameters of many cells.
+
+    The last axis of every array runs over the cells. Tables have a row per `TABLE_SOC`.
+    """
 
     ocv_v: Array
     hysteresis_v: Array
@@ -43,12 +45,12 @@ class EcmCells:
 @dataclass
 class ThermalEcm:
     cells: EcmCells
-    soc: Number = 1.0
-    ambient_c: Number = ROOM_C
-    hysteresis: Number = 1.0
-    warmth_k: Number = 0.0
-    lagged_c_rate: Number = 0.0
-    _fading: Number = field(init=False, repr=False)
+    soc: float | Array = 1.0
+    ambient_c: float | Array = ROOM_C
+    hysteresis: float | Array = 1.0
+    warmth_k: float | Array = 0.0
+    branch_c_rate: float | Array = 0.0
+    _fading: float | Array = field(init=False, repr=False)
     _tables: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -57,10 +59,10 @@ class ThermalEcm:
         self._tables = np.stack([cells.ocv_v.T, cells.hysteresis_v.T, cells.resistance_shape.T], axis=-1).reshape(-1, 3)
 
     @property
-    def temperature_c(self) -> Number:
+    def temperature_c(self) -> Array:
         return self.ambient_c + self.cells.surface_share * self.warmth_k
 
-    def step(self, c_rate: Number, dt_s: float) -> Array:
+    def step(self, c_rate: float | Array, dt_s: float) -> Array:
         """Hold a C-rate for `dt_s` and return each cell's terminal voltage."""
         cells = self.cells
         core_c = self.ambient_c + self.warmth_k
@@ -72,8 +74,8 @@ class ThermalEcm:
         hysteresis = self.hysteresis + cells.fading_share * (self._fading - self.hysteresis)
         slowing = np.exp(cells.activation_k * coldness(core_c))
         keep = np.exp(-dt_s / (cells.tau_s * np.sqrt(np.sqrt(slowing))))
-        self.lagged_c_rate = c_rate + (self.lagged_c_rate - c_rate) * keep
-        branch = cells.gain_per_c * slowing * self.lagged_c_rate
+        self.branch_c_rate = c_rate + (self.branch_c_rate - c_rate) * keep
+        branch = cells.gain_per_c * slowing * self.branch_c_rate
         surface = self.soc + branch[DIFFUSION] + branch[DEEP_DIFFUSION]
         ocv_v, hysteresis_v, shape = self._look_up(surface)
         transfer_v = cells.saturation_v * np.arcsinh((branch[OHMIC] + branch[FAST]) / cells.saturation_v)

@@ -47,7 +47,7 @@ class Link(Device):
 
 
 class Pylontech(Device):
-    """Behind an slcan adapter."""
+    """A CAN battery behind an slcan adapter."""
 
     def report(self, state: PackState) -> bytes:
         words = round(100 * state.voltage_v), round(10 * state.current_a), round(10 * state.temperature_c)

@@ -8,7 +8,10 @@ from select import select
 
 
 class VirtualPort:
-    """`path` is a link to the terminal, as in /dev/serial/by-id, so it keeps its name when plugged in again."""
+    """A serial port that can be unplugged.
+
+    `path` is a link to the terminal, as in /dev/serial/by-id, so it keeps its name when plugged in again.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -32,13 +35,16 @@ class VirtualPort:
             os.close(self._ends.pop())
 
     def write(self, data: bytes) -> None:
-        """Like a wire, it drops what nobody reads."""
+        """Send bytes. Like a wire, it drops what nobody reads."""
         if self._ends and data:
             with suppress(BlockingIOError):
                 os.write(self._ends[0], data)
 
     def delivered(self) -> None:
-        """The kernel passes bytes on in its own time, unless it is asked for them."""
+        """Make what was written readable now.
+
+        The kernel passes bytes on in its own time, unless it is asked for them.
+        """
         select(self._ends[1:], [], [], 0)
 
     def read(self, timeout_s: float) -> bytes:

@@ -24,7 +24,9 @@ _RESEND_S = 0.2
 
 
 class DaemonProcess:
-    """Returns once the daemon says that it is running. `log` gathers its standard error.
+    """A running daemon.
+
+    The constructor returns once it says that it is running. `log` gathers its standard error.
 
     With `first_line`, which sets its clocks, it runs in lock-step.
     """
@@ -77,7 +79,10 @@ class DaemonProcess:
         return self.stdout.readline() if select([self.stdout], [], [], _PATIENCE_S)[0] else b""
 
     def ask(self, route: str, body: bytes | None = None, **headers: str) -> tuple[int, bytes]:
-        """An underscore in a header's name stands for a hyphen."""
+        """Make an HTTP request, and return its status and body.
+
+        An underscore in a header's name stands for a hyphen.
+        """
         request = Request(self.address + route, body, {name.replace("_", "-"): text for name, text in headers.items()})
         try:
             with build_opener(ProxyHandler({})).open(request, timeout=_PATIENCE_S) as response:
@@ -129,7 +134,7 @@ class LockStep:
         )
 
     def step(self, state: PackState, patience_s: float = _PATIENCE_S) -> bytes:
-        """Return the answer's payload."""
+        """Send a measurement, and return the answer's payload."""
         frame = self._device.report(state)
         deadline_s = time.monotonic() + patience_s
         while time.monotonic() < deadline_s:

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_hil.number import Number
 from bms_runtime.soh.history import QV_POINTS
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, Values
 
 
 @dataclass(frozen=True)
 class RateStress:
-    """Wear per cycle is flat at low rates and rises as a power of the rate beyond a bend.
+    """How C-rates wear a cell.
+
+    Wear per cycle is flat at low rates and rises as a power of the rate beyond a bend.
 
     The ranges of `random` span what the ageing sets show: from no effect between 0.25 and 0.5 C, to about the square
     of the charge rate in fast charging; and a far weaker effect of the discharge rate.
@@ -27,8 +28,8 @@ class RateStress:
         charge_bend_c_rate, discharge_bend_c_rate = np.exp(rng.uniform(np.log([0.9, 2.0]), np.log([3.5, 10.0])))
         return RateStress(charge_bend_c_rate, rng.uniform(1.2, 2.2), discharge_bend_c_rate, rng.uniform(0.002, 0.02))
 
-    def wear(self, charge_c_rate: Number, discharge_c_rate: Number) -> Number:
-        """Per cycle, as a multiple of that at very low rates."""
+    def wear(self, charge_c_rate: Values, discharge_c_rate: Values) -> Values:
+        """The wear per cycle, as a multiple of that at very low rates."""
         return (1 + (charge_c_rate / self.charge_bend_c_rate) ** self.charge_power) * (
             1 + discharge_c_rate / self.discharge_bend_c_rate
         )

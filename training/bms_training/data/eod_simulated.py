@@ -10,7 +10,6 @@ from bms_hil.experiments.cycler import Sensor
 from bms_hil.experiments.fleet import Fleet
 from bms_hil.loads.duties import random_duty
 from bms_hil.loads.generator import log_uniform
-from bms_hil.number import Number
 from bms_hil.plants.electrochemistry import ElectrochemicalCells
 from bms_hil.plants.population import CHEMISTRY_KNOWN, CURVE_KNOWN, FITTED, random_cells, random_profile
 from bms_hil.plants.thermal_ecm import ThermalEcm
@@ -33,7 +32,7 @@ _FINE_SHARE = 0.35
 class _Electrochemical(ElectrochemicalCells):
     """Takes C-rates."""
 
-    def step(self, current_a: Number, dt_s: float) -> Array:
+    def step(self, current_a: float | Array, dt_s: float) -> Array:
         parts = math.ceil(dt_s / 40)
         return [ElectrochemicalCells.step(self, 2.1 * current_a, dt_s / parts) for _ in range(parts)][-1]
 
@@ -91,7 +90,7 @@ def _use(
     v_per_c = (
         0.45
         if isinstance(plant, _Electrochemical)
-        else -profile.circuit.parts_v(0.5, EcmState.under(1, 1), plant.ambient_c)[1]
+        else -profile.circuit.parts_v(0.5, EcmState.under(1, 1), float(plant.ambient_c))[1]
     )
     highest_c_rate = float(np.clip(0.4 / v_per_c, 0.8, 4.5))
     pace_c_rate = rng.uniform(0.3, highest_c_rate) if rng.random() < 0.7 else log_uniform(rng, 0.015, 0.5)

@@ -6,7 +6,6 @@ import numpy as np
 from msgspec.structs import astuple
 
 from bms_hil.experiments.recording import Recording
-from bms_hil.number import Number
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.soc.inputs import SocTokens
 from bms_runtime.soc.spans import Span, Spans
@@ -38,8 +37,8 @@ def through_sensors(recording: Recording, rng: np.random.Generator) -> Recording
     """Gain errors, offsets, noise, dead bands, coarse steps and at times no thermometer."""
     shape = recording.soc.shape
 
-    def some(share: float, values: Number) -> Array:
-        return values * (rng.random(shape[1]) < share)
+    def some(share: float, values: float | Array) -> Array:
+        return np.multiply(values, rng.random(shape[1]) < share)
 
     def noise(most: float) -> Array:
         return some(0.4, rng.uniform(0, most, shape[1])) * rng.standard_normal(shape, np.float32)
