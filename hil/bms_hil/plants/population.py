@@ -1,6 +1,8 @@
 """Random types of cell, and cells that differ from a type. No measured cell goes into either."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +12,6 @@ from bms_runtime.cell.ecm import DIFFUSION_TAU_S, FAST_TAU_S, SLOW_TAU_S, SOC_PO
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.util.arrays import Array
 
-# Of a layered cathode: the range of its potential in an empty cell, and of the power with which that rises.
-_CATHODES = {"nmc": (3.55, 3.75, 1.0, 2.0), "nca": (3.5, 3.65, 0.95, 1.4), "lco": (3.8, 3.92, 1.8, 3.0)}
 _GRAPHITE_V = 0.085
 
 
@@ -32,53 +32,102 @@ CURVE_KNOWN = Spread(0.006, 0.004, 1.0, 0.012, 0.12)
 FITTED = Spread(0.005, 0.003, 0.25, 0.012, 0.15)
 
 
+def _layered_oxide_v(
+    rng: np.random.Generator, soc: Array, empty_v: tuple[float, float], power: tuple[float, float], nickel: bool
+) -> Array:
+    """A potential that rises from `empty_v` as a `power` of the SoC, each drawn from its range. Nickel adds a bump."""
+    low_v = rng.uniform(*empty_v)
+    high_v = rng.uniform(4.15, 4.195) + _GRAPHITE_V
+    nickel_v = max(rng.uniform(-0.02, 0.05), 0) * np.exp(-(((soc - rng.uniform(0.8, 0.87)) / 0.08) ** 2))
+    return low_v + (high_v - low_v) * soc ** rng.uniform(*power) + nickel_v * nickel
+
+
+def _phosphate_v(rng: np.random.Generator, soc: Array) -> Array:
+    """A plateau, with a steep rise just before full."""
+    top_v = rng.uniform(0.1, 0.24) * np.exp((soc - 1) / rng.uniform(0.005, 0.016))
+    return rng.normal(3.42, 0.004) + rng.uniform(0.004, 0.025) * soc + top_v
+
+
+@dataclass(frozen=True)
+class _Design:
+    """What the random types of one chemistry are drawn from."""
+
+    cathode_v: Callable[[np.random.Generator, Array], Array]
+    silicon: bool  # Whether the anode may hold some.
+    last_stage_soc: tuple[float, float]  # The range in which graphite's last step lies.
+    empty_rise: float  # A factor on the anode's rise towards empty.
+    diffusion_soc_per_c: float
+    least_saturation_v: float
+    least_hysteresis_v: float
+    least_cutoff_v: float
+    full_v: float
+
+
+_NMC = _Design(
+    cathode_v=partial(_layered_oxide_v, empty_v=(3.55, 3.75), power=(1.0, 2.0), nickel=True),
+    silicon=True,
+    last_stage_soc=(0.52, 0.65),
+    empty_rise=1.0,
+    diffusion_soc_per_c=0.018,
+    least_saturation_v=0.2,
+    least_hysteresis_v=0.004,
+    least_cutoff_v=2.5,
+    full_v=4.2,
+)
+_DESIGNS = {
+    "nmc": _NMC,
+    "nca": replace(_NMC, cathode_v=partial(_layered_oxide_v, empty_v=(3.5, 3.65), power=(0.95, 1.4), nickel=True)),
+    "lco": replace(_NMC, cathode_v=partial(_layered_oxide_v, empty_v=(3.8, 3.92), power=(1.8, 3.0), nickel=False)),
+    "lfp": _Design(
+        cathode_v=_phosphate_v,
+        silicon=False,
+        last_stage_soc=(0.62, 0.78),
+        empty_rise=1.5,
+        diffusion_soc_per_c=0.04,
+        least_saturation_v=0.04,
+        least_hysteresis_v=0.012,
+        least_cutoff_v=2.0,
+        full_v=3.6,
+    ),
+}
+
+
 def random_profile(rng: np.random.Generator, chemistry: str) -> CellProfile:
     """A type of 1 Ah, from a power cell to an energy cell."""
-    lfp = chemistry == "lfp"
+    design = _DESIGNS[chemistry]
     soc = SOC_POINTS[1:-1]
-    ocv_v = ocv_table_v(soc, _cathode_v(rng, chemistry, soc) - _anode_v(rng, lfp, soc))
+    ocv_v = ocv_table_v(soc, design.cathode_v(rng, soc) - _anode_v(rng, design, soc))
     level = SOC_POINTS.clip(0, 1)
     size = log_uniform(rng, 0.3, 1.8)
     shape = 1 + log_uniform(rng, 0.4, 4) * np.exp(-level / log_uniform(rng, 0.05, 0.4)) + rng.uniform(0, 0.7) * level**4
-    gains = size * np.array([0.055, 0.022, 0.024, 0.04 if lfp else 0.018]) * np.exp(rng.normal(0, 0.35, 4))
+    gains = size * np.array([0.055, 0.022, 0.024, design.diffusion_soc_per_c]) * np.exp(rng.normal(0, 0.35, 4))
     activations_k = np.array([3000, 2500, 3500, 4500]) * np.exp(rng.normal(0, 0.25, 4))
     if rng.random() < 0.2:  # Measured through cables and a holder, which the cold does not change.
         cables_v_per_c = rng.uniform(0.02, 0.15)
         activations_k[0] *= gains[0] / (gains[0] + cables_v_per_c)
         gains[0] += cables_v_per_c
-    saturation_v = log_uniform(rng, 0.04 if lfp else 0.2, 0.9)
-    hysteresis_v = rng.uniform(0.012 if lfp else 0.004, 0.025)
+    saturation_v = log_uniform(rng, design.least_saturation_v, 0.9)
+    hysteresis_v = rng.uniform(design.least_hysteresis_v, 0.025)
     shape /= np.interp(0.5, SOC_POINTS, shape)
     values = [*gains.tolist(), *activations_k.tolist(), saturation_v, hysteresis_v]
     circuit = Circuit(SOC_POINTS, ocv_v, shape, *values)
-    cutoff_v = float(np.clip(ocv_v[1] - 0.1, 2.0 if lfp else 2.5, 3.0))
-    return CellProfile("simulated", chemistry, 1.0, 1.0, cutoff_v, 3.6 if lfp else 4.2, circuit, "Simulated.")
+    cutoff_v = float(np.clip(ocv_v[1] - 0.1, design.least_cutoff_v, 3.0))
+    return CellProfile("simulated", chemistry, 1.0, 1.0, cutoff_v, design.full_v, circuit, "Simulated.")
 
 
-def _cathode_v(rng: np.random.Generator, chemistry: str, soc: Array) -> Array:
-    if chemistry == "lfp":
-        top_v = rng.uniform(0.1, 0.24) * np.exp((soc - 1) / rng.uniform(0.005, 0.016))
-        return rng.normal(3.42, 0.004) + rng.uniform(0.004, 0.025) * soc + top_v
-    lowest_v, highest_v, least_power, most_power = _CATHODES[chemistry]
-    empty_v = rng.uniform(lowest_v, highest_v)
-    full_v = rng.uniform(4.15, 4.195) + _GRAPHITE_V
-    nickel_v = max(rng.uniform(-0.02, 0.05), 0) * np.exp(-(((soc - rng.uniform(0.8, 0.87)) / 0.08) ** 2))
-    return empty_v + (full_v - empty_v) * soc ** rng.uniform(least_power, most_power) + nickel_v * (chemistry != "lco")
-
-
-def _anode_v(rng: np.random.Generator, lfp: bool, soc: Array) -> Array:
+def _anode_v(rng: np.random.Generator, design: _Design, soc: Array) -> Array:
     """Graphite's stages, its rise towards empty, and in some cells the long slope of silicon."""
 
     def stage(at: float, width: float) -> Array:
         return 1 / (1 + np.exp((soc - at) / width))
 
-    silicon_v = 0.0 if lfp else max(rng.uniform(-0.2, 0.25), 0) * stage(rng.uniform(0.08, 0.15), 0.035)
+    silicon_v = max(rng.uniform(-0.2, 0.25), 0) * stage(rng.uniform(0.08, 0.15), 0.035) if design.silicon else 0.0
     return (
         _GRAPHITE_V
-        + rng.uniform(0.03, 0.042) * stage(rng.uniform(0.62, 0.78) if lfp else rng.uniform(0.52, 0.65), 0.025)
+        + rng.uniform(0.03, 0.042) * stage(rng.uniform(*design.last_stage_soc), 0.025)
         + rng.uniform(0.06, 0.09) * stage(rng.uniform(0.15, 0.27), 0.05)
         + silicon_v
-        + rng.uniform(0.15, 0.45) * (1 + lfp / 2) * np.exp(-soc / rng.uniform(0.025, 0.05))
+        + rng.uniform(0.15, 0.45) * design.empty_rise * np.exp(-soc / rng.uniform(0.025, 0.05))
         + rng.uniform(0.1, 0.6) * np.exp(-soc / 0.01)
     )
 
@@ -86,7 +135,7 @@ def _anode_v(rng: np.random.Generator, lfp: bool, soc: Array) -> Array:
 def random_cells(profile: CellProfile, rng: np.random.Generator, count: int, spread: Spread) -> EcmCells:
     circuit = profile.circuit
     level = TABLE_SOC.clip(0, 1)[:, None]
-    curve_v = min(spread.curve_v, 0.005) if profile.chemistry == "lfp" else spread.curve_v
+    curve_v = min(spread.curve_v, 0.005) if profile.traits.flat_ocv else spread.curve_v
 
     def factor(sigma: float, *rows: int) -> Array:
         return np.exp(rng.normal(0, sigma, (*rows, count)))

@@ -16,6 +16,7 @@ from bms_runtime.util.arrays import Array
 from bms_training.data.splits import Role, cell_role, run_role
 
 _COLUMNS = ["Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC", "Reference SoC / 1"]
+_UNSTATED_CATHODES = {"nasa": "lco"}  # By data set. NASA's is taken to be what its built-in cell is.
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,11 @@ def _ageing_cell(row: Any, cycles: pd.DataFrame, curves: pd.DataFrame | None) ->
         own = curves.groupby("direction", observed=True)
         tables = {str(direction): group[["cycle", *QV_COLUMNS]].to_numpy(float) for direction, group in own}
         history = with_curves(history, tables, nominal_ah)
-    # A blend goes by its first part. NASA does not state its cathode; the built-in cell takes it as LCO.
-    chemistry = next((name for name in CHEMISTRIES if row.chemistry.lower().startswith(name)), "lco")
-    return AgeingCell(row.dataset, row.cell, CellKind(chemistry, nominal_ah), row.cycle_life_80, history)
+    kind = CellKind(_chemistry(row.dataset, row.chemistry), nominal_ah)
+    return AgeingCell(row.dataset, row.cell, kind, row.cycle_life_80, history)
+
+
+def _chemistry(dataset: str, stated: str) -> str:
+    """The table's name for what a data set states, or "other". A blend goes by its first part."""
+    known = (name for name in CHEMISTRIES if stated.lower().startswith(name))
+    return next(known, _UNSTATED_CATHODES.get(dataset, "other"))

@@ -85,5 +85,6 @@ def drive_snapshots(
 def _as_chosen(own: Cell, cells: dict[str, Cell], rng: np.random.Generator) -> Cell:
     if rng.random() < 0.6:
         return own
-    chemistry = own.profile.chemistry
-    return as_generic(own, chemistry if chemistry == "lfp" or rng.random() < 0.6 else "nmc", cells)
+    # A user may take any sloping cell for NMC, but not one with a plateau.
+    named_rightly = own.profile.traits.flat_ocv or rng.random() < 0.6
+    return as_generic(own, own.profile.chemistry if named_rightly else "nmc", cells)

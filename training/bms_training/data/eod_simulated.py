@@ -42,11 +42,12 @@ def simulated_snapshots(cells: dict[str, Cell], rng: np.random.Generator) -> Ite
     while True:
         heavy = rng.random() < _HEAVY_SHARE
         cell, plant = _fleet(cells, heavy, rng)
-        profile, lfp = cell.profile, cell.profile.chemistry == "lfp"
-        cutoff_v = profile.cutoff_v + np.maximum(rng.uniform(-0.5, 0.8 if lfp else 0.55, _FLEET), 0)
+        profile = cell.profile
+        flat_ocv = profile.traits.flat_ocv
+        cutoff_v = profile.cutoff_v + np.maximum(rng.uniform(-0.5, 0.8 if flat_ocv else 0.55, _FLEET), 0)
         cutoff_v -= rng.uniform(0, 0.2, _FLEET) * (rng.random(_FLEET) < 0.15)
         if heavy or isinstance(plant, _Electrochemical):
-            cutoff_v = rng.uniform(2.9, 3.3, _FLEET) - 0.45 * lfp
+            cutoff_v = rng.uniform(2.9, 3.3, _FLEET) - 0.45 * flat_ocv
         fleet = Fleet(plant, _FLEET)
         endings = _use(fleet, plant, cell, cutoff_v, heavy, rng)
         for log, own, own_v in zip(fleet.logs(), endings, cutoff_v, strict=True):

@@ -9,9 +9,9 @@ from bms_hil.wear.stress import random_curves
 from bms_runtime.soh.history import EARLY_CYCLES, MIN_MEASUREMENTS, CellKind, Curves, History
 from bms_runtime.util.arrays import Array
 
-_OXIDES = ("nmc", "nca", "lco")
-_CHEMISTRIES = (*_OXIDES, "lfp", "other")
-_CHEMISTRY_SHARES = (0.35, 0.12, 0.18, 0.25, 0.1)
+# The recipe's own mix, so that a new row in the table of chemistries changes no draw.
+_OXIDE_SHARES = {"nmc": 0.35, "nca": 0.12, "lco": 0.18}
+_CHEMISTRY_SHARES = _OXIDE_SHARES | {"lfp": 0.25, "other": 0.1}
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -30,8 +30,8 @@ def sibling(record: History, kind: CellKind, rng: np.random.Generator) -> tuple[
     """Another cell of the same test. Without such a blur the networks learn each cell by heart."""
     stretch, depth = np.exp(rng.normal(0, [0.08, 0.06]))
     record = _scaled(record, stretch, rng.normal(0, 0.003), depth)
-    if kind.chemistry in _OXIDES and rng.random() < 0.12:
-        kind = replace(kind, chemistry=str(rng.choice(_OXIDES)))
+    if kind.chemistry in _OXIDE_SHARES and rng.random() < 0.12:
+        kind = replace(kind, chemistry=str(rng.choice(list(_OXIDE_SHARES))))
     return _disturbed(record, rng) if rng.random() < 0.15 else record, kind
 
 
@@ -96,7 +96,7 @@ def _unknown_test(record: History, chemistry: str | None, rng: np.random.Generat
             rates * np.exp(rng.normal(0, 0.1, len(steady))) for rates in (charge_c_rate, discharge_c_rate)
         )
     record = replace(record, charge_c_rate=charge_c_rate, discharge_c_rate=discharge_c_rate)
-    chemistry = chemistry or str(rng.choice(_CHEMISTRIES, p=_CHEMISTRY_SHARES))
+    chemistry = chemistry or str(rng.choice(list(_CHEMISTRY_SHARES), p=list(_CHEMISTRY_SHARES.values())))
     return _disturbed(record, rng) if rng.random() < 0.6 else record, CellKind(chemistry, 1.0)
 
 

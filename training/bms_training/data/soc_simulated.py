@@ -38,7 +38,7 @@ def population_examples(count: int, length: int, rng: np.random.Generator) -> Ex
         types = [_random_type(rng) for _ in range(_TYPES)]
         part = _examples(types, per_type, _CLOCKS[len(parts) % len(_CLOCKS)], length, rng)
         # Or the cells of which least can be known would rule the loss.
-        scale = [(0.5 if p.chemistry == "lfp" else 1) * (0.5 if s is CHEMISTRY_KNOWN else 1) for p, s in types]
+        scale = [(0.5 if p.traits.flat_ocv else 1) * (0.5 if s is CHEMISTRY_KNOWN else 1) for p, s in types]
         part["weight"] *= np.repeat(scale, per_type * WINDOWS_PER_CELL).astype(np.float32)[:, None]
         parts.append(part)
     return join(*parts)

@@ -32,7 +32,7 @@ def stranger_examples(
             *chosen, curve = (_disguised(run, own, twin, scale) for run in (*chosen, slow))
             profile = _borrowed(twin, curve, copy % 5 < 3, rng)
         part = measured_examples(profile, chosen, count // copies, length, rng)
-        part["weight"] *= (0.5 if own.chemistry == "lfp" else 1) * (0.5 if copy % 5 == 3 else 1)
+        part["weight"] *= (0.5 if own.traits.flat_ocv else 1) * (0.5 if copy % 5 == 3 else 1)
         parts.append(part)
     return join(*parts)
 
@@ -47,5 +47,5 @@ def _borrowed(twin: CellProfile, slow: Run, curve_known: bool, rng: np.random.Ge
     profile = replace(twin, circuit=circuit, slow_capacity_ah=twin.nominal_capacity_ah, fitted=False)
     if curve_known:
         return with_curve(profile, np.array([slow.time_s, slow.voltage_v, slow.current_a]), "A slow discharge")
-    other = sibling(twin, rng, 1.2 if twin.chemistry != "lfp" else 0.5).circuit
+    other = sibling(twin, rng, 0.5 if twin.traits.flat_ocv else 1.2).circuit
     return replace(profile, circuit=replace(circuit, ocv_v=other.ocv_v))

@@ -65,7 +65,7 @@ def _full_rows(run: Run, profile: CellProfile) -> list[int]:
     charge = run.charge_ah() / profile.nominal_capacity_ah
     full = _tapering(run, profile) & (run.voltage_v > profile.full_v - _HELD_V)
     # A log may begin just after a charge. LFP sags far from its limit, but no other charge of it rests so high.
-    rested_v = 3.4 if profile.chemistry == "lfp" else profile.full_v - 0.04
+    rested_v = profile.traits.rested_full_v or profile.full_v - 0.04
     first_c_rate = run.current_a[0] / profile.nominal_capacity_ah
     if first_c_rate > -_LIGHT_C_RATE:
         full[0] = first_c_rate < _CHARGING_C_RATE and run.voltage_v[0] > rested_v

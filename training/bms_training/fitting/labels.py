@@ -20,7 +20,6 @@ WHAT_TO_RECORD = (
     "discharges that each start full."
 )
 SLOW_C_RATE = 0.25
-_KNEE_V = {False: 3.05, True: 2.85}  # By whether the cell is LFP. Under this it is all but empty.
 _LEAST_DEPTH, _MOST_KEPT_BACK, _OVERSHOOT = 0.15, 0.12, 0.06
 _NEARLY_FULL = 0.965
 _LONGEST_RUN_S = 86_400.0
@@ -93,7 +92,7 @@ def _best_discharge(counts: list[Counted], profile: CellProfile, cutoff_v: float
             f"The logs never show the cell full: no charge tapers off at {profile.full_v:g} V, and no log begins at "
             f"rest near it (the highest voltage is {highest_v:.2f} V; check --chemistry). {WHAT_TO_RECORD}"
         )
-    empty_v = max(_KNEE_V[profile.chemistry == "lfp"], (cutoff_v or 0) + 0.03)
+    empty_v = max(profile.traits.knee_v, (cutoff_v or 0) + 0.03)
     found = [(at, run) for at, counted in enumerate(counts) for run in full_discharges(counted, empty_v)]
     if not found:
         raise InputError(
@@ -169,10 +168,11 @@ def _pieces(run: Run, full_rows: list[int]) -> list[Run]:
 
 def _placed(loose: list[Labelled], anchored: list[Labelled], curve: Run, profile: CellProfile) -> list[Labelled]:
     """Runs with no full point get the start at which their voltage best fits the cell's circuit."""
-    nominal_ah, flat = profile.nominal_capacity_ah, profile.chemistry == "lfp"
+    nominal_ah = profile.nominal_capacity_ah
     loose = [replace(p, run=replace(p.run, soc=p.run.charge_ah() / profile.slow_capacity_ah)) for p in loose]
     loose = [p for p in loose if depth(p.run) > _LEAST_DEPTH and np.ptp(p.run.soc) < 1 + _OVERSHOOT]
-    loose = [p for p in loose if not flat or p.run.voltage_v.min() < _KNEE_V[flat]]  # A plateau fits anywhere.
+    if profile.traits.flat_ocv:  # A plateau fits anywhere.
+        loose = [p for p in loose if p.run.voltage_v.min() < profile.traits.knee_v]
     if not loose:
         return []
     fixed = [part.run for part in anchored]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bms_bridge import InputError
+from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.manifest import ModelCard, range_key
 from bms_runtime.life.in_distribution import distribution_ranges
 from bms_runtime.life.qv_features import early_signs
@@ -135,7 +136,9 @@ def train_life(
 
 def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
     cells = [
-        cell for cell in cells if cell.kind.chemistry == "lfp" and cell.history.curves and cell.life_cycles > CUTS[-1]
+        cell
+        for cell in cells
+        if one_hot(cell.kind.chemistry)["lfp"] and cell.history.curves and cell.life_cycles > CUTS[-1]
     ]
     signs = np.array(
         [[early_signs(cell.history.take(cell.history.cycle <= cut), True) for cell in cells] for cut in CUTS]
