@@ -5,6 +5,7 @@ Charges are shares of the nominal capacity, and C-rates are magnitudes.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bms_runtime.signals.tuning import BRAKING_CHARGE, REST_C_RATE, STOP_S
 from bms_runtime.soc.ekf import Ekf
 from bms_runtime.soh.capacity import share_to_cutoff
 from bms_runtime.soh.tuning import CUTOFF_TOLERANCE_V
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, deviation, mean
 
 # A block's time in use, its time in longer pauses and its charge; then how things stood at its lowest voltage.
 BLOCK_COLUMNS = (
@@ -31,7 +32,7 @@ _EARLIER_BLOCKS = 280  # Of all the earlier ones together.
 _MOST_DISCHARGES = 24
 
 
-@dataclass(slots=True)
+@dataclass
 class DischargeRecord:
     """One discharge, from a recharge to the next."""
 
@@ -45,6 +46,11 @@ class DischargeRecord:
     # Of one that has ended, what is kept when its blocks are dropped.
     outline: Array = field(default_factory=lambda: np.zeros((2, 0)))
     mean_c_rate: float = 0.0
+
+    @cached_property
+    def dynamic(self) -> bool:
+        """Whether its load varied widely. Ask only once it is over."""
+        return deviation(self.blocks[:, C_RATE]) > tuning.DYNAMIC_END_SPREAD * mean(self.blocks[:, C_RATE])
 
 
 def outline(profile: CellProfile, blocks: Array) -> Array:

@@ -12,7 +12,7 @@ from bms_runtime.eod.discharge_log import C_RATE, VOLTAGE_V, DischargeLog, Disch
 from bms_runtime.signals.live import Signals
 from bms_runtime.soc.ekf import Ekf
 from bms_runtime.soc.live import LiveSoc, Residual
-from bms_runtime.util.arrays import Array, deviation, mean
+from bms_runtime.util.arrays import Array, deviation
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,7 @@ class ForecastState:
     @cached_property
     def dynamic_before(self) -> bool:
         """Whether the load varied widely in one of the last three discharges that reached a cut-off."""
-        loads = [one.blocks[:, C_RATE] for one in self.earlier if one.end and len(one.blocks) > 8][:3]
-        return any(deviation(c_rates) > tuning.DYNAMIC_END_SPREAD * mean(c_rates) for c_rates in loads)
+        return any(one.dynamic for one in [one for one in self.earlier if one.end and len(one.blocks) > 8][:3])
 
     @cached_property
     def power_like(self) -> float:

@@ -6,7 +6,7 @@ from bms_runtime.cell.cell import Cell
 from bms_runtime.estimate import Band
 from bms_runtime.power.energy import EnergyCurve, expected_load
 from bms_runtime.power.ratings import Ratings
-from bms_runtime.power.sop import Headroom, safe_shares
+from bms_runtime.power.sop import SafeShares
 from bms_runtime.power.time_to_full import ChargeForecast
 from bms_runtime.signals.live import Signals
 from bms_runtime.signals.measurement import Measurement
@@ -19,12 +19,12 @@ from bms_runtime.soh.health import Health
 class LivePower:
     curve: EnergyCurve | None = None
     charge: ChargeForecast | None = None
-    headroom: Headroom | None = None
+    shares: SafeShares | None = None
 
     def expire(self) -> None:
         self.curve = None
         self.charge = None
-        self.headroom = None
+        self.shares = None
 
     def usable(
         self, cell: Cell, signals: Signals, ekf: Ekf, health: Health, soc: Band, working_eod: Band | None
@@ -74,14 +74,14 @@ class LivePower:
         self, cell: Cell, ratings: Ratings, signals: Signals, ekf: Ekf, measured: Measurement, soc: Band
     ) -> tuple[float, float]:
         """The pack's charge and discharge currents. `soc` must be known."""
-        charge_a = ratings.max_charge_a
-        discharge_a = ratings.max_discharge_a
+        shares = self.shares
         # The spread of the cells can change at any reading, and the weakest one's voltage does not show it.
-        if self.headroom is None or measured.cells_v or not self.headroom.holds(ratings, signals):
+        if shares is None or measured.cells_v or not shares.serves(ratings, signals):
             assert soc.low is not None and soc.high is not None
-            charge_share, discharge_share, self.headroom = safe_shares(cell, ratings, signals, ekf, soc.low, soc.high)
-            charge_a *= charge_share
-            discharge_a *= discharge_share
+            shares = SafeShares.of(cell, ratings, signals, ekf, soc.low, soc.high)
+            self.shares = shares
+        charge_a = shares.charge * ratings.max_charge_a
+        discharge_a = shares.discharge * ratings.max_discharge_a
         for probe_c in measured.temperatures_c:
             if not ratings.charge_range_c[0] <= probe_c <= ratings.charge_range_c[1]:
                 charge_a = 0.0

@@ -106,35 +106,35 @@ class Pulse:
 
 
 @dataclass(slots=True)
-class Headroom:
-    """Both currents were at their ratings with voltage to spare, so they stay there while the voltage keeps near."""
+class SafeShares:
+    """The shares of the rated currents that the voltage limits allow. They serve until the conditions change."""
 
-    ratings: tuple[float, float, float, float]  # Those that it was found for: a restored pack may have others.
+    charge: float
+    discharge: float
+    ratings: tuple[float, float, float, float]  # A restored pack may have others.
     made_s: float
     cell_v: float
-    slack_v: float
+    c_rate: float
+    slack_v: float  # Where both are 1, how far the voltage may move before either could fall.
 
-    def holds(self, ratings: Ratings, signals: Signals) -> bool:
+    @staticmethod
+    def of(cell: Cell, ratings: Ratings, signals: Signals, ekf: Ekf, low_soc: float, high_soc: float) -> "SafeShares":
+        """Each is judged at the end of the SoC band that is nearer its limit."""
+        pulse = Pulse(cell.profile, ekf, signals.cell_c)
+        one_c_a = cell.pack_capacity_ah
+        low_v = signals.voltage_v
+        high_v = low_v + signals.spread.below_v + signals.spread.above_v
+        top_v = min(ratings.max_cell_v, max(cell.profile.full_v, high_v))
+        charge, charge_spare_v = pulse.safe_share(high_soc, ratings.max_charge_a / one_c_a, top_v - high_v)
+        discharge, spare_v = pulse.safe_share(low_soc, -ratings.max_discharge_a / one_c_a, low_v - ratings.min_cell_v)
+        slack_v = tuning.SLACK_SHARE * min(charge_spare_v, spare_v)
+        return SafeShares(charge, discharge, ratings.electrical, signals.elapsed_s, low_v, signals.c_rate, slack_v)
+
+    def serves(self, ratings: Ratings, signals: Signals) -> bool:
+        moved_v = abs(signals.voltage_v - self.cell_v)
+        steady = moved_v < tuning.SAME_V and abs(signals.c_rate - self.c_rate) < tuning.SAME_C_RATE
         return (
-            abs(signals.voltage_v - self.cell_v) < self.slack_v
-            and signals.elapsed_s - self.made_s < tuning.HEADROOM_RENEWAL_S
+            (steady or moved_v < self.slack_v)
+            and signals.elapsed_s - self.made_s < tuning.POWER_RENEWAL_S
             and self.ratings == ratings.electrical
         )
-
-
-def safe_shares(
-    cell: Cell, ratings: Ratings, signals: Signals, ekf: Ekf, low_soc: float, high_soc: float
-) -> tuple[float, float, Headroom | None]:
-    """The shares of the rated charge and discharge currents that the voltage limits allow.
-
-    Each is judged at the end of the SoC band that is nearer its limit.
-    """
-    pulse = Pulse(cell.profile, ekf, signals.cell_c)
-    one_c_a = cell.pack_capacity_ah
-    low_v = signals.voltage_v
-    high_v = low_v + signals.spread.below_v + signals.spread.above_v
-    top_v = min(ratings.max_cell_v, max(cell.profile.full_v, high_v))
-    charge, charge_spare_v = pulse.safe_share(high_soc, ratings.max_charge_a / one_c_a, top_v - high_v)
-    discharge, spare_v = pulse.safe_share(low_soc, -ratings.max_discharge_a / one_c_a, low_v - ratings.min_cell_v)
-    slack_v = tuning.HEADROOM_SHARE * min(charge_spare_v, spare_v)
-    return charge, discharge, Headroom(ratings.electrical, signals.elapsed_s, low_v, slack_v) if slack_v else None

@@ -38,7 +38,8 @@ class ChargeForecast:
     def serves(self, signals: Signals, ekf: Ekf) -> bool:
         return (
             signals.elapsed_s - self.made_s < tuning.CHARGE_RENEWAL_S
-            and abs(ekf.ecm_state.fast_c_rate - self.c_rate) < tuning.SAME_CHARGE_SHARE * self.c_rate
+            and abs(ekf.ecm_state.fast_c_rate - self.c_rate)
+            < tuning.SAME_CHARGE_SHARE * self.c_rate + tuning.SAME_C_RATE
         )
 
     def time_to_full_s(self, signals: Signals) -> float:

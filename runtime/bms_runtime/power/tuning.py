@@ -8,8 +8,11 @@ OVER_FULL_V = 0.05
 # State of power.
 PULSE_S = 10.0
 CIRCUIT_MARGIN = 0.15  # Of a pulse's voltage step, beyond the EKF's uncertainty of the resistance.
-HEADROOM_SHARE = 0.5  # Of the voltage to spare at the ratings, that may be used up before they are checked again.
-HEADROOM_RENEWAL_S = 60.0
+# It is worked out anew after this time, or once the voltage or the current has moved by this much.
+POWER_RENEWAL_S = 60.0
+SAME_V = 0.002
+SAME_C_RATE = 0.01
+SLACK_SHARE = 0.5  # With both currents at their ratings, the voltage may move by this share of what is to spare.
 
 # State of energy. Its discharge curve is worked out anew when the conditions have changed by this much.
 STANDARD_C_RATE = 0.2  # For a pack that has not shown a load of its own.

@@ -95,7 +95,7 @@ def _from_1(old: Document) -> Document:
             "level": _take(trace, "held_s changes", c_rate="level_c"),
         },
         "countdown": _renamed(old.pop("eod"), unplanned_c_rate="unplanned_c", pace_c_rate="pace_c"),
-        "power": {"curve": None, "charge": None, "headroom": None},  # The next sample works these out.
+        "power": {"curve": None, "charge": None, "shares": None},  # The next sample works these out.
     }
     countdown = under_way["countdown"]
     countdown["forecast"] = _named(countdown["forecast"], "low value high method note")

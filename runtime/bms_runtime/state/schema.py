@@ -425,7 +425,10 @@ class ChargeForecast(Stored):
     left_s: float
 
 
-class Headroom(Stored):
+class SafeShares(Stored):
+    charge: float
+    discharge: float
+    c_rate: float
     ratings: tuple[float, float, float, float]
     made_s: float
     cell_v: float
@@ -433,7 +436,7 @@ class Headroom(Stored):
 
 
 class Power(Stored):
-    headroom: Headroom | None
+    shares: SafeShares | None
     curve: EnergyCurve | None
     charge: ChargeForecast | None
 
