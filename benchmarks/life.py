@@ -111,9 +111,9 @@ def knee_row(case: Case, accept: Networks) -> list[object]:
 def held_out_and_train(data: Path, role: Role, left_out: str) -> tuple[list[AgeingCell], list[AgeingCell]]:
     """Every cell of a set that was left out is held out, whatever its role."""
     by_role = {name: ageing_cells(data, name) for name in get_args(Role)}
-    strangers = [cell for cells in by_role.values() for cell in cells if cell.dataset == left_out]
+    unseen = [cell for cells in by_role.values() for cell in cells if cell.dataset == left_out]
     held_out, train = ([cell for cell in by_role[name] if cell.dataset != left_out] for name in (role, "train"))
-    return held_out + strangers * (role == "test" or left_out != "oxford"), train
+    return held_out + unseen * (role == "test" or left_out != "oxford"), train
 
 
 def tables(given: argparse.Namespace) -> Iterator[tuple[list[str], Iterable[list[object]]]]:

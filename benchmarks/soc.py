@@ -13,7 +13,7 @@ from bms_training.data.splits import Role
 from bms_training.soc_scoring import Score, in_the_field, score
 from common import parser, print_table
 from soc_methods import METHODS
-from soc_unseen import fitted, stranger
+from soc_unseen import fitted, left_out
 
 # By method, the scores clean and in the field.
 Scores = list[tuple[Score, Score]]
@@ -61,13 +61,13 @@ def rows(data: Path, role: Role, store: Path, cases: list[str]) -> Iterator[list
             yield from group(label, target, {name: partial(load_cell, name) for name in names}, runs)
     runs = {name: drives(data, source.dataset, role, 0) for name, source in SOC_CELLS.items()}
     if "chemistry" in cases:
-        cells = {name: partial(stranger, data, store, name, False) for name in SOC_CELLS}
+        cells = {name: partial(left_out, data, store, name, False) for name in SOC_CELLS}
         if role == "test":  # It has no slow discharge, and is in no training at all.
             runs["turnigy, as lco"] = drives(data, "turnigy_graphene", role, 0)
             cells["turnigy, as lco"] = partial(load_cell, chemistry="lco", capacity_ah=5.0)
         yield from group("unseen, given chemistry and capacity", "4 / 5", dict(cells), runs)
     if "curve" in cases:
-        cells = {name: partial(stranger, data, store, name, True) for name in SOC_CELLS}
+        cells = {name: partial(left_out, data, store, name, True) for name in SOC_CELLS}
         yield from group("... and its OCV curve", "1.5 / 2.5", dict(cells), runs)
     if "fit" in cases:
         cells = {name: partial(fitted, data, store, name) for name in SOC_CELLS}

@@ -1,4 +1,4 @@
-"""Each measured cell as a stranger: no run of it goes into the network or the borrowed circuit."""
+"""Each measured cell left out: no run of it goes into the network or the borrowed circuit."""
 
 import sys
 from functools import partial
@@ -26,7 +26,7 @@ def fold(data: Path, runs: Path, name: str) -> tuple[Path, Path]:
     return run, bundle
 
 
-def stranger(data: Path, runs: Path, name: str, with_curve: bool) -> Cell:
+def left_out(data: Path, runs: Path, name: str, with_curve: bool) -> Cell:
     source = SOC_CELLS[name]
     slow = room_slow_discharge(data, source.dataset)[0]
     donors = [donor for donor in CHEMISTRIES[source.chemistry].donors if donor != name]
@@ -51,7 +51,7 @@ def fitted(data: Path, runs: Path, name: str) -> Cell:
     """What `bms-train fit` and `bms-export` give. The reader passes on no reference column."""
     run, bundle = runs / f"fit-{name}", runs / f"fit-{name}-bundle"
     if not (bundle / MANIFEST_FILE).exists():
-        job = FitJob(fit_logs(data, name), stranger(data, runs, name, False), None, fold(data, runs, name)[0])
+        job = FitJob(fit_logs(data, name), left_out(data, runs, name, False), None, fold(data, runs, name)[0])
         fit(job, run, partial(print, file=sys.stderr))
         export_bundle([run], bundle)
     return load_cell(bundle=bundle)

@@ -141,7 +141,7 @@ MEASURED = {
     "ends": [],
     "load": [0, 1],
 }
-# and these are its own doubts and residuals, or small differences of its estimates. The others lie in between.
+# and these are its own sigmas and residuals, or small differences of its estimates. The others lie in between.
 FILTERS_OWN = {"context": [2], "state": [1, 2, 3, 5, 6, 7, 8, 14, 22, 52, 73], "ends": [1, 3, 7, 8, 9], "load": [3]}
 
 
@@ -190,7 +190,7 @@ def test_a_version_1_eod_network_gets_the_same_inputs_and_gives_the_same_end(mon
     # While the filter estimates what it did, nothing has an excuse to differ.
     same_filter = np.allclose(got["filter"], wanted["filter"], rtol=0, atol=1e-5)
     assert changed_features(got, wanted, same_filter) == []
-    # By the median, as under a restless load a small change may move the end to another peak.
+    # By the median, as under a dynamic load a small change may move the end to another peak.
     apart = np.median(np.abs(got["eod_s"] / wanted["eod_s"] - 1), axis=0)
     assert apart.max() < (0.001 if same_filter else 0.025)
 

@@ -60,7 +60,7 @@ def hil(*arguments):
     return invoke(app, *arguments)
 
 
-def test_the_suite_covers_every_fault_and_protocol_mostly_on_strangers():
+def test_the_suite_covers_every_fault_and_protocol_mostly_on_unseen_cells():
     suite = [kinds.read_scenario(path) for path in kinds.find_scenarios([])]
     assert {type(fault) for one in suite for fault in one.faults} == set(typing.get_args(kinds.Fault))
     assert {one.link["type"] for one in suite} == set(typing.get_args(kinds.Protocol))

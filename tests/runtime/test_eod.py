@@ -65,8 +65,8 @@ def test_peaks_bring_the_end_forward(cell):
 
 
 def test_earlier_discharges_teach_more_than_their_length_and_survive_a_restart(cell):
-    rng, stranger = np.random.default_rng(3), load_cell("nasa-18650")
-    cycler, estimator = cycler_for(sibling(stranger.profile, rng, 1.0), Sensor(noise_v=0.0002)), Estimator(stranger)
+    rng, nasa = np.random.default_rng(3), load_cell("nasa-18650")
+    cycler, estimator = cycler_for(sibling(nasa.profile, rng, 1.0), Sensor(noise_v=0.0002)), Estimator(nasa)
     errors, lengths = [], []
     for _ in range(14):
         cycler.plant.capacity_ratio = rng.normal(0.9, 0.025)
@@ -75,7 +75,7 @@ def test_earlier_discharges_teach_more_than_their_length_and_survive_a_restart(c
         lengths.append(len(discharge))
         recharge(cycler, estimator)
     assert np.mean(np.abs(errors[6:])) < 0.5 * np.mean(np.abs(np.diff(np.log(lengths[5:]))))
-    restarted = Estimator(stranger)
+    restarted = Estimator(nasa)
     restarted.restore_state(estimator.dump_state())
     opening = list(islice(cycler.discharge(repeat(-1.0), 15, 2.7), 40))
     assert list(map(restarted.step, opening)) == list(map(estimator.step, opening))

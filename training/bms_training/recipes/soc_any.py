@@ -11,7 +11,7 @@ from bms_training.calibration import calibrate
 from bms_training.data.cells import SOC_CELLS, fit_profile, room_slow_discharge, sound_soc_runs
 from bms_training.data.corpus import soc_runs
 from bms_training.data.examples import Examples, draw, join
-from bms_training.data.soc_strangers import stranger_examples
+from bms_training.data.soc_twins import twin_examples
 from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
 from bms_training.recipes.soc import (
@@ -57,7 +57,7 @@ def train_any(
             runs = [run for _, run in sound_soc_runs(soc_runs(data, dataset, role))]
             copies = 5 * max(round(count / _EXAMPLES_PER_COPY / 5), 1) if count >= 500 else 1
             slow = room_slow_discharge(data, dataset)[1]
-            return stranger_examples(profile_of(cell), runs, slow, copies, count, window_of(config), rng)
+            return twin_examples(profile_of(cell), runs, slow, copies, count, window_of(config), rng)
 
         return examples
 

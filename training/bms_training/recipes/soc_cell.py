@@ -35,7 +35,7 @@ def cell_examples(profile: CellProfile, runs: list[Run], count: int, length: int
 
 
 def cell_card(config: RunConfig, profile: CellProfile, runs: list[Run]) -> ModelCard:
-    """Beyond the measured temperatures the runtime doubts the network; beyond the others it does without."""
+    """Beyond the measured temperatures the runtime trusts the network less; beyond the others it does without."""
     temperature_c = np.nan_to_num(np.concatenate([run.temperature_c for run in runs]), nan=ROOM_C)
     coldest_c, warmest_c = np.quantile(temperature_c, [0.001, 0.999]).tolist()
     ranges = SIMULATED_RANGES | {

@@ -66,9 +66,10 @@ class Dynaformer(Network):
 
     @staticmethod
     def cases(state: Tensor) -> Tensor:
-        """One-hot: no earlier end, or one and a steady load, or one and a restless load. Each is calibrated apart."""
-        known, restless = (state[:, features.HAS_PAST_END] > 0.5).float(), (state[:, features.DYNAMIC] > 0.2).float()
-        return torch.stack([1 - known, known * (1 - restless), known * restless], dim=1)
+        """One-hot: no earlier end, or one and a steady load, or one and a dynamic load. Each is calibrated apart."""
+        known = (state[:, features.HAS_PAST_END] > 0.5).float()
+        dynamic = (state[:, features.DYNAMIC] > 0.2).float()
+        return torch.stack([1 - known, known * (1 - dynamic), known * dynamic], dim=1)
 
     def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
         return math.exp(outputs[0][1])

@@ -29,7 +29,7 @@ class EarlyLife(nn.Module):
     centre: Tensor
     inverse_spread: Tensor
     weights: Tensor
-    doubt: Tensor
+    doubt: Tensor  # A root of the weights' covariance. Released runs store it under this name.
     level: Tensor
     log_cuts: Tensor
 
@@ -45,8 +45,8 @@ class EarlyLife(nn.Module):
         """`signs` has, for each of `CUTS`, a row of `early_signs` per cell."""
         for at, rows in enumerate(signs[:, :, 3:]):
             centre, spread = rows.mean(axis=0), rows.std(axis=0) + 1e-6
-            weights, doubt, sigma = _bayesian_ridge((rows - centre) / spread, np.log(life_cycles))
-            fitted = (centre, 1 / spread, weights, doubt, [np.log(life_cycles).mean(), sigma])
+            weights, covariance_root, sigma = _bayesian_ridge((rows - centre) / spread, np.log(life_cycles))
+            fitted = (centre, 1 / spread, weights, covariance_root, [np.log(life_cycles).mean(), sigma])
             for buffer, values in zip(
                 (self.centre, self.inverse_spread, self.weights, self.doubt, self.level), fitted, strict=True
             ):

@@ -19,7 +19,7 @@ from bms_training.data.soc_measured import measured_examples
 _MOST_RUNS = 16
 
 
-def stranger_examples(
+def twin_examples(
     own: CellProfile, runs: list[Run], slow: Run, copies: int, count: int, length: int, rng: np.random.Generator
 ) -> Examples:
     """Of every five copies, three have their curve known, one their chemistry alone, and one a fitted profile."""
