@@ -20,6 +20,8 @@ class Audit:
         self._low, self._high = np.full(3, np.nan), np.full(3, np.nan)
         self._tail: np.ndarray | None = None
         self._held: np.ndarray | None = None
+        self._has_soc = False
+        self._lowest_soc = self._highest_soc = math.nan
         self._duration_s = self._charge_ah = self._discharge_ah = 0.0
         self._counted_ah = self._integrated_ah = 0.0
         self._least_count_ah = math.inf
@@ -34,7 +36,8 @@ class Audit:
             yield tidy
 
     def add(self, batch: Batch) -> Batch | None:
-        rows = np.stack([*batch[:4], *batch.counters_ah])
+        self._has_soc = batch.bms_soc is not None
+        rows = np.stack([*batch[:4], *batch.counters_ah, *([] if batch.bms_soc is None else [batch.bms_soc])])
         readable = np.isfinite(rows[:3]).all(axis=0)
         if not readable.all():
             self.unreadable += int((~readable).sum())
@@ -72,9 +75,15 @@ class Audit:
         self._charge_ah += float(charge_ah.sum())
         self._discharge_ah += float((charge_ah - net_ah).sum())
         self._weigh_sign(voltage_v, current_a)
-        if len(joined) > 4:
-            self._compare_counters(joined[4:], net_ah)
-        return Batch(*joined[:4, 1:])
+        counters_ah = joined[4:-1] if self._has_soc else joined[4:]
+        if len(counters_ah):
+            self._compare_counters(counters_ah, net_ah)
+        tidy = Batch(*joined[:4, 1:])
+        if not self._has_soc:
+            return tidy
+        self._lowest_soc = np.fmin.reduce(rows[-1], initial=self._lowest_soc)
+        self._highest_soc = np.fmax.reduce(rows[-1], initial=self._highest_soc)
+        return tidy._replace(bms_soc=rows[-1])
 
     def _weigh_sign(self, voltage_v: np.ndarray, current_a: np.ndarray) -> None:
         step_v, step_a, peak_a = np.diff(voltage_v), np.diff(current_a), np.abs(current_a).max()
@@ -101,6 +110,7 @@ class Audit:
             **{"v_first": first[0], "v_min": self._low[0], "v_max": self._high[0]},
             **{"i_first_a": first[1], "i_min_a": self._low[1], "i_max_a": self._high[1]},
             **{"temperature_min_c": self._low[2], "temperature_max_c": self._high[2]},
+            **{"bms_soc_min": self._lowest_soc, "bms_soc_max": self._highest_soc},
             **{"charge_ah": self._charge_ah, "discharge_ah": self._discharge_ah},
         }
         known = {name: float(f"{value:.12g}") if math.isfinite(value) else None for name, value in totals.items()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bms_bridge.sample import Sample
+from bms_bridge.sample import Sample, with_bms_soc
 
 
 class Batch(NamedTuple):
@@ -18,6 +18,7 @@ class Batch(NamedTuple):
     current_a: np.ndarray
     temperature_c: np.ndarray
     counters_ah: tuple[np.ndarray, ...] = ()
+    bms_soc: np.ndarray | None = None  # In all of a log's batches, or in none.
 
     def samples(self) -> Iterator[Sample]:
         unknown = np.isnan(self.temperature_c)
@@ -25,7 +26,10 @@ class Batch(NamedTuple):
         if unknown.any():
             columns[3] = repeat(None) if unknown.all() else np.where(unknown, np.array(None), self.temperature_c)
         rows = zip(*columns, strict=False)
-        return map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
+        plain = map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
+        if self.bms_soc is None or np.isnan(self.bms_soc).all():
+            return plain
+        return map(with_bms_soc, plain, self.bms_soc.tolist())
 
 
 @dataclass

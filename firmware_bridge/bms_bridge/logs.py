@@ -41,6 +41,7 @@ def read_log(path: str | os.PathLike[str], options: LogOptions | None = None) ->
 
     Yields:
         Samples in which positive current charges. An unreadable number is NaN, for the estimator to flag.
+        Each has `bms_soc`, which is None unless its row gives the BMS's own SoC.
 
     Raises:
         InputError: The file cannot be read, has no data rows, or needs an option. It is raised while iterating.

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from bms_bridge.bms_soc import SOC_SYMBOLS, soc_symbol
 from bms_bridge.errors import InputError
 from bms_bridge.units import UNITS, find_unit, symbols
 
@@ -22,10 +23,12 @@ class LogOptions:
         voltage_column: That of the voltage, likewise.
         current_column: That of the current.
         temperature_column: That of the temperature.
+        soc_column: That of the BMS's own SoC.
         time_unit: Such as "s", "ms" or "h".
         voltage_unit: Such as "V" or "mV".
         current_unit: Such as "A" or "mA".
         temperature_unit: Such as "K".
+        soc_unit: "%", "permille", or "1" for a fraction.
         sign: The file's own convention: "charge-positive" or "discharge-positive".
         decimal: The decimal mark, "point" or "comma". The other one then separates thousands.
         date_order: "day-first" or "month-first".
@@ -40,10 +43,12 @@ class LogOptions:
     voltage_column: str | None = None
     current_column: str | None = None
     temperature_column: str | None = None
+    soc_column: str | None = None
     time_unit: str | None = None
     voltage_unit: str | None = None
     current_unit: str | None = None
     temperature_unit: str | None = None
+    soc_unit: str | None = None
     sign: Sign | None = None
     decimal: Decimal | None = None
     date_order: DateOrder | None = None
@@ -55,6 +60,8 @@ class LogOptions:
             unit = getattr(self, f"{dimension}_unit", None)
             if unit is not None and not find_unit(dimension, unit):
                 raise InputError(f"'{unit}' is no unit of {dimension}. Choose from {symbols(dimension)}.")
+        if self.soc_unit is not None and not soc_symbol(self.soc_unit):
+            raise InputError(f"'{self.soc_unit}' is no unit of SoC. Choose from {SOC_SYMBOLS}.")
         for name, kind in (("sign", Sign), ("decimal", Decimal), ("date_order", DateOrder)):
             if getattr(self, name) not in (None, *get_args(kind)):
                 raise InputError(f"The {name} is {' or '.join(get_args(kind))}, not '{getattr(self, name)}'.")

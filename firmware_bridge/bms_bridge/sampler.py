@@ -8,6 +8,7 @@ from typing import NamedTuple
 VOLTAGE, CURRENT = "voltage_v", "current_a"
 CELL, TEMPERATURE = "cell_v.", "temperature_c."  # Followed by a number from 1.
 CELL_MIN, CELL_MAX = "cell_min_v", "cell_max_v"
+BMS_SOC = "bms_soc"
 MAX_CELLS = 1024
 _JITTER = 0.9  # Or a device that sends once a period would lose every other frame.
 
@@ -42,6 +43,12 @@ class Reading(NamedTuple):
     def cells_v(self) -> dict[int, float]:
         """By the cell's number."""
         return {int(name[len(CELL) :]): value for name, value in self.signals.items() if name.startswith(CELL)}
+
+    @property
+    def bms_soc(self) -> float | None:
+        """The device's own SoC from 0 to 1, or None where it gives none, a stale one or one out of range."""
+        soc = self.signals.get(BMS_SOC)
+        return soc if soc is not None and 0 <= soc <= 1 else None
 
 
 class Sampler:

@@ -56,6 +56,7 @@ def test_the_contract(tmp_path, name):
             assert (reading.voltage_v, reading.current_a, reading.temperatures_c[0]) == (13.2, -4.5, 21)
             assert all(0 <= reading.ages_s[signal] < 30 for signal in reading.signals)
             assert reading.clock or 0 <= time.monotonic() - reading.time_s < 10
+            assert reading.bms_soc == (0.5 if name in ("jbd", "daly", "jk") else None)
             if name not in ("file", "vedirect", "can"):
                 assert next_reading(source).cells_v == dict(enumerate(STATE.cells_v, 1))
 

@@ -11,20 +11,22 @@ from typing import Any
 
 import cantools
 
+from bms_bridge.bms_soc import reading_at_full, soc_symbol
 from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.formats import Frame
 from bms_bridge.can.signal_map import Signal, SignalMap
 from bms_bridge.errors import InputError
-from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
-from bms_bridge.units import Dimension, find_unit, own_unit
+from bms_bridge.sampler import BMS_SOC, CELL, CELL_MAX, CELL_MIN, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.units import Dimension, Unit, find_unit, own_unit
 
-_TARGETS: dict[str, tuple[str, Dimension]] = {
+_TARGETS: dict[str, tuple[str, Dimension | None]] = {
     "voltage": (VOLTAGE, "voltage"),
     "current": (CURRENT, "current"),
     "temperatures": (TEMPERATURE, "temperature"),
     "cells": (CELL, "voltage"),
     "cell_min": (CELL_MIN, "voltage"),
     "cell_max": (CELL_MAX, "voltage"),
+    "soc": (BMS_SOC, None),
 }
 _NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail|invalid|undefined|\berror|\binit", re.I)
 
@@ -70,6 +72,20 @@ class _Mapped:
         return round(value * self.scale + self.offset, 9)
 
 
+def _unit(dimension: Dimension | None, spec: Signal, signal: Any) -> Unit:
+    """The SoC has no dimension, and no unit that could be assumed."""
+    if spec.scale is not None:
+        return Unit("")
+    if dimension:
+        return find_unit(dimension, signal.unit or "") or own_unit(dimension)
+    if symbol := soc_symbol(signal.unit or ""):
+        return Unit(symbol, 1 / reading_at_full(symbol))
+    raise InputError(
+        f"soc: the DBC does not say that {signal.name} is in per cent or a fraction. Give the scale that makes it a "
+        f"fraction, as for per cent: soc = {{ signal = '{spec.signal}', scale = 0.01 }}."
+    )
+
+
 class DbcDecoder:
     """Several signals for voltage or for current are summed, once each of them has come anew."""
 
@@ -93,6 +109,8 @@ class DbcDecoder:
             if found:
                 self.names[key] = ", ".join(spec.signal for spec in specs)
             if len(found) > 1 and not target.endswith("."):
+                if key == "soc":
+                    raise InputError(f"soc takes one signal, not {len(found)}. Name the whole pack's.")
                 if key.startswith("cell"):
                     raise InputError(f"{key} takes one signal, not {len(found)}. List all cells under cells.")
                 self._parts[target] = [None] * len(found)
@@ -118,7 +136,15 @@ class DbcDecoder:
         return sorted(found, key=lambda pair: re.sub(r"\d+", lambda m: m[0].zfill(9), f"{pair[1].name} {pair[0].name}"))
 
     def _map(
-        self, key: str, target: str, dimension: Dimension, part: int, spec: Signal, message: Any, signal: Any, flip: int
+        self,
+        key: str,
+        target: str,
+        dimension: Dimension | None,
+        part: int,
+        spec: Signal,
+        message: Any,
+        signal: Any,
+        flip: int,
     ) -> None:
         def sibling(name: str) -> Any:
             name = name.replace("*", signal.name)
@@ -135,7 +161,7 @@ class DbcDecoder:
             selection.append((self._selectors[message.frame_id, selector.name], frozenset(member.multiplexer_ids)))
             member = selector
         field = _Field(message, signal, spec.signed)
-        unit = (spec.scale is None and find_unit(dimension, signal.unit or "")) or own_unit(dimension)
+        unit = _unit(dimension, spec, signal)
         labelled = [
             field.scaled(raw) for raw, text in (signal.choices or {}).items() if _NOT_AVAILABLE.search(str(text))
         ]

@@ -2,7 +2,7 @@
 
 from bms_bridge.can.formats import Frame
 from bms_bridge.options import Sign
-from bms_bridge.sampler import CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values
 
 _LIMITS, _CHARGE, _PACK, _CELLS = 0x351, 0x355, 0x356, 0x373
 # Per identifier, its 16-bit words: name, bits per unit, and whether signed.
@@ -13,7 +13,7 @@ _WORDS = {
         ("bms_discharge_limit_a", 10, True),
         ("bms_discharge_limit_v", 10, False),
     ),
-    _CHARGE: (("bms_soc", 100, False), ("bms_soh", 100, False)),
+    _CHARGE: ((BMS_SOC, 100, False), ("bms_soh", 100, False)),
     _PACK: ((VOLTAGE, 100, True), (CURRENT, 10, True), (TEMPERATURE + "1", 10, True)),
     _CELLS: ((CELL_MIN, 1000, False), (CELL_MAX, 1000, False)),
 }
@@ -34,6 +34,8 @@ class LowVoltageDecoder:
         for start, (name, per_unit, signed) in zip(range(0, len(frame.data) - 1, 2), words, strict=False):
             raw = int.from_bytes(frame.data[start : start + 2], "little", signed=signed)
             values[name] = None if raw == (-0x8000 if signed else 0xFFFF) else raw / per_unit
+        if BMS_SOC in values:  # Named only now, so that a log without this frame gets no empty column.
+            self.names["soc"] = f"{_CHARGE:#x}"
         self._full_v = values.get("bms_charge_limit_v") or self._full_v
         if current_a := values.get(CURRENT):
             values[CURRENT] = self._flip * current_a

@@ -68,15 +68,15 @@ class _Replay:
 
     def batches(self, decoder: Decoder) -> Iterator[Batch | None]:
         rows = (
-            (*reading[:3], fmean(reading.temperatures_c or [math.nan]))
+            (*reading[:3], fmean(reading.temperatures_c or [math.nan]), reading.bms_soc)
             for reading in self._readings(decoder)
             if reading and reading.voltage_v is not None and reading.current_a is not None
         )
         found = False
         while batch := list(islice(rows, 1024)):
             found = True
-            time_s, voltage_v, current_a, temperature_c = np.array(batch).T
-            yield Batch(time_s, voltage_v, current_a, temperature_c)
+            time_s, voltage_v, current_a, temperature_c, bms_soc = np.array(batch, float).T
+            yield Batch(time_s, voltage_v, current_a, temperature_c, bms_soc=bms_soc)
         self._log.warnings += decoder.warnings.values()
         if not found:
             self._log.warnings.append(

@@ -32,10 +32,11 @@ class SignalMap(Settings):
     cells: Signals | None = None
     cell_min: Signals | None = None
     cell_max: Signals | None = None
+    soc: Text | Signal | None = None
     sign: Sign = "charge-positive"
 
     def __post_init__(self) -> None:
-        named = any((self.voltage, self.current, self.temperatures, self.cells, self.cell_min, self.cell_max))
+        named = any((self.voltage, self.current, self.temperatures, self.cells, self.cell_min, self.cell_max, self.soc))
         if (self.protocol is None) == (self.dbc is None) or (self.protocol and named):
             raise ValueError("give either protocol = 'pylontech', or a dbc with its signals")
         if self.dbc and not (self.voltage or self.current):

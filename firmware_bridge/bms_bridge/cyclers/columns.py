@@ -24,13 +24,18 @@ class Choice(NamedTuple):
     guessed: bool = False
 
 
+def named_positions(names: Sequence[str], given: str) -> list[int]:
+    """The columns of just that name, or failing that of its letters and digits."""
+    positions = [at for at, name in enumerate(names) if name == given.strip()]
+    return positions or [at for at, name in enumerate(names) if squash(name) == squash(given) != ""]
+
+
 def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tuple[Match, int]]:
     """The best first."""
     dimension = dimension_of(role)
     if given := getattr(options, f"{role}_column", None):
         assert dimension
-        positions = [at for at, name in enumerate(names) if name == given.strip()]
-        positions = positions or [at for at, name in enumerate(names) if squash(name) == squash(given) != ""]
+        positions = named_positions(names, given)
         return [(match(role, names[at]) or Match(0, stated_unit(names[at], dimension)), at) for at in positions]
     found = [(known, at) for at, name in enumerate(names) if (known := match(role, name))]
     if not found and dimension and role in _ONE_ONLY:

@@ -10,6 +10,7 @@ from bms_bridge.batch import Batch, Log
 from bms_bridge.cyclers.clock import Clock, find_clock
 from bms_bridge.cyclers.columns import BY_UNIT_ALONE, Choice, candidates, choose, unit_of
 from bms_bridge.cyclers.names import Role, dimension_of
+from bms_bridge.cyclers.soc_column import find_soc_column
 from bms_bridge.cyclers.vendors import BDF, PLAIN, Vendor, identify
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
@@ -40,12 +41,10 @@ def cycler_log(table: Table, options: LogOptions) -> Log:
         "time": reader.clock.name,
         **{role: choice.name for role, (choice, _) in reader.columns.items()},
     }
-    units: dict[str, str] = {
-        "time": reader.clock.unit,
-        **{role: unit.symbol for role, (_, unit) in reader.columns.items()},
-    }
+    if reader.soc:
+        columns["soc"] = reader.soc.name
     sign = options.sign or (f"from '{reader.state.name}'" if reader.state else "charge-positive")
-    return Log(reader.vendor.name, table.container, columns, units, sign, reader.batches(), table.warnings)
+    return Log(reader.vendor.name, table.container, columns, reader.units, sign, reader.batches(), table.warnings)
 
 
 class _Reader:
@@ -69,6 +68,12 @@ class _Reader:
         self.state = choose(table, "state", options) if vendor.unsigned and not options.sign else None
         if self.state and has_numbers(table.head_of(self.state.position)[:1]):  # Codes, whose meaning is unknown.
             self.state = None
+        taken = {*clock.numbers, *clock.texts, *(choice.position for choice, _ in self.columns.values())}
+        self.soc = find_soc_column(table, options, taken)
+        self.units: dict[str, str] = {
+            "time": clock.unit,
+            **{role: unit.symbol for role, (_, unit) in self.columns.items()},
+        }
         self._factors: dict[int, float] = {}  # By direction, once its first rows have shown their sign.
         self._last_s = np.nan
         if assumed := [f"'{clock.name}' in s"] * clock.assumed + self._assumed:
@@ -123,7 +128,7 @@ class _Reader:
 
     def batches(self) -> Iterator[Batch | None]:
         numbers = [*self.clock.numbers, *(choice.position for choice, _ in self.columns.values())]
-        texts = [*self.clock.texts, *([self.state.position] if self.state else [])]
+        texts = [*self.clock.texts, *(column.position for column in (self.state, self.soc) if column)]
         if len({*numbers, *texts}) < len(numbers) + len(texts):
             raise InputError(f"{self._table.path}: one column stands for two quantities. Check the --...-column flags.")
         for cells in self._table.batches(numbers, texts):
@@ -144,7 +149,14 @@ class _Reader:
         cell_c, ambient_c = values.get("temperature", unknown), values.get("ambient", unknown)
         temperature_c = np.where(_measured(cell_c), cell_c, np.where(_measured(ambient_c), ambient_c, np.nan))
         counters_ah = tuple(values[role] for role in values if role in ("charged", "discharged", "counter"))
-        return Batch(time_s, values["voltage"], current_a + 0.0, temperature_c, counters_ah)
+        return Batch(time_s, values["voltage"], current_a + 0.0, temperature_c, counters_ah, self._bms_soc(cells))
+
+    def _bms_soc(self, cells: Cells) -> np.ndarray | None:
+        if self.soc is None:
+            return None
+        soc = self.soc.read(cells.texts[self.soc.position])
+        self.units["soc"] = self.soc.scale.symbol or "unknown"  # Only the values may show it.
+        return soc
 
     def _directed(self, current_a: np.ndarray, states: Sequence[str]) -> np.ndarray:
         known = {state: _direction(unicodedata.normalize("NFKC", state).strip()) for state in set(states)}

@@ -3,7 +3,7 @@
 import re
 import struct
 
-from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
+from bms_bridge.sampler import BMS_SOC, CELL, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 _PACK, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, _COUNTS, _CELLS = range(0x90, 0x96)
@@ -51,7 +51,7 @@ class Daly(Decoder):
             voltage, current, permille = struct.unpack(">H2xHH", data)
             current_a = (30_000 - current) / 10
             self._check_sign(self._flip * current_a)
-            return {VOLTAGE: voltage / 10, CURRENT: current_a, "bms_soc": permille / 1000}
+            return {VOLTAGE: voltage / 10, CURRENT: current_a, BMS_SOC: permille / 1000}
         if command == _CELL_RANGE:
             highest, lowest = struct.unpack_from(">HxH", data)
             return {CELL_MAX: highest / 1000, CELL_MIN: lowest / 1000}

@@ -2,7 +2,7 @@
 
 import struct
 
-from bms_bridge.sampler import CELL, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 _BASICS, _CELLS = 0x03, 0x04
@@ -47,7 +47,7 @@ class Jbd(Decoder):
         return {
             VOLTAGE: voltage / 100,
             CURRENT: current / 100,
-            "bms_soc": percent / 100,
+            BMS_SOC: percent / 100,
             "bms_remaining_ah": remaining / 100,
             **numbered(TEMPERATURE, temperatures_c),
         }

@@ -2,7 +2,7 @@
 
 import struct
 
-from bms_bridge.sampler import CELL, CURRENT, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 MAX_FRAME_BYTES = 512
@@ -53,7 +53,7 @@ def _values(data: bytes) -> Values:
         TEMPERATURE + "1": _celsius(first),
         TEMPERATURE + "2": _celsius(second),
         "bms_switch_temperature_c": _celsius(switches),
-        "bms_soc": percent / 100,
+        BMS_SOC: percent / 100,
         **{f"{CELL}{number}": raw / 1000 for number, raw in cells},
     }
 

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from bms_bridge.bms_soc import SocScale, name_rank, soc_symbol, split_name
 from bms_bridge.cyclers.names import Role, dimension_of, match
-from bms_bridge.sampler import CELL, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import DEVICE_TIME, Decoder
 from bms_bridge.units import Unit, find_unit, own_unit
 
@@ -16,6 +18,7 @@ MAX_LINE_BYTES = 4096
 _SINGLE: dict[Role, str] = {"voltage": VOLTAGE, "current": CURRENT, "time": DEVICE_TIME}
 _CELL_NAME = re.compile(r"(?:cells?|v)[ _]?(\d{0,3})[ _(\[/]*(m?v)?[)\]]?", re.I)
 _TEMPERATURE_NAME = re.compile(r"(?:temperatures?|temps?|t)[ _]?(\d{0,2})[ _(\[/]*(c|degc|f|k)?[)\]]?", re.I)
+_SOC_FIX = "Name it soc_percent or soc_fraction."
 
 
 def _meaning(name: str) -> tuple[str, Unit] | None:
@@ -44,6 +47,7 @@ class TextLines(Decoder):
         super().__init__()
         self._fixed, self._columns = bool(columns), list(columns)
         self._buffer, self._whole = b"", False
+        self._soc: tuple[str, SocScale] | None = None
 
     def feed(self, data: bytes) -> list[Values]:
         *lines, self._buffer = re.split(rb"[\r\n]", self._buffer + data)
@@ -58,7 +62,7 @@ class TextLines(Decoder):
 
     def _read(self, line: str) -> Values:
         if "{" in line:
-            return _values(_json_object(line))
+            return self._record(_json_object(line))
         fields = [field.strip() for field in re.split("[;\t]" if re.search("[;\t]", line) else ",", line)]
         fields = fields[:-1] if len(fields) > 1 and not fields[-1] and len(fields) != len(self._columns) else fields
         if len(fields) > 1 and names_a_measurement(fields):
@@ -75,7 +79,30 @@ class TextLines(Decoder):
                 )
             return {}
         self.warnings.clear()
-        return _values(dict(zip(self._columns, fields, strict=True)))
+        return self._record(dict(zip(self._columns, fields, strict=True)))
+
+    def _record(self, record: dict[str, Any]) -> Values:
+        values = _values(record)
+        if self._soc is None or self._soc[0] not in record:
+            self._soc = _find_soc(record) or self._soc
+        if self._soc is None or self._soc[0] not in record:
+            return values
+        name, scale = self._soc
+        written = _number(str(record[name]).removesuffix("%"), Unit(""))
+        soc = float(scale.fractions(np.array([written], float))[0])
+        self.warnings.pop("soc", None)
+        if doubt := scale.doubt:
+            self.warnings["soc"] = doubt
+        return values | {BMS_SOC: None if math.isnan(soc) else soc}
+
+
+def _find_soc(record: dict[str, Any]) -> tuple[str, SocScale] | None:
+    ranks = {name: rank for name in record if (rank := name_rank(name)) is not None}
+    for name in sorted(ranks, key=ranks.__getitem__):
+        unit = "%" if str(record[name]).endswith("%") else split_name(name)[1]
+        if not unit or soc_symbol(unit):
+            return name, SocScale(name, soc_symbol(unit), _SOC_FIX)
+    return None
 
 
 def _json_object(line: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import re
 
-from bms_bridge.sampler import CURRENT, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, CURRENT, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import Decoder
 
 MAX_BLOCK_BYTES = 2048
@@ -13,7 +13,7 @@ _SIGNALS = {
     b"V": (VOLTAGE, 1000),
     b"I": (CURRENT, 1000),
     b"T": (TEMPERATURE + "1", 1),
-    b"SOC": ("bms_soc", 1000),
+    b"SOC": (BMS_SOC, 1000),
 }
 
 

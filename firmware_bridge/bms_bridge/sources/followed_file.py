@@ -16,7 +16,7 @@ from bms_bridge.batch import Batch
 from bms_bridge.cyclers.reader import cycler_log, header_score
 from bms_bridge.errors import InputError
 from bms_bridge.options import DECIMAL_MARKS, LogOptions
-from bms_bridge.sampler import TEMPERATURE, Reading
+from bms_bridge.sampler import BMS_SOC, TEMPERATURE, Reading
 from bms_bridge.settings import Positive, Settings
 from bms_bridge.sources.base import Source
 from bms_bridge.tables.delimited import text_table
@@ -104,9 +104,11 @@ class FileSource(Source):
 
     def _readings(self, batch: Batch) -> Iterator[Reading]:
         age_s = max(time.time() - os.fstat(self._file.fileno()).st_mtime, 0) if self._backlog else 0.0
-        for time_s, voltage_v, current_a, temperature_c in batch.samples():
+        for sample in batch.samples():
+            time_s, voltage_v, current_a, temperature_c = sample
             self._row += 1
             if math.isfinite(time_s + voltage_v + current_a):
                 signals = {"voltage_v": voltage_v, "current_a": current_a, "row": float(self._row)}
                 signals |= {} if temperature_c is None else {TEMPERATURE + "1": temperature_c}
+                signals |= {} if sample.bms_soc is None else {BMS_SOC: sample.bms_soc}
                 yield Reading(time_s, voltage_v, current_a, signals, dict.fromkeys(signals, age_s), self._clock)

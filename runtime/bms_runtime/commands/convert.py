@@ -20,6 +20,7 @@ from bms_runtime.commands.files import STDOUT, check_outputs, replacing, replaci
 from bms_runtime.commands.log_flags import with_log_flags
 
 BDF_COLUMNS = ("Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC")
+_BMS_SOC = "BMS SoC / 1"
 
 
 @with_log_flags
@@ -29,7 +30,7 @@ def convert(
     *,
     options: LogOptions,
 ) -> None:
-    """Write a log's time, voltage, current and temperature in the Battery Data Format."""
+    """Write a log's time, voltage, current, temperature and BMS SoC in the Battery Data Format."""
     with clear_errors():
         check_outputs([out], [log])
         audit = Audit()
@@ -41,14 +42,23 @@ def convert(
             names = list(BDF_COLUMNS[: 3 + has_temperature])
             if "ambient" in opened.columns and "temperature" not in opened.columns:
                 names[3] = "Ambient Temperature / degC"
-            (_write_parquet if out.suffix == ".parquet" else _write_text)(out, names, chain([first], batches))
+            has_soc = "soc" in opened.columns
+            tables = (_table(batch, has_temperature, has_soc) for batch in chain([first], batches))
+            (_write_parquet if out.suffix == ".parquet" else _write_text)(out, names + [_BMS_SOC] * has_soc, tables)
+            if "soc" in opened.columns and not has_soc:
+                opened.warnings.append("The BMS's SoC begins too far into the log to get a column, and was left out.")
         for warning in opened.warnings + audit.warnings():
             warn(f"{log}: {warning}")
         if out != STDOUT:
             typer.echo(f"Wrote {audit.rows:,} rows to {out}.", err=True)
 
 
-def _write_text(out: Path, names: list[str], batches: Iterator[Batch]) -> None:
+def _table(batch: Batch, has_temperature: bool, has_soc: bool) -> np.ndarray:
+    columns = [*batch[: 3 + has_temperature], *[batch.bms_soc] * has_soc]
+    return np.array(columns, float)
+
+
+def _write_text(out: Path, names: list[str], tables: Iterator[np.ndarray]) -> None:
     row = ",".join(["%.15g"] + ["%.10g"] * (len(names) - 1)) + "\n"
     packed = out.suffix == ".gz"
     with (
@@ -56,19 +66,17 @@ def _write_text(out: Path, names: list[str], batches: Iterator[Batch]) -> None:
         gzip.open(path, "wt", encoding="utf-8") if packed else replacing(out) as file,
     ):
         file.write(",".join(names) + "\n")
-        for batch in batches:
-            values = np.column_stack(batch[: len(names)])
+        for table in tables:
+            values = table.T
             file.write((row * len(values) % tuple(values.ravel().tolist())).replace("nan", ""))
 
 
-def _write_parquet(out: Path, names: list[str], batches: Iterator[Batch]) -> None:
+def _write_parquet(out: Path, names: list[str], tables: Iterator[np.ndarray]) -> None:
     with needs_extra("parquet", "Writing Parquet"):
         import pyarrow as pa
         import pyarrow.parquet as pq
 
     schema = pa.schema([(name, pa.float64()) for name in names])
     with replacing_path(out) as path, pq.ParquetWriter(path, schema) as writer:
-        for batch in batches:
-            writer.write_table(
-                pa.table([pa.array(part, from_pandas=True) for part in batch[: len(names)]], schema=schema)
-            )
+        for table in tables:
+            writer.write_table(pa.table([pa.array(column, from_pandas=True) for column in table], schema=schema))

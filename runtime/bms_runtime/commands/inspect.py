@@ -70,6 +70,7 @@ def _text(report: dict[str, Any]) -> list[str]:
         "Voltage": span("v_min", "v_max", "V"),
         "Current": span("i_min_a", "i_max_a", "A (positive charges)"),
         "Temperature": span("temperature_min_c", "temperature_max_c", "degC"),
+        "BMS SoC": span("bms_soc_min", "bms_soc_max", "(1 is full)"),
         "Charged": report["charge_ah"] is not None and f"{report['charge_ah']:.6g} Ah",
         "Discharged": report["discharge_ah"] is not None and f"{report['discharge_ah']:.6g} Ah",
         "File's sign": report["sign"],

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from bms_bridge import LogOptions
+from bms_bridge.bms_soc import SOC_SYMBOLS
 from bms_bridge.units import Dimension, symbols
 from bms_runtime.commands.flag_groups import flag_group
 
@@ -12,6 +13,8 @@ _QUANTITIES: tuple[Dimension, ...] = ("time", "voltage", "current", "temperature
 _HELP = {
     **{f"{name}_column": ("NAME", f"The {name} column's name, or its number from 1.") for name in _QUANTITIES},
     **{f"{name}_unit": ("UNIT", f"One of {symbols(name)}.") for name in _QUANTITIES},
+    "soc_column": ("NAME", "The column of the BMS's own SoC, by name or by number from 1."),
+    "soc_unit": ("UNIT", f"One of {SOC_SYMBOLS}; 1 is a fraction."),
     "sign": ("SIGN", "charge-positive or discharge-positive."),
     "decimal": ("MARK", "point or comma."),
     "date_order": ("ORDER", "day-first or month-first."),
