@@ -2,11 +2,14 @@
 
 import os
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
+import numpy as np
 import typer
 from rich.console import Console
 
@@ -18,10 +21,12 @@ from bms_hil.bench.runner import check_scenario, run_scenario
 from bms_hil.bench.scenario import SHIPPED, find_scenarios, read_scenario
 from bms_hil.bench.setup import Options
 from bms_hil.demo import run_demo
+from bms_hil.experiments.service import random_service
+from bms_hil.experiments.service_table import write_service_table
 from bms_hil.plants.ecm_fmu.build import build_fmu
 from bms_runtime import load_cell
 from bms_runtime.commands.errors import CHECK_FAILED, clear_errors, new_app
-from bms_runtime.commands.files import check_outputs, replacing, replacing_path
+from bms_runtime.commands.files import STDOUT, check_outputs, replacing, replacing_path
 from bms_runtime.util.wording import printable
 
 app = new_app("Run simulated packs against the real daemon.", "bms-hil run weak-cell --report bench.html")
@@ -117,6 +122,37 @@ def fmu(
         with replacing_path(out) as path:
             build_fmu(load_cell(cell, bundle=bundle).profile, path)
         typer.echo(f"Wrote {out}.", err=True)
+
+
+@app.command(epilog="Example: bms-hil simulate --chemistry lfp --set use=bus --set limit_v=3.46 --out bus.csv")
+def simulate(
+    chemistry: Annotated[str, typer.Option(help="Such as nmc or lfp.")],
+    days: Annotated[int, typer.Option(min=1, max=730, help="How long the log is.")] = 30,
+    seed: Annotated[int, typer.Option(min=0, help="Picks the pack, its use, its charger and its logger.")] = 0,
+    given: Annotated[
+        list[str] | None, typer.Option("--set", metavar="CHOICE=VALUE", help="In place of what is drawn. Repeatable.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The CSV file to write. Default: stdout.")] = None,
+) -> None:
+    """Write the log of a simulated car, bus or home battery in service, with its true SoC and SoH."""
+    with clear_errors():
+        check_outputs([out], [])
+        log = random_service(np.random.default_rng(seed), chemistry, days, **dict(map(_choice, given or [])))
+        with replacing(out or STDOUT) as file:
+            write_service_table(log, file)
+    for name, value in msgspec.structs.asdict(log.choices).items():
+        typer.echo(f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={str(value).lower()}", err=True)
+    flags = f"--chemistry {chemistry} --series {log.series} --capacity {log.nominal_capacity_ah:g}"
+    typer.echo(f"Wrote {len(log.time_s)} rows. Replay them with {flags} --cutoff {log.cutoff_v:.2f}", err=True)
+
+
+def _choice(text: str) -> tuple[str, object]:
+    name, equals, value = text.partition("=")
+    if not equals or name in ("rng", "chemistry", "days"):
+        raise InputError(f"--set takes CHOICE=VALUE, such as use=bus, not '{text}'. Chemistry and days have flags.")
+    with suppress(msgspec.DecodeError):  # What is no number, true or false is a word.
+        return name, msgspec.json.decode(value, type=int | float | bool)
+    return name, value
 
 
 @app.command(epilog="Example: bms-hil demo --seconds 30")

@@ -6,10 +6,13 @@ import numpy as np
 import pytest
 
 from bms_bridge import InputError
+from bms_hil.cli import app
 from bms_hil.experiments.service import random_service
+from bms_hil.experiments.service_choices import ServiceChoices
 from bms_hil.plants.population import FITTED, random_cells, random_profile
 from bms_hil.plants.series import SeriesPack
 from bms_hil.plants.thermal_ecm import ThermalEcm
+from helpers import ROOT, assert_refused, bms, invoke, rows_of
 
 PERFECT = {
     "use": "bus",
@@ -170,3 +173,28 @@ def test_the_bms_has_its_own_scale_and_drifts_until_full():
 def test_a_wrong_choice_is_named(wrong, words):
     with pytest.raises(InputError, match=words):
         service(**wrong)
+
+
+def test_the_command_writes_the_same_log_and_it_replays(tmp_path):
+    flags = ["--chemistry", "nmc", "--days", 1, "--seed", 3, "--set=use=car", "--set=step_s=60", "--set=sleeps=true"]
+    written = invoke(app, "simulate", *flags, "--out", tmp_path / "car.csv")
+    rows = rows_of((tmp_path / "car.csv").read_text())
+    assert rows == rows_of(invoke(app, "simulate", *flags).stdout)
+    log = random_service(np.random.default_rng(3), "nmc", 1, use="car", step_s=60, sleeps=True)
+    for name, column in (("Current / A", log.current_a), ("BMS SoC / 1", log.bms_soc), ("Reference SoC / 1", log.soc)):
+        assert [float(row[name]) for row in rows] == pytest.approx(column, rel=1e-5)
+    replayed = rows_of(bms("replay", tmp_path / "car.csv", *written.stderr.split("Replay them with")[1].split()).stdout)
+    assert float(replayed[-1]["soc"]) == pytest.approx(log.soc[-1], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("choice", "words"),
+    [("bus", "CHOICE=VALUE"), ("days=3", "flags"), ("taper=slow", "choose from cv"), ("wear=much", "wear")],
+)
+def test_the_command_refuses_a_wrong_choice(choice, words):
+    assert_refused(invoke(app, "simulate", "--chemistry", "lfp", "--set", choice), words)
+
+
+def test_every_choice_is_in_the_manual():
+    page = (ROOT / "docs/training.md").read_text()
+    assert [name for name in ServiceChoices.__struct_fields__ if f"`{name}`" not in page] == []
