@@ -156,6 +156,15 @@ def test_a_log_and_a_plan_drive_the_daemon(scenario, tmp_path, trips):
     assert result.passed and result.table["true_cycles"][-1] == pytest.approx(0.25)
 
 
+def test_a_silent_load_moves_the_pack_unheard(scenario):
+    unheard = '{ type = "constant", c_rate = 1, duration_s = 360, step_s = 60, silent = true }, { type = "drive"'
+    result = run_scenario(scenario(SHORT.replace('{ type = "drive"', unheard)), Options())
+    table = result.table
+    silent = (table["time_s"] > 30) & (table["time_s"] <= 390)
+    assert not table["arrived"][silent].any() and table["true_soc"][silent][-1] < 0.72
+    assert "link_lost" in result.alarms and result.figures["stale_s"] < 15 and result.figures["recovery_s"] < 30
+
+
 def test_real_time_reports_latency(scenario):
     result = hil("run", scenario(PACED.replace("LINK", "jk")), "--real-time")
     assert result.exit_code == 0 and re.search(r"\d ms", result.stdout), result.output

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count, repeat
+from contextlib import ExitStack
+from itertools import count, islice, repeat
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from bms_bridge import InputError
 from bms_bridge.cyclers.plans import read_plan
@@ -15,6 +18,7 @@ from bms_hil.loads import profiles as loads
 
 _TAPER_END_C_RATE = 0.04
 _FULL_SOC = 0.97
+_LEAST_FULL_SOC = 0.5
 _CONTROL_STEP_S = 3.0
 _KNEE_SOC, _FINE_C_RATE_S = 0.15, 3.0
 _LONGEST_CYCLES = 3.0  # A plant that takes this much without reaching a limit is wired wrongly.
@@ -25,6 +29,7 @@ class Moment(NamedTuple):
     truth: Truth
     cycles: float
     discharge: int | None  # The number of the discharge that it is part of.
+    silent: bool = False
 
 
 class Ending(NamedTuple):
@@ -54,9 +59,9 @@ class Duty:
             return
         for _ in range(scenario.repeat):
             for number, phase in enumerate(scenario.load):
-                yield from self._run(
-                    phase, phase.step_s or scenario.step_s, np.random.default_rng([scenario.seed, number])
-                )
+                rng = np.random.default_rng([scenario.seed, number])
+                for moment in self._run(phase, phase.step_s or scenario.step_s, rng):
+                    yield moment._replace(silent=phase.silent)
             if any(end.soh is not None and end.soh <= scenario.until_soh for end in self.endings.values()):
                 return
 
@@ -71,7 +76,9 @@ class Duty:
         if isinstance(phase, kinds.Pulses):
             c_rates = loads.pulses(phase.c_rate, dt_s, phase.period_s, phase.duty)
         elif isinstance(phase, kinds.Drive):
-            c_rates = loads.drive(rng, phase.c_rate, dt_s, phase.lap_s)
+            parts = max(round(dt_s / (phase.load_step_s or dt_s)), 1)
+            c_rates = loads.drive(rng, phase.c_rate, dt_s / parts, phase.lap_s)
+            return _every(parts, self._discharge(c_rates, dt_s / parts, phase.duration_s, phase.until_soc))
         return self._discharge(c_rates, dt_s, phase.duration_s, phase.until_soc)
 
     def _step(self, c_rate: float, dt_s: float) -> Truth:
@@ -120,13 +127,17 @@ class Duty:
         return self._truth
 
     def _charge(self, phase: kinds.Charge, dt_s: float) -> Iterator[Moment]:
-        """Constant current, then constant voltage on the highest cell."""
+        """Constant current, then constant voltage on the highest cell, if the charger tapers."""
+        charger = self._scenario.charger or kinds.Charger(self._plant.full_v)
         c_rate, end_s, charged = phase.c_rate, self._time_s + phase.duration_s - 1e-6, 0.0
         while self._time_s < end_s and self._truth.soc < (math.inf if phase.until_soc is None else phase.until_soc):
-            near = self._truth.cells_v.max() > self._plant.full_v - 0.15
+            near = self._truth.cells_v.max() > charger.limit_v - 0.15
             parts, total_c_rate = math.ceil(dt_s / _CONTROL_STEP_S) if near else 1, 0.0
             for _ in range(parts):
-                over_v = self._step(c_rate, dt_s / parts).cells_v.max() - self._plant.full_v
+                over_v = self._step(c_rate, dt_s / parts).cells_v.max() - charger.limit_v
+                if over_v >= 0 and not charger.taper:
+                    yield self._moment(self._truth)
+                    return
                 total_c_rate, c_rate = total_c_rate + c_rate, c_rate * (1 - min(max(8 * over_v, 0), 0.5))
             yield self._moment(self._truth._replace(c_rate=total_c_rate / parts))
             if c_rate < min(_TAPER_END_C_RATE, phase.c_rate / 2):
@@ -138,3 +149,24 @@ class Duty:
             raise InputError(
                 "plant: it never reaches its voltage limit. Check its capacity, limits and sign of current."
             )
+
+
+def own_full_soc(scenario: kinds.Scenario, series: int, folder: Path) -> float:
+    """Where the scenario's charger stops a new pack at the first charge's current, on the cells' scale."""
+    if scenario.charger is None:
+        return 1.0
+    c_rate = next(phase.c_rate for phase in scenario.load if isinstance(phase, kinds.Charge))
+    load = [kinds.Charge(c_rate=c_rate, step_s=60)]
+    trial = replace(scenario, plant=replace(scenario.plant, soc=_LEAST_FULL_SOC - 0.1), faults=[], repeat=1, load=load)
+    with ExitStack() as stack:
+        plant = PackPlant(trial, series, folder, stack)
+        *_, last = Duty(trial, plant, plant.capacity_ah, plant.cutoff_v)
+    if last.truth.soc < _LEAST_FULL_SOC:
+        raise InputError("charger.limit_v: it stops the pack under half full. Raise it, or lower the charge's c_rate.")
+    return last.truth.soc
+
+
+def _every(parts: int, moments: Iterator[Moment]) -> Iterator[Moment]:
+    """The last of each so many, and the very last."""
+    while group := list(islice(moments, parts)):
+        yield group[-1]

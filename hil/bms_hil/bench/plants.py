@@ -66,15 +66,21 @@ class RecordedCell:
 
 
 class PackPlant:
-    """Ratings are one cell's. A plant that models a single cell stands for all of them."""
+    """Ratings are one cell's. A plant that models a single cell stands for all of them.
 
-    def __init__(self, scenario: kinds.Scenario, series: int, folder: Path, stack: ExitStack) -> None:
+    `full_soc` is the pack's own full on its cells' scale. The scenario's SoC and the true one are shares of that.
+    """
+
+    def __init__(
+        self, scenario: kinds.Scenario, series: int, folder: Path, stack: ExitStack, full_soc: float = 1.0
+    ) -> None:
+        self._full_soc = full_soc
         spec, rng = scenario.plant, np.random.default_rng([scenario.seed, 0])
         self._spec, self._faults, self._series = spec, scenario.faults, series
         self.cycles, self._worn, self._knee_loss = 0.0, (-math.inf, False), 0.0
         scatter = getattr(spec, "spread", 0.0) * rng.standard_normal((3, series))
         self._capacity, self._resistance = np.exp(scatter[0]), np.exp(3 * scatter[1])
-        soc = spec.soc * (1 - np.abs(scatter[2]) / 2)
+        soc = full_soc * spec.soc * (1 - np.abs(scatter[2]) / 2)
         self.cell: Any
         if isinstance(spec, kinds.ParticlesPlant):
             self.cell = ParticleCells(spec.chemistry, soc, spec.ambient_c)
@@ -135,9 +141,8 @@ class PackPlant:
         self.cycles += drawn
         self._knee_loss += drawn * sum(fault.loss_per_cycle for fault in active if isinstance(fault, kinds.Knee))
         temperature_c = float(np.mean(cell.temperature_c))
-        return Truth(
-            c_rate, cells_v, ambient_c if math.isnan(temperature_c) else temperature_c, float(np.min(cell.soc))
-        )
+        soc = float(np.min(cell.soc)) / self._full_soc
+        return Truth(c_rate, cells_v, ambient_c if math.isnan(temperature_c) else temperature_c, soc)
 
     def _wear(self, weak: list[kinds.WeakCell]) -> None:
         if self.cycles - self._worn[0] < 0.05 and bool(weak) == self._worn[1]:

@@ -13,7 +13,7 @@ import numpy as np
 from bms_bridge import InputError
 from bms_bridge.sources.registry import source_class
 from bms_hil.bench import scenario as kinds
-from bms_hil.bench.duty import Duty, Moment
+from bms_hil.bench.duty import Duty, Moment, own_full_soc
 from bms_hil.bench.faults import Line, Sensors
 from bms_hil.bench.figures import FIGURES, measure, measure_cuts
 from bms_hil.bench.plants import PackPlant
@@ -64,7 +64,7 @@ def run_scenario(path: Path, options: Options) -> Result:
 class _Run:
     def __init__(self, scenario: kinds.Scenario, pack: PackConfig, folder: Path, options: Options, stack: ExitStack):
         self._scenario, self._pack = scenario, pack
-        plant = PackPlant(scenario, pack.series, folder, stack)
+        plant = PackPlant(scenario, pack.series, folder, stack, own_full_soc(scenario, pack.series, folder))
         one_c_a, self._cutoff_v = plant.capacity_ah * pack.parallel, pack.cutoff_v or plant.cutoff_v
         pack.cutoff_v = self._cutoff_v  # A user knows where their own pack cuts off.
         config = write_config(scenario, pack, folder)
@@ -86,7 +86,8 @@ class _Run:
                 self._strike(moment.time_s)
                 self._exchange(moment, moment.time_s - before_s)
                 before_s, state = moment.time_s, self._target.state
-                trace.add(moment, state, self._arrived, self._plugged and self._running, self._count_saves())
+                connected = self._plugged and self._running and not moment.silent
+                trace.add(moment, state, self._arrived, connected, self._count_saves())
                 if scenario.cut_at_eod_s is not None and state and state["eod_lo_s"] is not None:
                     self._duty.cut |= state["eod_lo_s"] <= scenario.cut_at_eod_s
         except DaemonDied as error:
@@ -133,7 +134,7 @@ class _Run:
         def talk(request: bytes | None) -> bytes:
             nonlocal heard
             heard = (heard + (request or b""))[-64:]
-            data = self._say(state, heard if request else request)
+            data = b"" if moment.silent else self._say(state, heard if request else request)
             heard = b"" if data else heard
             data = self._line.carry(moment.time_s, data) if self._plugged else b""
             self._arrived |= bool(data) and self._running

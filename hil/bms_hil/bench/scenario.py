@@ -70,6 +70,7 @@ class LogPlant(_Plant, kw_only=True, tag="log"):
 class _Phase(Settings, kw_only=True, tag_field="type"):
     duration_s: Positive = math.inf
     step_s: _Step | None = None
+    silent: bool = False
 
 
 class Rest(_Phase, kw_only=True, tag="rest"):
@@ -96,6 +97,7 @@ class Pulses(_Flow, kw_only=True, tag="pulses"):
 
 class Drive(_Flow, kw_only=True, tag="drive"):
     lap_s: Annotated[float, Meta(gt=0, le=1e5)] = 600.0
+    load_step_s: _Step | None = None
 
 
 class Plan(_Phase, kw_only=True, tag="plan"):
@@ -196,6 +198,13 @@ Fault = (
 )
 
 
+class Charger(Settings):
+    """Where it stops is the pack's own full, and so the top of every SoC in the scenario."""
+
+    limit_v: Positive
+    taper: bool = True
+
+
 class Expect(Settings):
     """Any alarm that is in neither list is a false one."""
 
@@ -217,6 +226,7 @@ class Scenario(Settings, kw_only=True):
     pack: dict[str, Any]
     give_ocv: bool = False
     plant: ParticlesPlant | EcmPlant | ProgPyPlant | FmuPlant | LogPlant
+    charger: Charger | None = None
     load: list[Phase] = field(default_factory=list)
     link: dict[str, Any] = field(default_factory=lambda: {"type": "link"})
     faults: list[Fault] = field(default_factory=list)
@@ -229,10 +239,15 @@ class Scenario(Settings, kw_only=True):
             raise ValueError(f"known_misses: {min(stray)} has no limit to miss")
         if bool(self.load) == isinstance(self.plant, LogPlant):
             raise ValueError("a log brings its own load, and any other plant needs a [[load]]")
+        if self.charger and not isinstance(self.plant, ParticlesPlant | EcmPlant):
+            raise ValueError("charger: it needs a plant of type particles or ecm")
+        if self.charger and not any(isinstance(phase, Charge) for phase in self.load):
+            raise ValueError("charger: it needs a charge in the load")
 
     @property
     def steps_s(self) -> list[float]:
-        return [phase.step_s or self.step_s for phase in self.load] or [self.step_s]
+        """Between the frames that are sent."""
+        return [phase.step_s or self.step_s for phase in self.load if not phase.silent] or [self.step_s]
 
 
 def read_scenario(path: Path) -> Scenario:

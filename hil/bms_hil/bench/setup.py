@@ -92,7 +92,7 @@ def _record_ocv(scenario: kinds.Scenario, pack: PackConfig, folder: Path) -> Pat
         raise InputError("give_ocv: a log cannot be discharged. Give pack.ocv_log instead.")
     plant = msgspec.structs.replace(scenario.plant, soc=1.0, ambient_c=25.0)
     slow = msgspec.structs.replace(
-        scenario, plant=plant, faults=[], repeat=1, load=[kinds.Constant(c_rate=0.1, step_s=30)]
+        scenario, plant=plant, charger=None, faults=[], repeat=1, load=[kinds.Constant(c_rate=0.1, step_s=30)]
     )
     with ExitStack() as stack:
         cell = PackPlant(slow, 1, folder, stack)
