@@ -9,7 +9,7 @@ SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 LIFE_MODELS := accept gru arcana
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo bench test test-gpu lint benchmarks bundles clean
+.PHONY: demo bench test test-gpu lint benchmarks bundles priors clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
@@ -43,6 +43,11 @@ benchmarks: .venv/.installed .venv-demo/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/eod.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/guards.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/release.py $(CORPUS)
+
+priors: .venv/.installed
+	$(DEV)/bms-train priors --data $(CORPUS) --out $(BUNDLES)/curve-priors.json
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
 bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted curve eod life)

@@ -87,7 +87,7 @@ def _same_as_last_s(run: Run, row: int, question: Question) -> float:
 def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
     cell = estimator.cell
     started_s = time.process_time()
-    start = estimator.pipeline.forecast_state(cell.profile)
+    start = estimator.pipeline.forecast_state(estimator.cell.profile)
     simulation = simulate(start, plan)
     simulated_s = time.process_time()
     if simulation is None:

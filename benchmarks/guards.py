@@ -27,7 +27,7 @@ RECORD = Path(__file__).with_suffix(".json")
 
 _LG = [f"lg_18650hg2/{name}" for name in ("m10C_US06", "0C_HWFET", "10C_US06", "25C_US06", "40C_HWFET", "40C_US06")]
 _LFP = [f"calce_a123/{name}" for name in ("A1-007_20C_US06", "A1-008_20C_US06", "A1-007_40C_US06")]
-# No network or profile has met this cell.
+# No network, profile or prior has met this cell.
 _TURNIGY = [f"turnigy_graphene/{name}" for name in ("10C_HWFET", "25C_LA92", "40C_HWFET")]
 _PANASONIC = [f"panasonic_18650pf/{name}" for name in ("10C_HWFET", "10C_US06", "25C_HWFETa", "25C_US06")]
 # Many, as one forecast may move by a whole lap when another peak trips the cut-off.

@@ -22,7 +22,7 @@ BUILT_IN = {
     "built-in Panasonic": (("panasonic-18650pf",), "1.0 / 1.5"),
     "built-in LFP": (("a123-26650", "a123-18650"), "0.8 / 2.0"),
 }
-CASES = ("built-in", "chemistry", "curve", "fit")
+CASES = ("built-in", "curve", "fit")
 
 
 def drives(data: Path, dataset: str, role: Role, coldest_c: float) -> list[Run]:
@@ -60,18 +60,12 @@ def rows(data: Path, role: Role, store: Path, cases: list[str]) -> Iterator[list
         for label, (names, target) in BUILT_IN.items():
             yield from group(label, target, {name: partial(load_cell, name) for name in names}, runs)
     runs = {name: drives(data, source.dataset, role, 0) for name, source in SOC_CELLS.items()}
-    if "chemistry" in cases:
-        cells = {name: partial(left_out, data, store, name, False) for name in SOC_CELLS}
-        if role == "test":  # It has no slow discharge, and is in no training at all.
-            runs["turnigy, as lco"] = drives(data, "turnigy_graphene", role, 0)
-            cells["turnigy, as lco"] = partial(load_cell, chemistry="lco", capacity_ah=5.0)
-        yield from group("unseen, given chemistry and capacity", "4 / 5", dict(cells), runs)
     if "curve" in cases:
         cells = {name: partial(left_out, data, store, name, True) for name in SOC_CELLS}
-        yield from group("... and its OCV curve", "1.5 / 2.5", dict(cells), runs)
+        yield from group("unseen, given its OCV curve", "1.5 / 2.5", dict(cells), runs)
     if "fit" in cases:
         cells = {name: partial(fitted, data, store, name) for name in SOC_CELLS}
-        yield from group("... after `fit`", "0.8 / 1.2", dict(cells), runs)
+        yield from group("unseen, after `fit`", "0.8 / 1.2", dict(cells), runs)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Each measured cell left out: no run of it goes into the network or the borrowed circuit."""
+"""Each measured cell left out: no run of it goes into the network, and its own curve replaces the prior."""
 
 import sys
 from functools import partial
@@ -11,7 +11,8 @@ from bms_runtime.inference.manifest import MANIFEST_FILE
 from bms_runtime.loading import general_networks, load_bundle, unfitted
 from bms_training.data.cells import SOC_CELLS, room_slow_discharge
 from bms_training.data.corpus import soc_rows
-from bms_training.recipes.fit import FitJob, fit
+from bms_training.fitting.job import FitJob
+from bms_training.recipes.fit import fit
 from bms_training.recipes.soc import SIMULATED_RUN
 from bms_training.recipes.soc_any import train_any
 

@@ -56,7 +56,7 @@ def _race(run: Run) -> tuple[float, float, float]:
         for sample in samples[first : first + _TURN_SAMPLES]:
             estimator.step(sample)
         stepped_s = time.process_time()
-        if simulation := simulate(estimator.pipeline.forecast_state(cell.profile), None):
+        if simulation := simulate(estimator.pipeline.forecast_state(estimator.cell.profile), None):
             forecast_end(cell, simulation)
             forecasts_s.append(time.process_time() - stepped_s)
         ours_s += stepped_s - started_s

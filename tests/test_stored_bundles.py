@@ -137,7 +137,23 @@ EOD_CASES = {
 # By input, places on its last axis. These features follow from the log and the ratings, whatever the filter holds;
 MEASURED = {
     "context": [0, 1, 3],
-    "state": [*range(9, 14), 15, 18, 20, 24, 27, 28, 30, *range(32, 40), 51, *range(57, 64), *range(69, 73), 74],
+    "state": [
+        *range(9, 14),
+        15,
+        18,
+        20,
+        24,
+        27,
+        28,
+        30,
+        *range(32, 37),
+        38,
+        39,
+        51,
+        *range(57, 64),
+        *range(69, 73),
+        74,
+    ],
     "ends": [],
     "load": [0, 1],
 }

@@ -9,7 +9,7 @@ import msgspec
 import pytest
 
 from bms_runtime import Estimator, InputError, Sample, load_cell
-from bms_runtime.soc.kalman import CAPACITY, OFFSET, RESISTANCE, SOC, TILT
+from bms_runtime.soc.kalman import CAPACITY, OFFSET, SOC, TILT
 from bms_runtime.state import schema
 from bms_runtime.state.copying import working
 from bms_runtime.state.migrations import MIGRATIONS
@@ -51,9 +51,11 @@ def test_all_that_a_version_1_state_had_learned_is_kept(name, records, curves, d
     assert health.rls.weights.tolist() == old["health"]["anticipation"]["weights"]
 
     soc = estimator.pipeline.soc
-    for place, state in {0: SOC, 1: OFFSET, 3: CAPACITY, 4: RESISTANCE, 6: TILT}.items():
+    for place, state in {0: SOC, 1: OFFSET, 3: CAPACITY, 6: TILT}.items():
         assert soc.ekf.mean[state] == old["charge"]["mean"][place]
         assert soc.ekf.covariance[state, SOC] == old["charge"]["covariance"][place][0]
+    then = stored_json(V1 / f"states/{name}.sequel.json.gz")["estimates"]["0"]
+    assert estimator.lasting_estimate().resistance_ohm == pytest.approx(then["resistance_ohm"], rel=0.005)
     assert soc.offset_c_rate > 0.003 and soc.idle.usual.reading_c_rate == old["idle"]["usual"]["reading_c"]
 
     past = estimator.pipeline.eod.log.records
@@ -70,7 +72,12 @@ def test_a_version_1_state_goes_on_as_its_release_did(name):
     sequel = stored_json(V1 / f"states/{name}.sequel.json.gz")
     estimates = [estimator.step(Sample(*sample)) for sample in sequel["samples"]]
     for row, then in sequel["estimates"].items():
-        assert {field: getattr(estimates[int(row)], field) for field in then} == near(then, rel=1e-3)
+        now = estimates[int(row)]
+        if estimator.cell.profile.fitted:
+            assert {field: getattr(now, field) for field in then} == near(then, rel=1e-3)
+        else:  # It now learns its own curve, so its bands and forecasts are others.
+            assert (now.soc, now.soh, now.cycles) == pytest.approx((then["soc"], then["soh"], then["cycles"]), abs=0.02)
+            assert now.eod_s is None if then["eod_s"] is None else then["eod_lo_s"] <= now.eod_s <= then["eod_hi_s"]
 
 
 def places(document, path=()):

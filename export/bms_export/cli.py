@@ -47,7 +47,7 @@ def build(
     max_eod_error: Annotated[float, typer.Option(help="In per cent.", rich_help_panel=_GATE)] = _DEFAULT.eod_percent,
     max_rul_error: Annotated[float, typer.Option(help="In per cent.", rich_help_panel=_GATE)] = _DEFAULT.rul_percent,
 ) -> None:
-    """Make a bundle: RUN_DIR... --out DIR, with --precision and --target. Exits with 1 if a network fails the gate."""
+    """Make a bundle: RUN_DIR... --out DIR, with --precision and --target. Exits with 1 if a fit or network fails."""
     with clear_errors():
         options = Options(precision, target, Limits(max_soc_error, max_eod_error, max_rul_error))
         with needs_extra("export", "bms-export"):

@@ -45,6 +45,7 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     time_to_full_s: float | None = None
     max_charge_a: float | None = None
     max_discharge_a: float | None = None
+    bms_soc: float | None = None
 
 
 class Band(msgspec.Struct, frozen=True, gc=False):

@@ -16,10 +16,12 @@ from bms_runtime.life.live import LiveLife
 from bms_runtime.pipeline import Pipeline
 from bms_runtime.power.ratings import Limits, Ratings
 from bms_runtime.signals.measurement import Measurement, finite
+from bms_runtime.soc.learning.learned_cell import LearnedCell
 from bms_runtime.state import snapshot
 
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
 _NO_BAND = Band()
+_NO_ENERGY_OR_POWER = (None,) * 9
 
 
 class Estimator:
@@ -35,6 +37,8 @@ class Estimator:
         life_model: What forecasts the remaining life: "ensemble", "accept", "gru" or "arcana".
         limits: The pack's ratings, for the safe currents, by the keys of the daemon's `limits` table; such as
             `{"max_discharge_a": 20}`. By default they are 3 C out and 1 C in.
+        use_bms_soc: Whether a BMS's own SoC, where the samples have one, counts as weak evidence. Either way it is
+            reported, and checked against ours.
 
     Raises:
         InputError: An argument is of the wrong kind or out of range.
@@ -49,18 +53,21 @@ class Estimator:
         eol_soh: float = DEFAULT_EOL_SOH,
         life_model: str = ENSEMBLE,
         limits: Mapping[str, float | None] | None = None,
+        use_bms_soc: bool = True,
     ) -> None:
         if not isinstance(cell, Cell):
             raise InputError('An Estimator needs what load_cell returns, as in Estimator(load_cell("lg-hg2")).')
         if initial_soc is not None and not 0 <= initial_soc <= 1:
             raise InputError(f"The initial SoC is a fraction from 0 to 1, not {initial_soc:g}.")
-        self.cell = cell
+        self.learned = LearnedCell(cell)
+        self.cell = cell  # With the circuit that the pack has learned.
         self.ratings = Ratings.of(cell, convert(limits or {}, Limits, "limits"))
-        self.pipeline = Pipeline.new(cell.profile, initial_soc)
+        self.pipeline = Pipeline.new(self.learned, initial_soc)
         self.measurement: Measurement | None = None  # Of the last sample, unless that was left out.
         self.behind = False  # Whether `catch_up` has work to do.
         self._plan = _checked(plan)
         self._initial_soc = initial_soc
+        self._use_bms_soc = use_bms_soc
         self._life = LiveLife(check_model(life_model), check_eol_soh(eol_soh))
 
     def step(self, sample: Sample | Reading) -> Estimate:
@@ -81,13 +88,16 @@ class Estimator:
         measured = signals.measure(sample, self.cell.series)
         if isinstance(measured, str):
             return self._left_out(sample, measured)
-        step = pipeline.step(self.cell, measured)
+        step = pipeline.step(self.learned, measured, self._use_bms_soc)
         if isinstance(step, str):
             return self._left_out(sample, step)
         self.measurement = measured
-        soc = pipeline.soc.band(self.cell, signals)
+        self.cell = self.learned.now
+        soc = pipeline.soc.band(self.learned, signals)
         self._forecast(soc.value is not None, prompt=0.0 < step.dt_s <= _PROMPT_S)
         notes = (*measured.notes, status.AFTER_GAP) if started and step.gap_s is not None else measured.notes
+        if measured.bms_soc is not None and pipeline.soc.bms_has_drifted(measured.bms_soc, soc, step.dt_s):
+            notes = (*notes, status.BMS_DRIFTED)
         return self._estimate(measured.time_s, measured.voltage_v, measured.current_a, notes, soc, measured)
 
     def catch_up(self) -> None:
@@ -142,7 +152,7 @@ class Estimator:
 
     def dump_state(self) -> bytes:
         """Return all that has been learned and all that is under way, as versioned JSON for `restore_state`."""
-        return snapshot.dump(self.cell, self.pipeline)
+        return snapshot.dump(self.learned, self.pipeline)
 
     def restore_state(self, data: bytes, *, new_profile: bool = False) -> None:
         """Go on from a stored state. An `initial_soc` that this estimator was given overrides the stored SoC.
@@ -155,12 +165,15 @@ class Estimator:
         Raises:
             InputError: The state is damaged, of another pack or from a later release. The estimator is then unchanged.
         """
-        pipeline = snapshot.restore(data, self.cell, new_profile)
+        learned = LearnedCell(self.learned.given)
+        pipeline = snapshot.restore(data, learned, new_profile)
         if self._initial_soc is not None:
             pipeline.soc.start_at(self._initial_soc)
             pipeline.signals.forget_time()
         if new_profile or pipeline.eod.planned != (self._plan is not None):
             pipeline.eod.expire()
+        self.learned = learned
+        self.cell = learned.now
         self.pipeline = pipeline
         self.measurement = None
         self.behind = True
@@ -184,7 +197,7 @@ class Estimator:
         self.measurement = None
         pipeline.signals.reject(why)
         live = pipeline.soc.started and pipeline.signals.live
-        soc = pipeline.soc.band(self.cell, pipeline.signals) if live else _NO_BAND
+        soc = pipeline.soc.band(self.learned, pipeline.signals) if live else _NO_BAND
         return self._estimate(
             finite(sample.time_s), finite(sample.voltage_v), finite(sample.current_a), (why,), soc, None
         )
@@ -227,7 +240,7 @@ class Estimator:
     def _energy_and_power(self, measured: Measurement, soc: Band, eod: Band) -> tuple[float | None, ...]:
         """The fields of an `Estimate` from `usable_ah` on."""
         if soc.value is None:
-            return ()
+            return (*_NO_ENERGY_OR_POWER, measured.bms_soc)
         cell = self.cell
         pipeline = self.pipeline
         signals = pipeline.signals
@@ -237,6 +250,7 @@ class Estimator:
             *pipeline.power.usable(cell, signals, ekf, pipeline.soh.health, soc, working_eod),
             pipeline.power.time_to_full_s(cell, signals, ekf),
             *pipeline.power.safe_currents_a(cell, self.ratings, signals, ekf, measured, soc),
+            measured.bms_soc,
         )
 
 

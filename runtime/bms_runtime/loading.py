@@ -10,7 +10,7 @@ from pathlib import Path
 from bms_bridge import InputError
 from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.chemistry import CHEMISTRIES
-from bms_runtime.cell.generic import generic_profile, with_slow_discharge
+from bms_runtime.cell.generic import generic_profile, with_full, with_slow_discharge
 from bms_runtime.cell.profile import PROFILE_VERSION, CellProfile
 from bms_runtime.eod import dynaformer_inputs
 from bms_runtime.eod import inputs as eod_inputs
@@ -79,6 +79,11 @@ def check_ratings(chemistry: str, capacity_ah: float | None) -> tuple[str, float
     return known, capacity_ah
 
 
+def check_counts(series: int, parallel: int) -> None:
+    if min(series, parallel) < 1 or series % 1 or parallel % 1:
+        raise InputError(f"Series and parallel counts are whole numbers from 1, not {series} and {parallel}.")
+
+
 def load_cell(
     name: str | None = None,
     *,
@@ -89,6 +94,7 @@ def load_cell(
     series: int = 1,
     parallel: int = 1,
     cutoff_v: float | None = None,
+    full_v: float | None = None,
     backend: str = "cpu",
     backend_fallback: bool = False,
 ) -> Cell:
@@ -96,14 +102,17 @@ def load_cell(
 
     Args:
         name: A built-in cell, such as "lg-hg2".
-        bundle: A folder from `bms-export`. Networks that it lacks come from the shipped ones. If it has no cell
-            profile, it goes with `name` or `chemistry`.
-        chemistry: Such as "nmc" or "lfp". The circuit is then borrowed from built-in cells.
+        bundle: A folder from `bms-export` or `bms replay --save-cell`. Networks that it lacks come from the shipped
+            ones. If it has no cell profile, it goes with `name` or `chemistry`.
+        chemistry: "nmc", "nca", "lco", "lmo", "lfp", "lead-acid", or "other" with `ocv_log`. The pack then learns
+            its own circuit as it is used.
         capacity_ah: One cell's nominal capacity. It goes with `chemistry`.
         ocv_log: A log of one cell's full discharge at C/5 or less, for its OCV curve. It goes with `chemistry`.
         series: The number of cells, or groups of cells, in series.
         parallel: The number of cells in each group.
         cutoff_v: One cell's voltage at the end of discharge, in place of the profile's.
+        full_v: The voltage per cell at which this pack counts as full. By default it is the profile's, or with
+            `chemistry` it is learned from where the charges end.
         backend: What runs the networks: "cpu", "onnxruntime-cuda", "onnxruntime-tensorrt" or "tensorrt".
         backend_fallback: Whether a network that `backend` cannot run goes to the CPU, with a logged warning.
 
@@ -123,18 +132,30 @@ def load_cell(
         )
     if chemistry is None and (capacity_ah is not None or ocv_log is not None):
         raise InputError("A capacity or an OCV log goes with a chemistry. For a pack, give series and parallel.")
-    if min(series, parallel) < 1 or series % 1 or parallel % 1:
-        raise InputError(f"Series and parallel counts are whole numbers from 1, not {series} and {parallel}.")
+    check_counts(series, parallel)
     chosen = own
     if name is not None:
         chosen = _built_in(name)
     elif chemistry is not None:
         known, capacity_ah = check_ratings(chemistry, capacity_ah)
+        if ocv_log is None and not CHEMISTRIES[known].curves:
+            raise InputError(
+                f"Chemistry '{known}' has no curve to start from. Give a log of one cell's slow discharge "
+                "(--ocv, or ocv_log), or make a bundle with bms-train fit."
+            )
         chosen = unfitted(known, capacity_ah, ocv_log, CHEMISTRIES[known].donors)
+    elif own.profile and not own.profile.fitted and "soc" not in own.networks:
+        chosen = Bundle(own.profile, _any_cell_networks(own.profile))
     assert chosen.profile is not None
     profile = chosen.profile if cutoff_v is None else with_cutoff(chosen.profile, cutoff_v)
     networks = general_networks(own.networks) | chosen.networks | own.networks
-    cell = Cell(profile, {name: network.on(wanted) for name, network in networks.items()}, series, parallel)
+    if full_v is not None:
+        uncut = profile
+        profile = with_full(profile, full_v)
+        if profile.circuit is not uncut.circuit:  # A SoC network answers on the scale that it was trained on.
+            networks.pop("soc", None)
+    placed = {name: network.on(wanted) for name, network in networks.items()}
+    cell = Cell(profile, placed, series, parallel, full_given=full_v is not None)
     for warning in cell.warnings:
         _log.warning("%s", warning)
     return cell
@@ -155,7 +176,11 @@ def unfitted(
     profiles = [profile for name in donors if (profile := load_profile(SHIPPED / name))]
     profile = generic_profile(chemistry, profiles, capacity_ah)
     profile = profile if ocv_log is None else with_slow_discharge(profile, Path(ocv_log))
-    return Bundle(profile, load_bundle(UNFITTED).networks)
+    return Bundle(profile, _any_cell_networks(profile))
+
+
+def _any_cell_networks(profile: CellProfile) -> dict[str, OnnxNetwork]:
+    return load_bundle(UNFITTED).networks if profile.traits.network_class else {}
 
 
 def with_cutoff(profile: CellProfile, cutoff_v: float) -> CellProfile:

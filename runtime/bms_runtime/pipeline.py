@@ -6,14 +6,13 @@ it is handed over here.
 
 from dataclasses import dataclass, field
 
-from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.eod.forecast_state import ForecastState
 from bms_runtime.eod.live import LiveEod
 from bms_runtime.power.live import LivePower
 from bms_runtime.signals.live import Signals, Step
 from bms_runtime.signals.measurement import Measurement
-from bms_runtime.soc.ekf import Ekf
+from bms_runtime.soc.learning.learned_cell import LearnedCell
 from bms_runtime.soc.live import LiveSoc
 from bms_runtime.soh.live import LiveSoh
 
@@ -29,30 +28,37 @@ class Pipeline:
     power: LivePower = field(default_factory=LivePower)
 
     @staticmethod
-    def new(profile: CellProfile, initial_soc: float | None = None) -> "Pipeline":
-        return Pipeline(LiveSoc(Ekf.new(profile), initial_soc))
+    def new(cell: LearnedCell, initial_soc: float | None = None) -> "Pipeline":
+        return Pipeline(LiveSoc.new(cell, initial_soc))
 
-    def step(self, cell: Cell, measured: Measurement) -> Step | str:
+    def step(self, cell: LearnedCell, measured: Measurement, use_bms_soc: bool) -> Step | str:
         """Take a measurement, or return the status that says why it was left out."""
-        profile = cell.profile
+        profile = cell.now.profile
         signals = self.signals
         soc = self.soc
         soh = self.soh
-        if fault := signals.check(cell, soc.ekf, measured):
+        if fault := signals.check(cell.now, soc.ekf, measured):
             return fault
         if signals.screening.was_stuck and signals.clock.time_s is not None:
             self.note_silence(measured.time_s - signals.clock.time_s)
-        step = signals.take(cell, measured)
+        step = signals.take(cell.now, measured)
         if signals.spread.below_v or soc.ekf.weak_cell:
             soc.note_weak_cell(signals, capacity_measured=soh.health.soh is not None)
         c_rate = signals.c_rate - soc.offset_c_rate
-        guessed = step.gap_s is not None and self._restart(profile, c_rate, step.gap_s)
+        guessed = step.gap_s is not None and self._restart(cell, c_rate, step.gap_s)
         soh.pass_time(step.dt_s)
         signals.add_load(c_rate, step.dt_s)
-        if soc.count(profile, signals, c_rate, step):
-            self._correct(profile)
+        due = soc.count(profile, signals, c_rate, step)
+        if soc.learn(cell, signals, step, measured.bms_soc if use_bms_soc else None):
+            profile = cell.now.profile
+            self._take_solution(cell)
+        if due:
+            self._correct(cell)
         soc_now = soc.ekf.soc(profile)
+        was_at_cutoff = soh.at_cutoff
         soh.add(profile, signals, soc, step.dt_s, soc_now)
+        if not was_at_cutoff and soh.discharge.emptied:
+            soc.note_empty()
         self.eod.add(profile, signals, soc, step.dt_s, soc_now)
         soc.fuse(cell, signals, step, guessed)
         return step
@@ -67,18 +73,27 @@ class Pipeline:
         """What a question about the load ahead starts from."""
         return ForecastState.of(profile, self.signals, self.soc, self.eod.log)
 
-    def _restart(self, profile: CellProfile, c_rate: float, gap_s: float) -> bool:
+    def _restart(self, cell: LearnedCell, c_rate: float, gap_s: float) -> bool:
         """At the first sample, or the first after a gap. Return whether the SoC had to be guessed."""
         given = self.soc.initial_soc is not None
-        stands = self.soc.restart(profile, self.signals, c_rate, gap_s)
-        self.soh.pass_gap(profile, self.signals, self.soc, gap_s, stands)
+        stands = self.soc.restart(cell, self.signals, c_rate, gap_s)
+        self.soh.pass_gap(cell.now.profile, self.signals, self.soc, gap_s, stands)
         self.eod.expire()
         self.power.expire()
         return not stands and not given
 
-    def _correct(self, profile: CellProfile) -> None:
+    def _take_solution(self, cell: LearnedCell) -> None:
+        soc = self.soc
+        if soc.learner_leads and soc.learner.jumped:  # A gap hid a trip or a charge after all.
+            self.soh.end_discharge(cell.now.profile, self.signals, soc)
+            self.eod.expire()
+            self.power.expire()
+        self.soh.pool(cell.now.profile, self.signals, soc, soc.learner.pooled_capacity(cell.prior))
+
+    def _correct(self, cell: LearnedCell) -> None:
+        profile = cell.now.profile
         since_s = self.soc.ekf.pending_s
         if self.soc.anchor(profile, self.signals):
             self.soh.end_discharge(profile, self.signals, self.soc)
-        self.soc.correct(profile, self.signals, self.soh.discharge.drawn)
+        self.soc.correct(cell, self.signals, self.soh.discharge.drawn)
         self.soh.measure_first(profile, self.signals, self.soc, since_s)

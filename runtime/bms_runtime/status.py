@@ -15,6 +15,7 @@ CELL_COUNT = "cell_count_mismatch"
 AFTER_GAP = "after_gap"
 MISMATCH = "model_mismatch"
 REVERSED = "current_sign_reversed"
+BMS_DRIFTED = "bms_soc_drifted"
 SOC_NETWORK_RANGE = "soc_network_out_of_range"
 SOC_NETWORK_UNSURE = "soc_network_unsure"
 AT_REST = "eod_at_rest"
@@ -49,6 +50,7 @@ MEANINGS = {
     AFTER_GAP: "the first sample after a gap; charge was not counted across it",
     MISMATCH: "the voltage does not fit this cell (check type and capacity); SoC has a wider band or is unknown",
     REVERSED: "the voltage falls as the current rises; positive current must charge, so flip its sign",
+    BMS_DRIFTED: "the BMS's own SoC has lain over 10 points outside our band for a while; charge it to full",
     SOC_NETWORK_RANGE: "outside the SoC network's training range; the filter works alone",
     SOC_NETWORK_UNSURE: "the cell is unlike what the SoC network learned; the filter leads, with a wider band",
     AT_REST: "no end of discharge at rest",
@@ -57,7 +59,7 @@ MEANINGS = {
     AT_CUTOFF: "the cut-off voltage has been reached",
     PLAN_ENDS_FIRST: "the planned load stops before the cut-off",
     EOD_NETWORK_RANGE: "outside the EoD network's training range; the circuit is rolled forward instead",
-    NO_CAPACITY: "no discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",
+    NO_CAPACITY: "no charge or discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",
     NO_RESISTANCE: "the current has not varied enough yet",
     SHORT_HISTORY: "remaining life needs five capacity measurements",
     END_OF_LIFE: "SoH is at or under the end-of-life level",

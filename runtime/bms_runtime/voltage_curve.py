@@ -111,7 +111,7 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
     if estimate.soc is None:
         meaning = status.MEANINGS[estimate.status.split("; ")[0]]
         raise InputError(f"Nothing can be predicted from this log: {meaning}.")
-    start = estimator.pipeline.forecast_state(cell.profile)
+    start = estimator.pipeline.forecast_state(estimator.cell.profile)
     now_s = start.signals.time_s
     _check_begun(plan, now_s)
     simulation = simulate(start, plan, cell.series, cell.parallel)

@@ -9,7 +9,7 @@ from bms_hil.loads.drives import drive_cycles
 from bms_hil.loads.generator import SHAPES, Limits, random_use
 from bms_hil.plants.population import CHEMISTRY_KNOWN, FITTED, random_cells, random_profile
 from bms_hil.plants.thermal_ecm import EcmCells, ThermalEcm
-from bms_runtime.cell.chemistry import CHEMISTRIES
+from bms_runtime.cell.chemistry import NETWORK_CLASSES
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_the_plant_heats_sags_in_the_cold_and_remembers_its_direction(cell, rng)
     assert 0.01 < rested_v[1] - rested_v[0] < 0.1
 
 
-@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+@pytest.mark.parametrize("chemistry", NETWORK_CLASSES)
 def test_a_recording_stays_near_the_voltage_limits(chemistry, rng):
     profile = random_profile(rng, chemistry)
     plant = ThermalEcm(random_cells(profile, rng, 20, FITTED), np.ones(20))

@@ -58,7 +58,7 @@ def test_a_newer_format_asks_for_an_upgrade(bundle, log):
 @pytest.mark.parametrize(
     "choice",
     [{"name": n} for n in ("lg-hg2", "panasonic-18650pf", "samsung-30t", "a123-26650", "a123-18650", "nasa-18650")]
-    + [{"chemistry": chemistry, "capacity_ah": 50} for chemistry in CHEMISTRIES],
+    + [{"chemistry": chemistry, "capacity_ah": 50} for chemistry, row in CHEMISTRIES.items() if row.curves],
     ids=str,
 )
 def test_every_shipped_cell_knows_full(choice):

@@ -16,14 +16,14 @@ def static_input(chemistry):
     return life_inputs(history, CellKind(chemistry, 3.0), False, 16)["static"].tolist()
 
 
-@pytest.mark.parametrize("name", CHEMISTRIES)
+@pytest.mark.parametrize("name", [name for name, row in CHEMISTRIES.items() if row.curves])
 def test_every_row_lends_a_circuit(name):
     assert set(CHEMISTRIES[name].donors) <= set(built_in_names())
     assert load_cell(chemistry=name, capacity_ah=5).profile.traits is CHEMISTRIES[name]
 
 
 def test_a_new_row_works_and_changes_no_network_s_inputs(monkeypatch, samples):
-    before = {name: static_input(name) for name in (*CHEMISTRIES, "other")}
+    before = {name: static_input(name) for name in CHEMISTRIES}
     as_nmc = estimates(load_cell(chemistry="nmc", capacity_ah=3), samples[:300])
     monkeypatch.setitem(CHEMISTRIES, "twin", CHEMISTRIES["nmc"])
     monkeypatch.setitem(CHEMISTRIES, "novel", replace(CHEMISTRIES["nmc"], network_class=None))

@@ -48,3 +48,20 @@ def test_the_whole_life_of_an_unseen_cell(tmp_path, corpus):
 def test_a_cold_cell_that_was_run_flat_keeps_its_soc(tmp_path, corpus):
     log = corpus / "soc/panasonic_18650pf/0C_Cycle2.parquet"
     assert replay(tmp_path, log, "--cell", "panasonic-18650pf").soc.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "counted_soh", "most_error"),
+    [("car1", ["nmc", 150, 91], 0.918, 0.012), ("bus8", ["lfp", 645, 156], 0.915, 0.035)],
+)
+def test_a_pack_in_service_agrees_with_its_bms(tmp_path, corpus, name, flags, counted_soh, most_error):
+    """Its first 20,000 rows. The benchmarks replay all of them."""
+    log = pd.read_parquet(corpus / f"field/scut_fleet/{name}.parquet")[:20_000]
+    bms_soc = log.pop("BMS SoC / 1")[10_000:]
+    log.to_parquet(tmp_path / "log.parquet")
+    options = ["--chemistry", flags[0], "--capacity", flags[1], "--series", flags[2]]
+    rows = replay(tmp_path, tmp_path / "log.parquet", *options)[10_000:]
+    apart = rows.soc - bms_soc
+    assert (apart - apart.mean()).abs().mean() < most_error and rows.soc.notna().mean() > 0.99
+    assert rows.soh_lo.median() < counted_soh < rows.soh_hi.median() and rows.soh.max() - rows.soh.min() < 0.04
+    assert not rows.status.str.contains("model_mismatch|rul_end_of_life").any()

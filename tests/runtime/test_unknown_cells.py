@@ -35,7 +35,7 @@ def test_an_unfitted_cell_is_learned_in_use():
     samples, soc = driven(true, Sensor(offset_c_rate=0.01), trips=3, capacity_ratio=0.85, resistance_ratio=1.3)
     rows = estimates(load_cell(chemistry="nca", capacity_ah=2.9), samples)
     errors = np.abs([row.soc - truth for row, truth in zip(rows, soc, strict=True)])
-    assert rows[-1].soc_method == "filter+network" and errors[-500:].mean() < 0.035
+    assert rows[-1].soc_method == "learned" and errors[-500:].mean() < 0.025
     assert rows[-1].resistance_ohm == pytest.approx(1.3 * true.circuit.pulse_v_per_c / 2.9, rel=0.25)
     assert rows[-1].capacity_ah == pytest.approx(0.85 * true.slow_capacity_ah, rel=0.1)
 

@@ -72,11 +72,12 @@ def test_fit_export_and_replay_beat_the_unfitted_cell(tmp_path, recorded):
     assert result.exit_code == 0 and "after the fit" in result.stdout and "held out of the trial fit: " in result.stdout
     assert (tmp_path / "run/report.txt").read_text() == result.stdout
     assert (tmp_path / "run/report.png").read_bytes().startswith(b"\x89PNG")
+    assert "Export       passes" in result.stdout and (tmp_path / "run/held-out.json").exists()
     assert invoke(export, tmp_path / "run", "--out", tmp_path / "bundle").exit_code == 0
 
     def error(*cell):
         rows = rows_of(bms("replay", unseen, *cell).stdout)
-        assert rows[-1]["soc_method"] == "filter+network"
+        assert rows[-1]["soc_method"] == ("filter+network" if "--bundle" in cell else "learned+network")
         return np.mean([abs(float(row["soc"]) - bench.truth[float(row["time_s"])]) for row in rows])
 
     assert error("--bundle", tmp_path / "bundle") < min(0.015, error(*RATINGS) / 2)

@@ -13,12 +13,14 @@ from bms_runtime.inference.manifest import ModelCard
 from bms_runtime.util.storage import decode, encode, read_bytes, write_atomically
 from bms_training.data.examples import Examples
 from bms_training.distributed import leader_first
+from bms_training.fitting.verdict import VERDICT_VERSION, Verdict
 from bms_training.loop import Stage
 from bms_training.models import ARCHITECTURES
 from bms_training.models.base import Network
 from bms_training.tensors import read_tensors, write_tensors
 
 RUN_VERSION = 1
+VERDICT_FILE = "held-out.json"
 _FIX = "Give the --out folder of a finished bms-train command."
 
 
@@ -77,6 +79,7 @@ class RunFolder:
         self.path = path
         self._config = path / "config.json"
         self._profile = path / "cell.json"
+        self._verdict = path / VERDICT_FILE
 
     def begin(self, config: RunConfig) -> Network:
         """Start a run, or take up the same run again."""
@@ -141,6 +144,16 @@ class RunFolder:
         if not self._profile.exists():
             return None
         return decode(read_bytes(self._profile, _FIX), CellProfile, PROFILE_VERSION, self._profile, _FIX)
+
+    def save_verdict(self, verdict: Verdict) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._verdict, encode(verdict))
+
+    def verdict(self) -> Verdict | None:
+        """Only `fit` leaves one, and its first release did not."""
+        if not self._verdict.exists():
+            return None
+        return decode(read_bytes(self._verdict, _FIX), Verdict, VERDICT_VERSION, self._verdict, _FIX)
 
 
 # A recipe, and what makes the training and validation examples of its first stage.

@@ -14,6 +14,7 @@ class Cell:
     networks: dict[str, OnnxNetwork]
     series: int = 1
     parallel: int = 1
+    full_given: bool = False  # The user has named the full voltage, so it is not learned.
 
     @property
     def pack_capacity_ah(self) -> float:

@@ -119,6 +119,11 @@ class Circuit:
         start, ocv_v, ocv_slope_v, shape, shape_slope = segments[bisect_right(points, soc)]
         return ocv_v + ocv_slope_v * (soc - start), shape + shape_slope * (soc - start)
 
+    def continued_v(self, soc: Array) -> Array:
+        """The OCV. Past full it goes on as it did over its last twentieth."""
+        top_slope_v = (self.ocv_at_v(1.0) - self.ocv_at_v(0.95)) / 0.05
+        return self.ocv_at_v(soc.clip(0, 1)) + top_slope_v * np.maximum(soc - 1, 0.0)
+
     def step_v(self, c_rate: float, temperature_c: float) -> float:
         """What a sudden change of current does at once to the voltage, at half charge."""
         ohmic_v = self.ohmic_v_per_c * math.e ** (self.ohmic_activation_k * coldness(temperature_c)) * c_rate

@@ -18,13 +18,14 @@ def _flag(text: str) -> Any:
 @dataclass(frozen=True)
 class CellFlags:
     cell: Annotated[str | None, _flag("A built-in cell, such as lg-hg2.")] = None
-    bundle: Annotated[Path | None, _flag("A folder from bms-export.")] = None
-    chemistry: Annotated[str | None, _flag("nmc, nca, lco or lfp.")] = None
+    bundle: Annotated[Path | None, _flag("A folder from bms-export or --save-cell.")] = None
+    chemistry: Annotated[str | None, _flag("nmc, nca, lco, lmo, lfp, lead-acid, or other with --ocv.")] = None
     capacity: Annotated[float | None, _flag("One cell's nominal Ah.")] = None
     ocv: Annotated[Path | None, _flag("A log of one cell's slow discharge.")] = None
     series: Annotated[int, _flag("Cells in series.")] = 1
     parallel: Annotated[int, _flag("Cells in parallel.")] = 1
     cutoff: Annotated[float | None, _flag("Cut-off in volts per cell.")] = None
+    full: Annotated[float | None, _flag("Volts per cell that count as full. Default: learned.")] = None
 
     def load(self, backend: str = "cpu", backend_fallback: bool = False) -> Cell:
         return load_cell(
@@ -36,6 +37,7 @@ class CellFlags:
             series=self.series,
             parallel=self.parallel,
             cutoff_v=self.cutoff,
+            full_v=self.full,
             backend=backend,
             backend_fallback=backend_fallback,
         )

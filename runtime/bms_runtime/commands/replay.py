@@ -20,6 +20,7 @@ from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.commands.history import write_cycle_tables
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
+from bms_runtime.commands.save_cell import check_saving, save_learned
 from bms_runtime.commands.summary import Summary
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Estimate
@@ -38,6 +39,9 @@ def replay(
     every: Annotated[float, typer.Option(help="Write at most one row per this many seconds.")] = 0.0,
     plan: Annotated[Path | None, typer.Option(help="The future current or power, on the log's clock.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="SoC at the first sample, from 0 to 1.")] = None,
+    use_bms_soc: Annotated[
+        bool, typer.Option("--bms-soc/--no-bms-soc", help="Use a BMS's own SoC as weak evidence.")
+    ] = True,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
     life_model: Annotated[str, typer.Option(help="ensemble, accept, gru or arcana.")] = ENSEMBLE,
     limit: Annotated[
@@ -48,6 +52,7 @@ def replay(
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
     qv: Annotated[Path | None, typer.Option(help="Write the early Q(V) curves, for bms forecast.")] = None,
+    save_cell: Annotated[Path | None, typer.Option(help="Write the learned cell to this folder, for --bundle.")] = None,
     backend: Annotated[str, typer.Option(help=f"What runs the networks: {', '.join(BACKENDS)}.")] = "cpu",
     backend_fallback: Annotated[bool, typer.Option("--backend-fallback", help="Else the CPU, with a warning.")] = False,
     *,
@@ -61,6 +66,8 @@ def replay(
         check_outputs([out, state, plot, cycles, qv], [*logs, plan, cell.ocv])
         check_plot(plot)
         chosen = cell.load(backend, backend_fallback)
+        if save_cell:
+            check_saving(save_cell, chosen.profile, cell.bundle, [out, state, plot, cycles, qv])
         estimator = Estimator(
             chosen,
             initial_soc=initial_soc,
@@ -68,6 +75,7 @@ def replay(
             eol_soh=eol_soh,
             life_model=life_model,
             limits=_limits(limit or []),
+            use_bms_soc=use_bms_soc,
         )
         if state and state.exists():
             try:
@@ -96,6 +104,8 @@ def replay(
         if state:  # Last, so that a failed command can be repeated without counting its cycles twice.
             write_atomically(state, estimator.dump_state())
         typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)
+        if save_cell:  # After the rest, which too little learning must not cost.
+            typer.echo(save_learned(estimator, save_cell), err=True)
 
 
 def _limits(pairs: list[str]) -> dict[str, float]:

@@ -28,6 +28,7 @@ def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
         series=config.series,
         parallel=config.parallel,
         cutoff_v=config.cutoff_v,
+        full_v=config.full_v,
         backend=config.backend,
         backend_fallback=config.backend_fallback,
     )

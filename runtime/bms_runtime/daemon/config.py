@@ -36,6 +36,8 @@ class PackConfig(Settings, kw_only=True):
     series: _Count = 1
     parallel: _Count = 1
     cutoff_v: Positive | None = None
+    full_v: Positive | None = None
+    use_bms_soc: bool = True
     initial_soc: Annotated[float, Meta(ge=0, le=1)] | None = None
     eol_soh: Annotated[float, Meta(ge=0.5, lt=1)] = DEFAULT_EOL_SOH
     life_model: Literal["ensemble", "accept", "gru", "arcana"] = "ensemble"

@@ -6,7 +6,7 @@ import threading
 from pathlib import Path
 
 from bms_bridge import InputError, Reading, Source, clock, new_source
-from bms_bridge.sampler import CURRENT, VOLTAGE
+from bms_bridge.sampler import BMS_SOC, CURRENT, VOLTAGE
 from bms_runtime.daemon.alarms import alarm_bits
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.daemon.pack import Pack
@@ -104,6 +104,8 @@ class Feeds:
         if bms is None or clock.monotonic_s() - bms.time_s > stale_after_s(self._sources["source"]):
             bms = Reading(shunt.time_s, None, None)
         signals = dict(bms.signals) if bms.temperatures_c else {**shunt.signals, **bms.signals}
+        if bms.bms_soc is None and shunt.bms_soc is not None:
+            signals[BMS_SOC] = shunt.bms_soc
         age_s = max(clock.monotonic_s() - bms.time_s, 0) + bms.ages_s.get(VOLTAGE, 0.0)
         self._pass(Reading(shunt.time_s, bms.voltage_v, shunt.current_a, signals, {VOLTAGE: age_s}))
 

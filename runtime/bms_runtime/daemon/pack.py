@@ -178,7 +178,7 @@ class Pack:
     def frozen(self) -> tuple[Cell, Pipeline, State]:
         """A copy to ask slow questions of, without holding up the pack."""
         with self._lock:
-            return self._kept.cell, copy.deepcopy(self._kept.estimator.pipeline), self.state()
+            return self._kept.estimator.cell, copy.deepcopy(self._kept.estimator.pipeline), self.state()
 
     def reconfigure(self, config: PackConfig, cell: Cell) -> None:
         """Raises, and changes nothing, unless what was learned can be carried over."""

@@ -30,7 +30,7 @@ def forecast_end(cell: Cell, simulation: Simulation) -> Forecast:
     network = cell.networks["eod"]
     method = "circuit"
     note = None
-    if network.card.outside(**load_conditions(simulation)):
+    if not cell.profile.traits.network_class or network.card.outside(**load_conditions(simulation)):
         note = status.EOD_NETWORK_RANGE
         charge = _circuit_band(simulation)
         correction_v = np.tile(tuning.CIRCUIT_SIGMA_V * _SIGMAS, (LOAD_POINTS, 1))

@@ -60,7 +60,7 @@ def history_of(cycle: Array, capacity_ah: Array, columns: Mapping[str, Array], n
 
 
 def check_kind(chemistry: str, nominal_capacity_ah: float) -> CellKind:
-    known = (*CHEMISTRIES, "other")
+    known = tuple(CHEMISTRIES)
     if chemistry.lower() not in known:
         raise InputError(f"Unknown chemistry '{chemistry}'. Choose from: {', '.join(known)}.")
     if not 0 < nominal_capacity_ah < np.inf:

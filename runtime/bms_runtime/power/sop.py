@@ -123,7 +123,7 @@ class SafeShares:
         pulse = Pulse(cell.profile, ekf, signals.cell_c)
         one_c_a = cell.pack_capacity_ah
         low_v = signals.voltage_v
-        high_v = low_v + signals.spread.below_v + signals.spread.above_v
+        high_v = signals.highest_cell_v
         top_v = min(ratings.max_cell_v, max(cell.profile.full_v, high_v))
         charge, charge_spare_v = pulse.safe_share(high_soc, ratings.max_charge_a / one_c_a, top_v - high_v)
         discharge, spare_v = pulse.safe_share(low_soc, -ratings.max_discharge_a / one_c_a, low_v - ratings.min_cell_v)
@@ -133,6 +133,7 @@ class SafeShares:
     def serves(self, ratings: Ratings, signals: Signals) -> bool:
         moved_v = abs(signals.voltage_v - self.cell_v)
         steady = moved_v < tuning.SAME_V and abs(signals.c_rate - self.c_rate) < tuning.SAME_C_RATE
+        steady &= abs(self.c_rate) * (signals.elapsed_s - self.made_s) / 3600 < tuning.SAME_CHARGE
         return (
             (steady or moved_v < self.slack_v)
             and signals.elapsed_s - self.made_s < tuning.POWER_RENEWAL_S

@@ -8,10 +8,11 @@ OVER_FULL_V = 0.05
 # State of power.
 PULSE_S = 10.0
 CIRCUIT_MARGIN = 0.15  # Of a pulse's voltage step, beyond the EKF's uncertainty of the resistance.
-# It is worked out anew after this time, or once the voltage or the current has moved by this much.
+# It is worked out anew after this time, or once the voltage, the current or the charge has moved by this much.
 POWER_RENEWAL_S = 60.0
 SAME_V = 0.002
 SAME_C_RATE = 0.01
+SAME_CHARGE = 0.002
 SLACK_SHARE = 0.5  # With both currents at their ratings, the voltage may move by this share of what is to spare.
 
 # State of energy. Its discharge curve is worked out anew when the conditions have changed by this much.

@@ -16,6 +16,7 @@ class Clock:
     behind_s: float = 0.0
     new_log: bool = False  # The next sample may be on a clock of its own.
     interrupted: bool = False  # The next sample is known to follow a gap.
+    usual_step_s: float = tuning.FIRST_USUAL_STEP_S
 
     def check(self, time_s: float) -> str | None:
         """Return why a sample at this time must be left out. A clock that has started over is let go."""
@@ -31,13 +32,25 @@ class Clock:
         self.time_s = None
         return None
 
-    def advance(self, time_s: float, step_c_rate: float) -> tuple[float, bool]:
+    def advance(self, time_s: float, last_c_rate: float, c_rate: float) -> tuple[float, bool]:
         """Return the time since the last good sample, and whether that is a gap with an unknown current."""
         dt_s = UNKNOWN_GAP_S if self.time_s is None else time_s - self.time_s
-        unsure = dt_s > tuning.SURE_STEP_S and abs(step_c_rate) * dt_s / 3600.0 > tuning.UNSURE_CHARGE
-        gap = self.interrupted or unsure or dt_s > tuning.LONGEST_STEP_S
+        gap = self.interrupted or (dt_s > tuning.SURE_STEP_S and self._hides_current(dt_s, last_c_rate, c_rate))
+        if dt_s <= tuning.LONGEST_STEP_S and dt_s != self.usual_step_s:
+            self.usual_step_s *= min(dt_s / self.usual_step_s, 4.0) ** 0.1
         self.time_s = time_s
         self.behind = 0
         self.new_log = False
         self.interrupted = False
         return dt_s, gap
+
+    def is_long(self, dt_s: float) -> bool:
+        """Whether a step lacks many of this logger's rows."""
+        return dt_s > tuning.SURE_STEP_S and dt_s > tuning.SLEEP_STEPS * self.usual_step_s
+
+    def _hides_current(self, dt_s: float, last_c_rate: float, c_rate: float) -> bool:
+        """A logger that misses many of its rows has slept, unless much the same current flows at both ends."""
+        step_c_rate = abs(c_rate - last_c_rate)
+        slept = self.is_long(dt_s) and step_c_rate > tuning.STEADY_SHARE * abs(c_rate)
+        most_charge = tuning.SLEEP_CHARGE if slept else tuning.UNSURE_CHARGE
+        return dt_s > tuning.LONGEST_STEP_S or step_c_rate * dt_s / 3600.0 > most_charge

@@ -60,6 +60,10 @@ class Signals:
         return ROOM_C if self.temperature_c is None else self.temperature_c
 
     @property
+    def highest_cell_v(self) -> float:
+        return self.voltage_v + self.spread.below_v + self.spread.above_v
+
+    @property
     def reversed(self) -> bool:
         """Whether the current has the wrong sign."""
         return self.sign_agreement < -0.5
@@ -109,7 +113,7 @@ class Signals:
         """Move on to a measurement that has passed `check`."""
         screening = self.screening
         c_rate = measured.current_a / cell.parallel / cell.profile.nominal_capacity_ah
-        dt_s, gap = self.clock.advance(measured.time_s, c_rate - self.c_rate)
+        dt_s, gap = self.clock.advance(measured.time_s, self.c_rate, c_rate)
         if dt_s <= tuning.SURE_STEP_S:
             step_v = measured.low_cell_v - self.voltage_v
             self.sign_agreement = sign_agreement(self.sign_agreement, step_v, c_rate - self.c_rate)

@@ -25,6 +25,7 @@ class Measurement(msgspec.Struct, gc=False):
     notes: tuple[str, ...] = ()
     cells_v: tuple[float, float] | None = None  # The lowest and the highest, as the BMS read them.
     weakest_cell: int | None = None
+    bms_soc: float | None = None
 
     @property
     def temperature_c(self) -> float | None:
@@ -49,6 +50,7 @@ class CellSpread:
         cell_v = voltage_v / series
         probes_c: list[float] = []
         measured = Measurement(time_s, voltage_v, current_a, probes_c, cell_v, cell_v)
+        measured.bms_soc = finite(sample.bms_soc)
         for probe_c in sample.temperatures_c if isinstance(sample, Reading) else (sample.temperature_c,):
             if probe_c is not None and coldest_c <= probe_c <= hottest_c:
                 probes_c.append(float(probe_c))

@@ -4,6 +4,10 @@
 SURE_STEP_S = 120.0  # A step up to this long is always counted, at the current that ends it.
 LONGEST_STEP_S = 1800.0  # A longer one is a gap.
 UNSURE_CHARGE = 0.05  # Of the capacity: the most that a step in between may get wrong and still be counted.
+SLEEP_CHARGE = 0.003  # That limit, where the step is
+SLEEP_STEPS = 5.0  # over this many usual ones,
+STEADY_SHARE = 0.1  # and the current has changed by more than this share.
+FIRST_USUAL_STEP_S = 120.0
 NEW_CLOCK_SAMPLES = 3  # More rising times than this behind the clock mean that it was reset.
 
 # Single samples.

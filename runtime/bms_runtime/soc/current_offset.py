@@ -118,6 +118,11 @@ class IdleWatch:
         if found and -tuning.IDLE_C_RATE < found[0] < (tuning.TAIL_C_RATE if near_full else tuning.IDLE_C_RATE):
             self._weigh(ekf, *found)
 
+    def loosen(self) -> None:
+        """Let the next steady reading outweigh the usual one."""
+        self.usual.dwell_s = min(self.usual.dwell_s, tuning.IDLE_STOP_S)
+        self.rival = IdleLevel()
+
     def _weigh(self, ekf: Ekf, reading_c_rate: float, sigma_c_rate: float, span_s: float) -> None:
         if not self.usual.take(reading_c_rate, sigma_c_rate, span_s):
             self.usual.dwell_s *= math.exp(-span_s / tuning.IDLE_MEMORY_S)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bms_runtime.cell.ecm import EcmState
+from bms_runtime.cell.ecm import Circuit, EcmState
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.soc import kalman, tuning
 from bms_runtime.soc.kalman import (
@@ -243,10 +243,35 @@ class Ekf:
             self._set(state, 0.0, 1.0)
         self._set(SOC, soc, sigma)
 
+    def follow(self, profile: CellProfile, soc: float, capacity: float, offset_c_rate: float) -> None:
+        """Take these values from the learner. The idle reading, which is offset and standby together, stays."""
+        mean = self.mean
+        mean[CAPACITY] = math.log(capacity * profile.nominal_capacity_ah / profile.slow_capacity_ah)
+        mean[SOC] = soc - self.pending_charge / capacity
+        mean[STANDBY] += mean[OFFSET] - offset_c_rate
+        mean[OFFSET] = offset_c_rate
+
+    def set_sigmas(self, soc_sigma: float, capacity_sigma: float) -> None:
+        self._set(SOC, self.mean[SOC], soc_sigma)
+        self._set(CAPACITY, self.mean[CAPACITY], capacity_sigma)
+
+    def change_circuit(self, old: Circuit, new: Circuit) -> None:
+        """The resistance stays as the EKF has found it. The rest of the new circuit has the tilt and lag in it."""
+        self.mean[RESISTANCE] += math.log(old.pulse_v_per_c / new.pulse_v_per_c)
+        self.mean[DIFFUSION] *= tuning.KEPT_CORRECTION
+        self.mean[TILT] *= tuning.KEPT_CORRECTION
+
     def rebase(self, capacity_ratio: float, resistance_ratio: float) -> None:
         """For a new profile. The ratios are the old one's values over its own, so the cell's stay as they are."""
         self.mean[CAPACITY] += math.log(capacity_ratio)
         self.mean[RESISTANCE] += math.log(resistance_ratio)
+
+    def pass_gap(self, profile: CellProfile, c_rate: float, gap_s: float) -> None:
+        """Let the circuit rest through it."""
+        self.predict(profile)
+        rested = self.ecm_state.after(0.0, gap_s)
+        self.ecm_state = EcmState(c_rate, c_rate / 2, rested.slow_c_rate, rested.diffusion_c_rate, rested.hysteresis)
+        self.since_start_s = 0.0
 
     def restart(
         self, profile: CellProfile, voltage_v: float, c_rate: float, temperature_c: float, gap_s: float | None
@@ -255,16 +280,13 @@ class Ekf:
 
         After a gap the cell has most likely rested, unless it was last seen at work. With no past, `gap_s` is None.
         """
-        self.predict(profile)
         used_share = 1.0 if abs(self.ecm_state.fast_c_rate) > tuning.BUSY_C_RATE else 0.2
-        rested = self.ecm_state.after(0.0, gap_s or 0.0)
-        self.ecm_state = EcmState(c_rate, c_rate / 2, rested.slow_c_rate, rested.diffusion_c_rate, rested.hysteresis)
-        self.since_start_s = 0.0
+        self.pass_gap(profile, c_rate, gap_s or 0.0)
         likelihood = self._likelihood(profile, voltage_v, temperature_c)
         if gap_s is not None:
             sigma = math.hypot(self.sigma(SOC), idle_drift_soc(gap_s))
             near = np.abs(_SOC_GRID - self.mean[SOC]) < sigma + 0.01
-            if near.any() and likelihood[near].max() > 0.1:
+            if gap_s < tuning.REBOOT_S or (near.any() and likelihood[near].max() > 0.1):
                 # Where the voltage would have fitted other charges as well, it is no proof of a rest.
                 elsewhere = float(np.average((_SOC_GRID - self.mean[SOC]) ** 2, weights=likelihood))
                 self.covariance[SOC, SOC] = sigma**2 + used_share * elsewhere * min(gap_s / 3600, 1)

@@ -10,9 +10,13 @@ from bms_runtime.signals.live import Signals, Step
 from bms_runtime.soc import tuning
 from bms_runtime.soc.ekf import Ekf
 from bms_runtime.soc.kalman import CAPACITY, NETWORK_ERROR, SOC
+from bms_runtime.soc.learning.learner import Learner
+from bms_runtime.soc.learning.model import CellPrior
 from bms_runtime.soc.network import SocReader
-from bms_runtime.soc.spans import SPAN_S
+from bms_runtime.soc.spans import SPAN_S, Span
 from bms_runtime.util.arrays import BAND_SIGMAS
+
+_NO_ANSWER = [math.nan] * 3
 
 
 @dataclass(slots=True)
@@ -25,6 +29,10 @@ class Fusion:
     after_full: bool = False  # A full charge has been seen, and no discharge since.
     least_sigma: float = 1.0  # Of the network's answers since it began to read.
     skipped: bool = False  # Once settled, its answers are so alike that every other one stands for two.
+    searching: bool = False  # The SoC began as a guess on a plateau, so there is no count to defend.
+    # Where the learner leads: the network's SoC less the learner's, and the sigma of that answer.
+    advice_soc: float = 0.0
+    advice_sigma: float | None = None
 
     def update(
         self,
@@ -37,21 +45,9 @@ class Fusion:
         guessed: bool,
     ) -> bool:
         """Take a sample, and return whether the network was asked. A `guessed` SoC rests on this one voltage."""
-        mode = signals.load.mode
-        # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
-        if step.gap_s is not None or (self.after_full and mode == "discharge"):
-            self.reader = SocReader()
-            self.after_full = False
-            self.least_sigma = 1.0
-            self.skipped = False
-        if at_full and mode == "charge":
-            self.after_full = True
-        if network is None:
-            self.fused = False
-            self.network_leads = False
-            return False
-        span = self.reader.spans.add(step.dt_s, signals.voltage_v, ekf.ecm_state.c_rate)
-        if span is None:
+        self.searching |= guessed and profile.traits.flat_ocv and ekf.mean[SOC] < tuning.PLATEAU_TOP_SOC
+        span = self._span(network, ekf, signals, step, at_full)
+        if network is None or span is None:
             return False
         self.reader.take(profile, network, span, signals.temperature_c)
         settled = self.network_leads and self.reader.tokens.age_s > tuning.SETTLED_S and span.length_s < 1.25 * SPAN_S
@@ -67,17 +63,75 @@ class Fusion:
             self._fuse(profile, ekf, soc, high - low, answers, guessed)
         return True
 
+    def advise(
+        self,
+        profile: CellProfile,
+        network: OnnxNetwork | None,
+        ekf: Ekf,
+        signals: Signals,
+        step: Step,
+        at_full: bool,
+        learner: Learner,
+        prior: CellPrior,
+    ) -> None:
+        """Take a sample as `update` does, but keep the answer apart. The learner reads the same voltages."""
+        self.network_leads = False
+        span = self._span(network, ekf, signals, step, at_full)
+        if network is None or span is None:
+            return
+        self.reader.take(profile, network, span, signals.temperature_c)
+        wanted = learner.soc_sigma(prior) > tuning.ADVICE_SIGMA and learner.lost
+        learner_soc = learner.soc
+        low, soc, high = self.reader.read(network) if wanted or "previous" in network.input_shapes else _NO_ANSWER
+        self.fused = wanted and self._in_range(network.card, ekf, signals, math.isfinite(low + high))
+        if not self.fused:
+            self.advice_sigma = None
+            return
+        sigma = tuning.ADVICE_SIGMA_SHARE * (high - low) / (2 * BAND_SIGMAS)
+        plateau_sigma = _plateau_sigma(profile, (soc, learner_soc), self.reader.tokens.age_s * tuning.ADVICE_AGE_SHARE)
+        sigma = math.hypot(sigma, tuning.ADVICE_SIGMA, plateau_sigma)
+        first = self.advice_sigma is None or step.gap_s is not None
+        gain = 1.0 if first else -math.expm1(-span.length_s / tuning.ADVICE_TAU_S)
+        self.advice_soc += gain * (soc - learner_soc - self.advice_soc)
+        self.advice_sigma = sigma
+
+    def shift_advice(self, soc: float) -> None:
+        """The learner's SoC has fallen by this much, and the network's has not."""
+        self.advice_soc = self.advice_soc + soc if self.advice_sigma else 0.0
+
+    def _span(
+        self, network: OnnxNetwork | None, ekf: Ekf, signals: Signals, step: Step, at_full: bool
+    ) -> Span[float] | None:
+        mode = signals.load.mode
+        # No laboratory drive comes with the charge before it, and after a full one the past tells nothing.
+        if step.gap_s is not None or (self.after_full and mode == "discharge"):
+            self.reader = SocReader()
+            self.after_full = False
+            self.least_sigma = 1.0
+            self.skipped = False
+        if at_full and mode == "charge":
+            self.after_full = True
+        if network is None:
+            self.fused = False
+            self.network_leads = False
+            self.advice_sigma = None
+            return None
+        return self.reader.spans.add(step.dt_s, signals.voltage_v, ekf.ecm_state.c_rate)
+
+    def _in_range(self, card: ModelCard, ekf: Ekf, signals: Signals, answered: bool) -> bool:
+        return answered and not card.outside(
+            temperature_c=signals.temperature_c,
+            c_rate=ekf.ecm_state.fast_c_rate,
+            capacity_ratio=math.exp(ekf.mean[CAPACITY]),
+            resistance_ratio=self.reader.tokens.resistance_ratio,
+        )
+
     def _judge(
         self, profile: CellProfile, card: ModelCard, ekf: Ekf, signals: Signals, answered: bool, gain: float
     ) -> None:
         """Decide whether the answer is used, and whether the network leads."""
         tokens = self.reader.tokens
-        self.fused = answered and not card.outside(
-            temperature_c=signals.temperature_c,
-            c_rate=ekf.ecm_state.fast_c_rate,
-            capacity_ratio=math.exp(ekf.mean[CAPACITY]),
-            resistance_ratio=tokens.resistance_ratio,
-        )
+        self.fused = self._in_range(card, ekf, signals, answered)
         if card.usual_resistance and tokens.shows_resistance:
             least, most = card.resistance_range(signals.cell_c)
             self.odd_resistance = math.log(max(least / tokens.resistance_ratio, tokens.resistance_ratio / most))
@@ -94,9 +148,13 @@ class Fusion:
             # A sharper answer has read all that the vaguer ones did, so shares only part of their error.
             ekf.renew_network_error(sigma / self.least_sigma)
             self.least_sigma = sigma
-        plateau_sigma = _plateau_sigma(profile, (soc, ekf.mean[SOC]), self.reader.tokens.age_s)
+        age_s = self.reader.tokens.age_s
+        self.searching &= sigma > tuning.SHARP_SIGMA and age_s < tuning.SEARCH_S
+        if self.searching:
+            ekf.widen_soc(tuning.SEARCH_SIGMA**2)
+        plateau_sigma = 0.0 if self.searching else _plateau_sigma(profile, (soc, ekf.mean[SOC]), age_s)
         sigma = math.hypot(sigma, tuning.LEAST_NETWORK_SIGMA, self.extra_sigma, plateau_sigma)
-        ekf.observe_network(soc, sigma, answers, plateau_sigma < tuning.TELLING_SIGMA)
+        ekf.observe_network(soc, sigma, answers, plateau_sigma < tuning.TELLING_SIGMA and not self.searching)
 
     def _extra_sigma(self, profile: CellProfile, card: ModelCard, ekf: Ekf, cell_c: float) -> float:
         """A network that was tuned to a cell knows it only as it was measured. Any network may defy the count."""

@@ -1,4 +1,7 @@
-"""The tuned constants of the SoC estimate. A sigma is one standard deviation, and a voltage is one cell's."""
+"""The tuned constants of the SoC estimate. A sigma is one standard deviation, and a voltage is one cell's.
+
+`bms-train constants` re-derives those in `TUNED`.
+"""
 
 from typing import NamedTuple
 
@@ -50,6 +53,7 @@ NEAR_EMPTY_SOC = 0.2
 # Gaps.
 BUSY_C_RATE = 0.1  # A cell that was last seen over this has most likely worked on.
 SILENT_C_RATE = 0.2  # The least current that a silence is taken to hide.
+REBOOT_S = 60.0  # A shorter gap cannot have moved the SoC, whatever the voltage says.
 IDLE_DRIFT_SOC = 0.01  # Per root of a day.
 
 # The end of a constant-voltage charge.
@@ -84,6 +88,11 @@ LEAST_NETWORK_SIGMA = 0.001
 LEAST_CIRCUIT_SIGMA = 0.003
 NETWORK_SIGMA_SHARE = 1.4
 PLATEAU_TAU_S = 20_000.0
+# After a start on a plateau the SoC follows the network, until an answer is this sharp or this time has passed.
+PLATEAU_TOP_SOC = 0.95
+SHARP_SIGMA = 0.006
+SEARCH_S = 6 * 3600.0
+SEARCH_SIGMA = 0.012  # What it is widened by at each answer.
 MOST_PLATEAU_REPEATS = 8
 TELLING_SIGMA = 0.02  # A vaguer reading would teach the capacity only the plateau's errors.
 # The sigma of SoC that a network gains out of its distribution, and how far out that starts.
@@ -98,3 +107,31 @@ SIGMA_PER_WEAK_DEPTH = 0.1  # Per SoC drawn from a cell that may be worn.
 UNSURE_SIGMA = 0.012  # Over this, the EKF leads.
 EXTRA_SIGMA_TAU_S = 200.0
 SETTLED_S = 600.0
+
+# The network as a second opinion, where the learner leads.
+ADVICE_SIGMA = 0.02  # It is asked only while the learner's sigma is over this.
+ADVICE_SIGMA_SHARE = 1.4
+ADVICE_AGE_SHARE = 0.1  # It does not move the count, so a plateau is held against it later.
+ADVICE_TAU_S = 120.0
+ADVISED_VARIANCE_SHARE = 0.8
+KEPT_CORRECTION = 0.8  # Of the EKF's tilt and diffusion, at each new circuit.
+SOFTENED_SOC = 0.05
+SOFTENING_TAU_S = 900.0
+USUAL_MISFIT = 1.3  # Of the keyframes, in sigmas. Over it the band widens.
+MISMATCH_SIGMA = 0.15
+
+# A BMS's own SoC.
+BMS_RESERVE_SOC = 0.1  # Makers hide up to so much at either end of what they show.
+BMS_DRIFT_TAU_S = 600.0
+
+# Checking the count. The circuit is allowed this error, and this share of its resistive drop.
+ALLOWED_V = 0.02
+ALLOWED_SHARE = 0.5
+EXCESS_TAU_S = 60.0
+DISTRUST_TAU_S = 400.0
+LEAST_EXCESS_V = 0.01
+
+TUNED = (
+    *("SOC_DRIFT", "CAPACITY_DRIFT", "RESISTANCE_DRIFT", "CIRCUIT_ERROR_SPAN_SOC", "NETWORK_ERROR_SPAN_SOC"),
+    *("CIRCUIT_NOISE", "NETWORK_NOISE", "NETWORK_SIGMA_SHARE", "PLATEAU_TAU_S"),
+)

@@ -60,6 +60,14 @@ class Discharge:
     def recharged(self) -> bool:
         return self.deepest is not None and self.deepest.drawn - self.drawn > tuning.RECHARGE
 
+    @property
+    def emptied(self) -> bool:
+        """Where a dynamic load trips the cut-off with much charge left is chance, so that is a partial discharge."""
+        end = self.cutoff
+        if end is None:
+            return False
+        return end.soc <= tuning.TRIPPED_SOC or end.load.peak_c_rate <= tuning.DYNAMIC_PEAK_RATIO * end.load.mean_c_rate
+
     def efficiency(self) -> float | None:
         """The coulombic efficiency. Only from empty to full and back, as any other cycle leaves charge behind."""
         if self.charged and self.charged.from_empty and self.from_full and self.cutoff and self.deepest:
@@ -108,9 +116,7 @@ class Discharge:
         if end is None or end.drawn < least_soc * capacity:
             return None
         usual = usual or end.load
-        # Where a dynamic load trips the cut-off with much charge left is chance, so it counts as a partial discharge.
-        dynamic = end.load.peak_c_rate > tuning.DYNAMIC_PEAK_RATIO * end.load.mean_c_rate
-        emptied = self.cutoff is not None and not (dynamic and end.soc > tuning.TRIPPED_SOC)
+        emptied = self.emptied
         end_soc = _cutoff_soc(profile, ekf, end.ecm_state, end.load.temperature_c) if emptied else end.soc
         usual_soc = _cutoff_soc(profile, ekf, EcmState.under(usual.mean_c_rate, usual.peak_c_rate), usual.temperature_c)
         before = 0.0 if self.from_full else (1 - self.start_soc) * capacity
@@ -136,6 +142,12 @@ class Discharge:
 def share_to_cutoff(before_v: float, voltage_v: float, cutoff_v: float) -> float:
     """How far through a step the voltage met the cut-off."""
     return min(max(before_v - cutoff_v, 0) / max(before_v - voltage_v, 1e-6), 1.0)
+
+
+def usable_share(profile: CellProfile, ekf: Ekf, usual: OperatingPoint) -> float:
+    """Of the slow-discharge capacity, before the usual mean load meets the cut-off."""
+    state = EcmState.under(usual.mean_c_rate, usual.mean_c_rate)
+    return 1 - min(max(_cutoff_soc(profile, ekf, state, usual.temperature_c), 0.0), 0.9)
 
 
 def _cutoff_soc(profile: CellProfile, ekf: Ekf, state: EcmState[float], temperature_c: float) -> float:

@@ -58,5 +58,9 @@ class CapacityRls:
             # A regressor that never moves must not make its weight ever less sure.
             drift = tuning.RLS_DRIFT_VARIANCE * (np.diag(self.covariance) < tuning.RLS_PRIOR_VARIANCE)
             self.covariance = self.covariance - np.outer(cross, cross) / variance + np.diag(drift)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the prediction."""
         self.regressors = None
         self.change = 0.0

@@ -63,7 +63,6 @@ class Health:
         if self.soh is None or self.usual is None:
             self.soh = soh
             self.variance = sigma**2
-            self.usual = load
         else:
             innovation = soh - self.soh
             # A precise measurement far from the old value is believed: rest and cold do move capacity.
@@ -75,8 +74,21 @@ class Health:
             self.variance = min(prior_variance, sigma**2)
             moved = min(1.25 * gain * abs(innovation), 4 * self.step_sigma)
             self.step_sigma = max(self.step_sigma + 0.1 * (moved - self.step_sigma), tuning.LEAST_STEP_SIGMA)
-            pairs = zip(astuple(self.usual), astuple(load), strict=True)
-            self.usual = OperatingPoint(*(old + tuning.USUAL_LOAD_GAIN * (new - old) for old, new in pairs))
+        self._record(load, resistance_ohm, temperature_c)
+
+    def add_pooled(
+        self, soh: float, sigma: float, load: OperatingPoint, resistance_ohm: float | None, temperature_c: float | None
+    ) -> None:
+        """Record a SoH that already rests on all the cycles so far."""
+        self.soh = soh
+        self.variance = sigma**2
+        self.rls.forget()
+        self._record(load, resistance_ohm, temperature_c)
+
+    def _record(self, load: OperatingPoint, resistance_ohm: float | None, temperature_c: float | None) -> None:
+        assert self.soh is not None
+        pairs = zip(astuple(self.usual or load), astuple(load), strict=True)
+        self.usual = OperatingPoint(*(old + tuning.USUAL_LOAD_GAIN * (new - old) for old, new in pairs))
         c_rate = self.usual.mean_c_rate
         self.records.append(
             HealthRecord(self.cycles, self.soh, resistance_ohm, temperature_c, c_rate, clock_s=self.clock_s)

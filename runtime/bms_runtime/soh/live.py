@@ -11,9 +11,10 @@ from bms_runtime.signals.live import Signals
 from bms_runtime.signals.tuning import REST_C_RATE
 from bms_runtime.soc.live import LiveSoc
 from bms_runtime.soh import tuning
-from bms_runtime.soh.capacity import Discharge
+from bms_runtime.soh.capacity import Discharge, OperatingPoint, usable_share
 from bms_runtime.soh.charging import Charging
 from bms_runtime.soh.health import Health
+from bms_runtime.soh.pooled import PooledSoh
 from bms_runtime.util.arrays import BAND_SIGMAS
 
 _UNMEASURED = Band(note=status.NO_CAPACITY)
@@ -32,6 +33,8 @@ class LiveSoh:
     discharge: Discharge = field(default_factory=Discharge)
     charging: Charging = field(default_factory=Charging)
     first: FirstSoh | None = None
+    pooled: PooledSoh | None = None
+    measured_cycles: float | None = None  # When a discharge last gave the SoH by itself.
 
     @property
     def at_cutoff(self) -> bool:
@@ -67,9 +70,24 @@ class LiveSoh:
         """Renew the first SoH now and then. `since_s` is the time since the last call."""
         if self.health.soh is not None:
             return
-        if signals.elapsed_s % tuning.FIRST_SOH_EVERY_S < since_s or self.at_cutoff or not self.first:
+        if not self._stands_alone(soc):
+            self.first = None
+        elif signals.elapsed_s % tuning.FIRST_SOH_EVERY_S < since_s or self.at_cutoff or not self.first:
             measured = self.discharge.measure(profile, soc.ekf, None, tuning.MIN_DEPTH_SOC)
             self.first = FirstSoh(*measured) if measured else None
+
+    def pool(self, profile: CellProfile, signals: Signals, soc: LiveSoc, found: tuple[float, float] | None) -> None:
+        """Take the learner's slow-discharge capacity and its sigma, if it has one."""
+        if found is None or signals.reversed:
+            return
+        capacity, sigma = found
+        usual = self.health.usual
+        soh = capacity * usable_share(profile, soc.ekf, usual) if usual else capacity
+        if self.pooled is None:
+            self.pooled = PooledSoh(soh, soh, sigma, sigma, self.health.cycles)
+            if self.health.soh is not None and abs(self.health.soh - soh) < tuning.CREDIBLE_SIGMAS * sigma:
+                self.pooled.start_at(self.health.soh, self.health.sigma())
+        self.pooled.add(soh, sigma, self.health.cycles)
 
     def end_discharge(self, profile: CellProfile, signals: Signals, soc: LiveSoc) -> None:
         """Record its capacity, if it was deep enough."""
@@ -77,12 +95,19 @@ class LiveSoh:
         end = discharge.cutoff or discharge.deepest
         least_soc = tuning.SHALLOW_DEPTH_SOC if self.health.overdue else tuning.MIN_DEPTH_SOC
         measured = discharge.measure(profile, soc.ekf, self.health.usual, least_soc)
-        if end and measured and not signals.reversed:
+        pooled = self.pooled
+        alone = self._stands_alone(soc) or (pooled is None and not soc.learner_leads)
+        if end and measured and not signals.reversed and (alone or pooled):
             temperature_c = None if signals.temperature_c is None else end.load.temperature_c
-            self.health.add(*measured, end.load, soc.resistance_ohm(profile), temperature_c)
+            conditions = (end.load, soc.resistance_ohm(profile), temperature_c)
+            if alone:
+                self._add_measured(measured, conditions)
+            elif pooled:
+                self.health.add_pooled(pooled.soh, pooled.sigma, *conditions)
             self.health.describe(discharge)
             self.charging.from_empty = discharge.cutoff is not None
         self.discharge = Discharge()
+        self.first = None if self.health.soh is not None else self.first
 
     def drop_discharge(self, signals: Signals) -> None:
         """Part of the discharge under way went unseen. Short of that, it would pass for a loss of capacity."""
@@ -90,11 +115,35 @@ class LiveSoh:
             self.discharge = Discharge()
 
     def band(self, signals: Signals) -> Band:
-        if self.health.soh is not None:
-            return _normal_band(self.health.soh + self.health.rls.change, self.health.sigma(), "discharges")
-        if self.first is not None and not signals.reversed:
+        health = self.health
+        pooled = self.pooled
+        if health.soh is not None and (pooled is None or self._measured_lately):
+            return _normal_band(health.soh + health.rls.change, health.sigma(), "discharges")
+        if signals.reversed and health.soh is None:
+            return _UNMEASURED
+        if self.first is not None and health.soh is None:
             return _normal_band(self.first.soh, self.first.sigma, "filter")
-        return _UNMEASURED
+        return _UNMEASURED if pooled is None else _normal_band(pooled.soh, pooled.sigma, "pooled")
+
+    @property
+    def _measured_lately(self) -> bool:
+        return self.measured_cycles is not None and self.health.cycles - self.measured_cycles < tuning.MEASURED_CYCLES
+
+    def _stands_alone(self, soc: LiveSoc) -> bool:
+        """Whether the discharge under way says more than the pooled capacity. It leans on the circuit for the rest."""
+        discharge = self.discharge
+        if soc.learner_leads:
+            return discharge.emptied and discharge.from_full
+        return discharge.emptied or self.health.soh is None
+
+    def _add_measured(
+        self, measured: tuple[float, float], conditions: tuple[OperatingPoint, float | None, float | None]
+    ) -> None:
+        health = self.health
+        health.add(measured[0], measured[1], *conditions)
+        self.measured_cycles = health.cycles
+        if self.pooled and health.soh and self.discharge.emptied:
+            self.pooled.calibrate(health.soh)
 
 
 def _normal_band(soh: float, sigma: float, method: str) -> Band:

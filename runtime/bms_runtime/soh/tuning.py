@@ -12,6 +12,13 @@ DYNAMIC_PEAK_RATIO = 1.1  # are over this multiple of its mean, was a matter of 
 CUTOFF_TOLERANCE_V = 0.003  # Cyclers and protection boards stop a hair above their limit.
 FIRST_SOH_EVERY_S = 60.0
 
+# The pooled capacity.
+MEASURED_CYCLES = 3.0  # For so long, a discharge that was measured by itself gives the SoH.
+CREDIBLE_SIGMAS = 2.5  # An earlier record that is further from it is not gone on from.
+POOLED_YOUNG_CYCLES = 1.0  # Until then it is followed at once. Later, over this share of the cycles so far,
+POOLED_PACE_SHARE = 0.7
+POOLED_PACE_CYCLES = 15.0  # but no more than these.
+
 # The record.
 FIRST_STEP_SIGMA = 0.008  # Of SoH from one cycle to the next, until the cell has shown its own.
 LEAST_STEP_SIGMA = 0.002

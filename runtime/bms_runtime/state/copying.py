@@ -1,5 +1,6 @@
 """Copying between a record of the schema and a working class by their fields' names, with none left over."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -51,3 +52,11 @@ def _paths(kind: Any) -> set[tuple[str, ...]]:
     for field in getattr(kind, "fields", ()):
         paths |= {(field.name, *path) for path in _paths(field.type) | {()}}
     return paths
+
+
+def check_names(found: Sequence[str], wanted: Sequence[str]) -> None:
+    if sorted(found) != sorted(wanted):
+        odd = min(set(found) ^ set(wanted), default=None)
+        raise ValueError(
+            "a name is repeated" if odd is None else f"'{odd}' is {'unknown' if odd in found else 'missing'}"
+        )

@@ -19,6 +19,8 @@ _RECORD_1 = (
     "cycles soh resistance_ohm temperature_c discharge_c_rate charge_c_rate efficiency relaxation_drop_v clock_s"
 )
 _SPAN_1 = f"length_s voltage_v {_ECM_1} c_rate_squared swing_squared swing_by_voltage swing_by_fast"
+# Version 1 kept resistance as a ratio to the profile's. These are those that it gave a cell known by its chemistry.
+BORROWED_PULSE_V_PER_C_1 = {"nmc": 0.041695, "nca": 0.0517625, "lco": 0.1316905, "lfp": 0.0768719}
 
 
 def _take(old: Document, names: str = "", **renamed: str) -> Document:
@@ -55,14 +57,17 @@ def _from_1(old: Document) -> Document:
     health = tracker.pop("health")
     rls = health.pop("anticipation")
     trace = tracker.pop("trace")
-    learned = {
+    learned: Document = {
         **_take(health, "cycles", age_s="clock_s"),
         "ekf": {"names": _EKF_1.split(), **_take(ekf, "mean covariance")},
+        "pulse_v_per_c": None,
+        "cell": None,
         "usual_idle": _renamed(idle.pop("usual"), reading_c_rate="reading_c"),
         "rival_idle": _renamed(idle.pop("rival"), reading_c_rate="reading_c"),
         **_take(gate, "sign_agreement"),
         "cell_spread": {"below_v": 0.0, "above_v": 0.0},  # Only the daemon knew the cells, and kept this itself.
         "soh": _take(health, "variance step_sigma", value="soh"),
+        "pooled_soh": None,
         "usual_load": _named(health.pop("usual"), _LOAD_1),
         "health_record": [_named(record, _RECORD_1) for record in health.pop("records")],
         "qv_curves": [_named(curve, "cycles first drawn") for curve in health.pop("curves")],
@@ -72,7 +77,9 @@ def _from_1(old: Document) -> Document:
         },
         "discharges": [_past_discharge_1(one) for one in trace.pop("passes")],
     }
-    under_way = {
+    # Version 1 measured each discharge by itself.
+    learned["measured_cycles"] = learned["health_record"][-1]["cycles"] if learned["health_record"] else None
+    under_way: Document = {
         "signals": _signals_1(tracker, gate, old.pop("rejected")),
         "counting": {
             "ecm_state": _named(ekf.pop("lags"), _ECM_1),
@@ -80,6 +87,7 @@ def _from_1(old: Document) -> Document:
         },
         "steady_readings": _renamed(idle, total="sum_c", total_of_squares="sum_c2"),
         "soc": _soc_1(tracker, old.pop("soc"), ekf.pop("network_leads")),
+        "learning": None,
         "cycle": {
             "discharge": _discharge_1(tracker.pop("discharge")),
             **_take(tracker, "charging"),
@@ -133,7 +141,7 @@ def _signals_1(tracker: Document, gate: Document, rejected: int) -> Document:
     drain = {"idle_s": None, "charged_last": False, "highest_v": 0, "smooth_v": 0, "soc_sigma": 0}
     screening = {"wild": {"held": 0}, "stuck": stuck, "was_stuck": False, "drain": drain, "rejected": rejected}
     return {
-        "clock": _take(gate, "time_s behind behind_s new_log interrupted"),
+        "clock": _take(gate, "time_s behind behind_s new_log interrupted") | {"usual_step_s": 120.0},
         "screening": screening | _take(gate, "held_spike"),
         "load": load,
         **_take(tracker, "elapsed_s temperature_c"),
@@ -154,7 +162,12 @@ def _soc_1(tracker: Document, live: Document, network_leads: bool) -> Document:
     return {
         **_take(tracker, "initial_soc", full_to_full="offset", at_full="topped_up"),
         **_take(live, "shifts"),
-        "fusion": _renamed(live, extra_sigma="doubt", after_full="topped_up") | {"network_leads": network_leads},
+        "fusion": _renamed(live, extra_sigma="doubt", after_full="topped_up")
+        | {"network_leads": network_leads, "searching": False, "advice_soc": 0.0, "advice_sigma": None},
+        "learner_leads": False,
+        "unshown_soc": 0.0,
+        "count_check": {"excess_v": 0.0, "error_soc": 0.0, "sigma": 0.0},
+        "bms_drift": {"beyond_band": 0.0},
         "residuals": [_named(one, "elapsed_s voltage_v c_rate error_v") for one in tracker.pop("recent")],
     }
 

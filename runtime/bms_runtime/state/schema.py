@@ -99,15 +99,69 @@ class PastDischarge(Stored):
     outline_drop_v: list[float]
 
 
+class Certainty(Stored):
+    soc_variance: _NotNegative
+    gap_variance: _NotNegative
+    capacity_variance: _NotNegative
+    depth_variance: _NotNegative
+    offset_variance: _NotNegative
+    misfit: float
+    other_chemistry: bool
+
+
+class ChargeEnds(Stored):
+    full_v: float | None
+    lower_ends: _Count
+    last_end_v: float
+    highest_v: float
+    trough_soc: float
+    peak_soc: float
+    peak_v: float
+    most_c_rate: float
+    most_v: float
+
+
+class CellParameters(Stored):
+    """The OCV at each `soc`, and the other parameters by name."""
+
+    soc: list[float]
+    ocv_v: list[float]
+    others: dict[str, float]
+
+
+class LearnedCell(Stored):
+    """`keyframes` has a list per column."""
+
+    parameters: CellParameters
+    keyframes: dict[str, list[float]]
+    certainty: Certainty
+    full_soc: _Positive
+    moved_chance: _NotNegative
+    charge_ends: ChargeEnds
+
+
+class PooledSoh(Stored):
+    soh: float
+    found: _Positive
+    found_sigma: _Positive
+    least_sigma: _Positive
+    cycles: float
+    scale: _Positive
+
+
 class Learned(Stored):
+    pulse_v_per_c: _Positive | None  # Of the circuit that the EKF's resistance is a ratio to. None in version 1.
     cycles: _NotNegative
     age_s: float
     ekf: Gaussian  # SoC, the sensor's offset, capacity and resistance among them.
+    cell: LearnedCell | None  # None in a state from version 1, which did not learn it.
     usual_idle: IdleLevel
     rival_idle: IdleLevel
     sign_agreement: float
     cell_spread: CellSpread
     soh: Soh
+    pooled_soh: PooledSoh | None
+    measured_cycles: float | None
     usual_load: OperatingPoint | None
     health_record: list[HealthRecord]
     qv_curves: list[QvCurve]
@@ -124,6 +178,7 @@ class Clock(Stored):
     behind_s: float
     new_log: bool
     interrupted: bool
+    usual_step_s: _Positive
 
 
 class WildCurrent(Stored):
@@ -289,6 +344,9 @@ class Fusion(Stored):
     after_full: bool
     least_sigma: float
     skipped: bool
+    searching: bool
+    advice_soc: float
+    advice_sigma: _Positive | None
 
 
 class Residual(Stored):
@@ -298,7 +356,81 @@ class Residual(Stored):
     error_v: float
 
 
+class CountCheck(Stored):
+    excess_v: float
+    error_soc: float
+    sigma: _NotNegative
+
+
+class BmsDrift(Stored):
+    beyond_band: float
+
+
+class FrameSums(Stored):
+    first_charge: float
+    first_v: float
+    first_c_rate: float
+    span_s: _Positive
+    samples: _Count
+    charge: float
+    hours: float
+    voltage_v: float
+    c_rate: float
+    c_rate_squared: float
+    slow_c_rate: float
+    diffusion_c_rate: float
+    hysteresis: float
+    temperature_c: float
+    swing_squared: float
+    swing_by_voltage: float
+    voltage_swing_squared: float
+    bms_soc: float
+    bms_span_s: float
+
+
+class Framer(Stored):
+    charge: float
+    hours: float
+    variance: float
+    gap_s: float
+    unseen: float
+    since_gap_s: float
+    last_c_rate: float
+    smooth_v: float
+    smooth_c_rate: float
+    sums: FrameSums | None
+
+
+class KneeWatch(Stored):
+    at_knee: bool
+    near_knee: bool
+    base_v: float | None
+    base_c_rate: float
+
+
+class OpenGap(Stored):
+    parameters: CellParameters
+    rest_soc: float
+    rest_sigma: _NotNegative
+    moved_chance: _NotNegative
+    moved_sigma: _NotNegative
+    upward_chance: _NotNegative
+    frames: _Count
+
+
+class Learning(Stored):
+    framer: Framer
+    knee: KneeWatch
+    gap: OpenGap | None
+    unsolved: _Count
+    jumped: bool
+
+
 class Soc(Stored):
+    learner_leads: bool
+    unshown_soc: float
+    count_check: CountCheck
+    bms_drift: BmsDrift
     initial_soc: float | None
     full_to_full: FullToFull
     fusion: Fusion
@@ -446,6 +578,7 @@ class UnderWay(Stored):
     counting: Counting
     steady_readings: SteadyReadings
     soc: Soc
+    learning: Learning | None  # None where `Learned.cell` is.
     cycle: Cycle
     capacity_prediction: CapacityPrediction
     logging: Logging

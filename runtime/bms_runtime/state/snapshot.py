@@ -16,15 +16,19 @@ from bms_runtime.signals.measurement import CellSpread
 from bms_runtime.soc.current_offset import IdleLevel, IdleWatch, SteadyReadings
 from bms_runtime.soc.ekf import Ekf
 from bms_runtime.soc.kalman import STATE_NAMES
+from bms_runtime.soc.learning.learned_cell import LearnedCell
+from bms_runtime.soc.learning.model import CellPrior
 from bms_runtime.soc.live import LiveSoc
 from bms_runtime.soh.capacity import OperatingPoint
 from bms_runtime.soh.capacity_rls import REGRESSOR_NAMES, CapacityRls
 from bms_runtime.soh.health import Health, HealthRecord
 from bms_runtime.soh.live import LiveSoh
+from bms_runtime.soh.pooled import PooledSoh
 from bms_runtime.soh.qv import QvCurve
 from bms_runtime.state import schema
-from bms_runtime.state.copying import stored, working
-from bms_runtime.state.migrations import MIGRATIONS
+from bms_runtime.state.copying import check_names, stored, working
+from bms_runtime.state.learner import learned_cell, learner_of, learning
+from bms_runtime.state.migrations import BORROWED_PULSE_V_PER_C_1, MIGRATIONS
 from bms_runtime.util.arrays import Array
 from bms_runtime.util.storage import decode, encode_compact
 
@@ -39,13 +43,18 @@ class OtherPackError(InputError):
         super().__init__(f"{self.mismatch} Keep one state per pack.")
 
 
-def dump(cell: Cell, pipeline: Pipeline) -> bytes:
-    state = schema.State(schema.STATE_VERSION, _name(cell), _basis(cell), _learned(pipeline), _under_way(pipeline))
+def dump(learned: LearnedCell, pipeline: Pipeline) -> bytes:
+    cell = learned.given
+    state = schema.State(
+        schema.STATE_VERSION, _name(cell), _basis(cell), _learned(learned.now, pipeline), _under_way(pipeline)
+    )
     return encode_compact(state) + b"\n"
 
 
-def restore(data: bytes, cell: Cell, new_profile: bool) -> Pipeline:
+def restore(data: bytes, learned: LearnedCell, new_profile: bool) -> Pipeline:
     """Open a state of any version. With `new_profile`, it may have been stored under another profile of this pack.
+
+    `learned` is set to the circuit that the pack had learned.
 
     Raises:
         OtherPackError: It is of another pack.
@@ -53,17 +62,23 @@ def restore(data: bytes, cell: Cell, new_profile: bool) -> Pipeline:
         InputError: It is damaged.
     """
     state = decode(data, schema.State, schema.STATE_VERSION, "The state", _FIX, MIGRATIONS)
+    cell = learned.given
     old = state.basis if new_profile else None
     new = _basis(cell)
     found, wanted = (old.pack, new.pack) if old else (state.pack, _name(cell))
     if found != wanted:
         raise OtherPackError(found, wanted)
     try:
-        pipeline = _pipeline(state.learned, state.under_way)
+        pipeline = _pipeline(state.learned, state.under_way, learned.prior)
     except (msgspec.ValidationError, ValueError) as error:
         raise InputError(f"The state is damaged ({error}). {_FIX}") from error
-    if old and old != new:
-        pipeline.soc.rebase(old.slow_capacity_ah / new.slow_capacity_ah, old.pulse_v_per_c / new.pulse_v_per_c)
+    if state.basis and state.basis != new:
+        pulse_v_per_c = state.learned.pulse_v_per_c or state.basis.pulse_v_per_c
+        pipeline.soc.rebase(learned, state.basis.slow_capacity_ah, pulse_v_per_c)
+    elif state.basis is None and not cell.profile.fitted:
+        pulse_v_per_c = BORROWED_PULSE_V_PER_C_1.get(cell.profile.chemistry, new.pulse_v_per_c)
+        pipeline.soc.ekf.rebase(1.0, pulse_v_per_c / new.pulse_v_per_c)
+    pipeline.soc.resume(learned)
     if old:
         pipeline.power.expire()
     return pipeline
@@ -79,18 +94,22 @@ def _basis(cell: Cell) -> schema.Basis:
     return schema.Basis(pack, profile.slow_capacity_ah, profile.circuit.pulse_v_per_c)
 
 
-def _learned(pipeline: Pipeline) -> schema.Learned:
+def _learned(cell: Cell, pipeline: Pipeline) -> schema.Learned:
     soc = pipeline.soc
     health = pipeline.soh.health
     return schema.Learned(
+        pulse_v_per_c=cell.profile.circuit.pulse_v_per_c,
         cycles=health.cycles,
         age_s=health.clock_s,
         ekf=schema.Gaussian(list(STATE_NAMES), soc.ekf.mean, soc.ekf.covariance),
+        cell=learned_cell(soc.learner),
         usual_idle=stored(schema.IdleLevel, soc.idle.usual),
         rival_idle=stored(schema.IdleLevel, soc.idle.rival),
         sign_agreement=pipeline.signals.sign_agreement,
         cell_spread=stored(schema.CellSpread, pipeline.signals.spread),
         soh=schema.Soh(health.soh, health.variance, health.step_sigma),
+        pooled_soh=stored(schema.PooledSoh, pipeline.soh.pooled) if pipeline.soh.pooled else None,
+        measured_cycles=pipeline.soh.measured_cycles,
         usual_load=stored(schema.OperatingPoint, health.usual) if health.usual else None,
         health_record=stored(list[schema.HealthRecord], health.records),
         qv_curves=stored(list[schema.QvCurve], health.curves),
@@ -105,6 +124,7 @@ def _under_way(pipeline: Pipeline) -> schema.UnderWay:
         counting=stored(schema.Counting, pipeline.soc.ekf),
         steady_readings=stored(schema.SteadyReadings, pipeline.soc.idle.steady),
         soc=stored(schema.Soc, pipeline.soc),
+        learning=learning(pipeline.soc.learner),
         cycle=stored(schema.Cycle, pipeline.soh),
         capacity_prediction=stored(schema.CapacityPrediction, pipeline.soh.health.rls),
         logging=stored(schema.Logging, pipeline.eod.log),
@@ -113,7 +133,7 @@ def _under_way(pipeline: Pipeline) -> schema.UnderWay:
     )
 
 
-def _pipeline(learned: schema.Learned, under_way: schema.UnderWay) -> Pipeline:
+def _pipeline(learned: schema.Learned, under_way: schema.UnderWay, prior: CellPrior) -> Pipeline:
     mean, covariance = _in_order(learned.ekf, STATE_NAMES)
     ekf = working(Ekf, under_way.counting, mean=mean, covariance=covariance)
     idle = IdleWatch(
@@ -125,10 +145,13 @@ def _pipeline(learned: schema.Learned, under_way: schema.UnderWay) -> Pipeline:
     records = [_discharge_record(past) for past in learned.discharges]
     if not (records or under_way.logging.over):
         raise ValueError("a discharge is under way, but has no record")
+    learner = learner_of(learned.cell, under_way.learning, prior)
+    pooled = working(PooledSoh, learned.pooled_soh) if learned.pooled_soh else None
+    health = _health(learned, under_way.capacity_prediction)
     return Pipeline(
         signals=working(Signals, under_way.signals, spread=spread, sign_agreement=learned.sign_agreement),
-        soc=working(LiveSoc, under_way.soc, ekf=ekf, idle=idle),
-        soh=working(LiveSoh, under_way.cycle, health=_health(learned, under_way.capacity_prediction)),
+        soc=working(LiveSoc, under_way.soc, ekf=ekf, idle=idle, learner=learner),
+        soh=working(LiveSoh, under_way.cycle, health=health, pooled=pooled, measured_cycles=learned.measured_cycles),
         eod=LiveEod(
             log=working(DischargeLog, under_way.logging, records=records, pauses=False),
             countdown=working(Countdown, under_way.countdown),
@@ -156,21 +179,13 @@ def _health(learned: schema.Learned, prediction: schema.CapacityPrediction) -> H
 
 def _in_order(values: schema.Gaussian, names: Sequence[str]) -> tuple[list[float], Array]:
     """The mean and the covariance in the order of `names`."""
-    _check_names(values.names, names)
+    check_names(values.names, names)
     if len(values.mean) != len(names) or values.covariance.shape != (len(names), len(names)):
         raise ValueError(f"expected {len(names)} values and their covariance")
     if (values.covariance.diagonal() < 0).any():
         raise ValueError("a variance is negative")
     places = [values.names.index(name) for name in names]
     return [values.mean[place] for place in places], values.covariance[np.ix_(places, places)]
-
-
-def _check_names(found: Sequence[str], wanted: Sequence[str]) -> None:
-    if sorted(found) != sorted(wanted):
-        odd = min(set(found) ^ set(wanted), default=None)
-        raise ValueError(
-            "a name is repeated" if odd is None else f"'{odd}' is {'unknown' if odd in found else 'missing'}"
-        )
 
 
 def _past_discharge(record: DischargeRecord) -> schema.PastDischarge:
@@ -189,9 +204,9 @@ def _past_discharge(record: DischargeRecord) -> schema.PastDischarge:
 
 
 def _discharge_record(past: schema.PastDischarge) -> DischargeRecord:
-    _check_names(list(past.blocks), BLOCK_COLUMNS)
+    check_names(list(past.blocks), BLOCK_COLUMNS)
     if past.end is not None:
-        _check_names(list(past.end), BLOCK_COLUMNS)
+        check_names(list(past.end), BLOCK_COLUMNS)
     return DischargeRecord(
         start_depth=past.start_depth,
         start_v=past.start_v,

@@ -38,6 +38,7 @@ def fit(
     capacity: Capacity,
     out: Out,
     cutoff: Cutoff = None,
+    full: Annotated[float | None, typer.Option(help="Volts per cell that count as full. Default: found.")] = None,
     series: Annotated[int, typer.Option(help="Cells in series in the logs.")] = 1,
     parallel: Annotated[int, typer.Option(help="Cells in parallel in the logs.")] = 1,
     base: Base = None,
@@ -46,13 +47,24 @@ def fit(
     *,
     options: LogOptions,
 ) -> None:
-    """Fit a profile and a state-of-charge network to your own cell, and report their errors on held-out runs."""
+    """Fit your own cell, from laboratory tests or a pack in service, and report the errors on held-out stretches."""
     with training(alone=True):
-        from bms_training.recipes.fit import PLOT_FILE, FitJob, fit
+        from bms_training.fitting.folder import PLOT_FILE
+        from bms_training.fitting.job import FitJob, starting_cell
+        from bms_training.recipes.fit import fit
         from bms_training.recipes.soc import ANY_CELL_RUN
 
-        start = load_cell(chemistry=chemistry, capacity_ah=capacity, series=series, parallel=parallel, cutoff_v=cutoff)
-        job = FitJob(logs, start, cutoff, base or ANY_CELL_RUN, seed, effort, options)
+        start, curve_log = starting_cell(
+            logs,
+            options,
+            chemistry=chemistry,
+            capacity_ah=capacity,
+            series=series,
+            parallel=parallel,
+            cutoff_v=cutoff,
+            full_v=full,
+        )
+        job = FitJob(logs, start, cutoff, base or ANY_CELL_RUN, seed, effort, options, curve_log)
         typer.echo(fit(job, out, partial(typer.echo, err=True)))
     typer.echo(f"Plot: {out / PLOT_FILE}\nNext: bms-export {out} --out BUNDLE_DIR", err=True)
 

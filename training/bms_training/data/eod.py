@@ -69,7 +69,7 @@ def snapshots(cell: Cell, run: Run, endings: list[Ending], each: int, rng: np.ra
         if row not in stops or estimator.measurement is None:
             continue
         ending = stops[row]
-        start = estimator.pipeline.forecast_state(with_cutoff(cell, ending.cutoff_v).profile)
+        start = estimator.pipeline.forecast_state(with_cutoff(estimator.cell, ending.cutoff_v).profile)
         planned = run.time_s[row] <= ending.start_s or not start.signals.load.running or rng.random() < _PLANNED_SHARE
         simulation = simulate(start, ending.plan if planned else None)
         # A forecast that takes the load to go on is not at fault if it does not.

@@ -1,13 +1,13 @@
 """How the whole SoC estimator does on a user's held-out runs, in words and as a plot."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from bms_runtime.cell.cell import Cell
 from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
+from bms_training.fitting.verdict import Verdict
 from bms_training.soc_scoring import Score, in_the_field, score, soc_band
 
 _MOST_PLOTTED = 3
@@ -18,6 +18,13 @@ class Report:
     """By estimator, the scores as logged and in the field."""
 
     scores: dict[str, tuple[Score, Score]]
+    runs: int
+    plot: Figure
+
+    def verdict(self) -> Verdict:
+        """Both cases count alike: from a full start any estimator does well, so that alone says little."""
+        errors = [(clean.error + field.error) / 2 for clean, field in self.scores.values()]
+        return Verdict("soc", errors[0], errors[-1], self.runs)
 
     def text(self) -> str:
         lines = [f"{'Mean SoC error / points':28}{'as logged':>20}{'joined late, poor sensor':>28}"]
@@ -27,23 +34,20 @@ class Report:
         return "\n".join(lines)
 
 
-def evaluate(fitted: Cell, unfitted: Cell, runs: dict[str, Run], plot: Path) -> Report:
+def evaluate(fitted: Cell, unfitted: Cell, runs: dict[str, Run]) -> Report:
     """`runs` are by title. The first estimator in the report is the fitted one."""
-    cells = {
-        "after the fit": fitted,
-        "... without its network": replace(fitted, networks={}),
-        "before the fit": unfitted,
-    }
+    cells = {"after the fit": fitted}
+    if fitted.networks:
+        cells["... without its network"] = replace(fitted, networks={})
+    cells["before the fit"] = unfitted
     cases = [list(runs.values()), [in_the_field(run, fitted.profile.nominal_capacity_ah) for run in runs.values()]]
     bands = {name: [[soc_band(cell, run) for run in case] for case in cases] for name, cell in cells.items()}
-    after, _, before = bands.values()
-    _plot(list(runs), cases, after, before, plot)
-    return Report({name: (score(cases[0], clean), score(cases[1], field)) for name, (clean, field) in bands.items()})
+    after, *_, before = bands.values()
+    scores = {name: (score(cases[0], clean), score(cases[1], field)) for name, (clean, field) in bands.items()}
+    return Report(scores, len(runs), _plot(list(runs), cases, after, before))
 
 
-def _plot(
-    titles: list[str], cases: list[list[Run]], after: list[list[Array]], before: list[list[Array]], path: Path
-) -> None:
+def _plot(titles: list[str], cases: list[list[Run]], after: list[list[Array]], before: list[list[Array]]) -> Figure:
     titles = titles[:_MOST_PLOTTED]
     figure = Figure(figsize=(14, 0.6 + 3.2 * len(titles)), layout="constrained")
     figure.suptitle("Held-out runs, against the labels derived from the logs")
@@ -64,4 +68,4 @@ def _plot(
         for axis in axes:
             axis.set_xlabel("Time / h")
             axis.legend(fontsize="small")
-    figure.savefig(path, dpi=90)
+    return figure

@@ -1,12 +1,13 @@
 """A user's logs as stretches of good samples, within which the charge can be counted."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from bms_bridge import InputError, LogOptions, read_log
+from bms_bridge import InputError, LogOptions, Sample, read_log
 from bms_runtime import status
 from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.profile import CellProfile
@@ -32,12 +33,18 @@ class Stretch:
 def read_stretches(
     log: Path, profile: CellProfile, series: int, parallel: int, options: LogOptions | None = None
 ) -> list[Stretch]:
+    return stretches_of(log, read_log(log, options), profile, series, parallel)
+
+
+def stretches_of(
+    log: Path, samples: Iterable[Sample], profile: CellProfile, series: int, parallel: int
+) -> list[Stretch]:
     """Samples are left out, and gaps found, by the runtime's own rules."""
     estimator = estimator_for(Cell(profile, {}, series, parallel))
     faults = Counter[str]()
     agreement = 0.0
     tables: list[list[tuple[float | None, ...]]] = [[]]
-    for sample in read_log(log, options):
+    for sample in samples:
         codes = estimator.step(sample).status.split("; ")
         if (measured := estimator.measurement) is None:
             faults[codes[0]] += codes[0] != status.TIME_REPEATED

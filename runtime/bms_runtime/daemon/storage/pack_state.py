@@ -41,6 +41,7 @@ class PackState:
             eol_soh=config.eol_soh,
             life_model=config.life_model,
             limits=msgspec.structs.asdict(config.limits),
+            use_bms_soc=config.use_bms_soc,
         )
         self.timeline = Timeline()
         self.cycles: list[Cycle] = []
