@@ -215,7 +215,8 @@ class Learner:
 
     def note_empty(self) -> None:
         """A pack that runs flat shows its whole curve anew, so older keyframes could only hold back its ageing."""
-        self._forget(np.count_nonzero(self.frames[:, kf.CYCLES_AGO] > tuning.EMPTY_MEMORY_CYCLES * self.capacity))
+        old = self.frames[:, kf.CYCLES_AGO] > tuning.EMPTY_MEMORY_CYCLES * self.capacity
+        self._forget(int(old.sum()))
 
     def change_sensor(self) -> None:
         """The offset so far is taken off the charges counted so far, and the next one is learned anew."""
