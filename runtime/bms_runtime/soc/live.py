@@ -231,7 +231,11 @@ class LiveSoc:
         if self.ekf.misfit > tuning.NO_FIT:
             return Band(note=status.MISMATCH)
         if self.learner_leads:
-            return learned_band(self._advised(learned), self.learner, self.fusion)
+            known = self._advised(learned)
+            if (drain_sigma := signals.screening.drain.soc_sigma) and learned.now.profile.traits.flat_ocv:
+                # The voltage cannot follow a drain across the plateau.
+                known = KnownSoc(known.soc, max(known.sigma, min(drain_sigma, tuning.PLATEAU_DRAIN_SIGMA)))
+            return learned_band(known, self.learner, self.fusion)
         return ekf_band(learned.now, self.ekf, self.fusion, self.shifts)
 
     def _advised(self, cell: LearnedCell) -> KnownSoc:
@@ -250,9 +254,13 @@ class LiveSoc:
     def _soften(self, cell: LearnedCell, shown_soc: float) -> None:
         learner = self.learner
         self.unshown_soc = 0.0
-        if cell.now.profile.traits.flat_ocv and not (learner.jumped or learner.knee.at_knee or learner.lost):
-            change = shown_soc - self._advised(cell).soc
-            self.unshown_soc = change if abs(change) < tuning.SOFTENED_SOC and 0 < shown_soc < 1 else 0.0
+        if not cell.now.profile.traits.flat_ocv or learner.jumped or learner.knee.at_knee or not 0 < shown_soc < 1:
+            return
+        change = shown_soc - self._advised(cell).soc
+        if learner.lost:  # It is still finding its place, so most of a correction is shown at once.
+            change = math.copysign(max(abs(change) - tuning.PROMPT_SOC, 0.0), change)
+        if abs(change) < tuning.SOFTENED_SOC:
+            self.unshown_soc = change
 
     def _setting(self) -> Setting:
         return Setting(self.idle.usual, self.learner_leads, self.ekf.weak_cell)

@@ -116,8 +116,10 @@ ADVICE_TAU_S = 120.0
 ADVISED_VARIANCE_SHARE = 0.8
 KEPT_CORRECTION = 0.8  # Of the EKF's tilt and diffusion, at each new circuit.
 SOFTENED_SOC = 0.05
+PROMPT_SOC = 0.03
 SOFTENING_TAU_S = 900.0
 USUAL_MISFIT = 1.3  # Of the keyframes, in sigmas. Over it the band widens.
+PLATEAU_DRAIN_SIGMA = 0.15
 MISMATCH_SIGMA = 0.15
 
 # A BMS's own SoC.
