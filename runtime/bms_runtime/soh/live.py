@@ -96,7 +96,7 @@ class LiveSoh:
         least_soc = tuning.SHALLOW_DEPTH_SOC if self.health.overdue else tuning.MIN_DEPTH_SOC
         measured = discharge.measure(profile, soc.ekf, self.health.usual, least_soc)
         pooled = self.pooled
-        alone = self._stands_alone(soc) or (pooled is None and not soc.learner_leads)
+        alone = self._stands_alone(soc)
         if end and measured and not signals.reversed and (alone or pooled):
             temperature_c = None if signals.temperature_c is None else end.load.temperature_c
             conditions = (end.load, soc.resistance_ohm(profile), temperature_c)
@@ -131,10 +131,7 @@ class LiveSoh:
 
     def _stands_alone(self, soc: LiveSoc) -> bool:
         """Whether the discharge under way says more than the pooled capacity. It leans on the circuit for the rest."""
-        discharge = self.discharge
-        if soc.learner_leads:
-            return discharge.emptied and discharge.from_full
-        return discharge.emptied or self.health.soh is None
+        return not soc.learner_leads or (self.discharge.emptied and self.discharge.from_full)
 
     def _add_measured(
         self, measured: tuple[float, float], conditions: tuple[OperatingPoint, float | None, float | None]

@@ -208,7 +208,8 @@ class Learner:
             return False
         for _ in range(1 + young):
             self._solve(prior, setting)
-        if self.certainty.misfit > tuning.CHANGED_FIT:  # The pack is no longer what it was.
+        # The pack is no longer what it was.
+        if self.certainty.misfit > tuning.CHANGED_FIT and not self.certainty.other_chemistry:
             self._forget(len(self.frames) // 4)
         self._find_full(prior)
         return True
