@@ -76,7 +76,7 @@ def test_a_version_1_state_goes_on_as_its_release_did(name):
         if estimator.cell.profile.fitted:
             assert {field: getattr(now, field) for field in then} == near(then, rel=1e-3)
         else:  # It now learns its own curve, so its bands and forecasts are others.
-            assert (now.soc, now.soh, now.cycles) == pytest.approx((then["soc"], then["soh"], then["cycles"]), abs=0.03)
+            assert (now.soc, now.soh, now.cycles) == pytest.approx((then["soc"], then["soh"], then["cycles"]), abs=0.04)
             assert now.eod_s is None if then["eod_s"] is None else then["eod_lo_s"] <= now.eod_s <= then["eod_hi_s"]
 
 

@@ -95,5 +95,6 @@ class Pipeline:
         since_s = self.soc.ekf.pending_s
         if self.soc.anchor(profile, self.signals):
             self.soh.end_discharge(profile, self.signals, self.soc)
+            self.power.expire()
         self.soc.correct(cell, self.signals, self.soh.discharge.drawn)
         self.soh.measure_first(profile, self.signals, self.soc, since_s)

@@ -25,4 +25,4 @@ SAME_LOG_RESISTANCE = 0.05
 # Time to full. It is counted down in between.
 FULL_TAPER_C_RATE = 0.05
 SAME_CHARGE_SHARE = 0.05
-CHARGE_RENEWAL_S = 60.0
+CHARGE_RENEWAL_S = 300.0
