@@ -88,6 +88,16 @@ def test_a_seed_fixes_every_figure_and_the_reports_agree(scenario, tmp_path):
     assert worse.exit_code == 1 and "soc_error has regressed" in worse.stdout
 
 
+def test_a_port_gives_all_that_was_written_however_the_kernel_passes_it_on(tmp_path):
+    port = VirtualPort(tmp_path / "port")
+    with open(port.path, "wb", buffering=0) as host:
+        for _ in range(5000):
+            host.write(b"first")
+            host.write(b"second")
+            assert port.read(0) == b"firstsecond"
+    port.unplug()
+
+
 def test_a_known_miss_is_shown_and_fails_only_when_it_grows(scenario):
     strict = SHORT.replace("0.05", "1e-6")
     known = hil("run", scenario(strict + "known_misses = { soc_error = 0.05 }"))

@@ -26,6 +26,7 @@ from bms_bridge.settings import Positive, Settings, Text, check_pace
 from bms_bridge.sources.base import Source
 
 _UNDECODED_BYTES = 1000
+_MOST_BYTES = 4096
 
 
 class SerialSettings(Settings, kw_only=True):
@@ -106,7 +107,8 @@ class SerialSource(Source):
         while True:
             wake_s = min(self._ask(clock.monotonic_s()), deadline_s)
             if select([self._port], [], [], max(wake_s - clock.monotonic_s(), 0))[0]:
-                data, now_s = self._port.read(4096), clock.monotonic_s()
+                data = self._waiting(self._port)
+                now_s = clock.monotonic_s()
                 frames = self._decoder.feed(data)
                 self._undecoded = 0 if frames else self._undecoded + len(data)
                 if frames:
@@ -114,6 +116,14 @@ class SerialSource(Source):
                 readings += filter(None, (self._sample(now_s, values) for values in frames))
             if readings or clock.monotonic_s() >= deadline_s:
                 return readings
+
+    @staticmethod
+    def _waiting(port: Serial) -> bytes:
+        """One read may leave behind what the kernel has received and not yet passed on."""
+        data = port.read(_MOST_BYTES)
+        while len(data) < _MOST_BYTES and (more := port.read(_MOST_BYTES - len(data))):
+            data += more
+        return data
 
     def _ask(self, now_s: float) -> float:
         """Send the next request if it is due, and return when to look again."""

@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from select import select
 
+_MOST_BYTES = 65_536
+
 
 class VirtualPort:
     """A serial port that can be unplugged.
@@ -48,4 +50,8 @@ class VirtualPort:
         select(self._ends[1:], [], [], 0)
 
     def read(self, timeout_s: float) -> bytes:
-        return os.read(self._ends[0], 65_536) if select(self._ends[:1], [], [], timeout_s)[0] else b""
+        """All that has been written so far. A second write is passed on only once the first has been read."""
+        data = b""
+        while len(data) < _MOST_BYTES and select(self._ends[:1], [], [], 0 if data else timeout_s)[0]:
+            data += os.read(self._ends[0], _MOST_BYTES)
+        return data
