@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from bms_bridge.batch import Batch
 from bms_bridge.cyclers.reader import HIGHEST_V
+from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, layout_of, tripped_value
 
 _COUNTER_TOLERANCE = 0.05
 
@@ -20,12 +22,18 @@ class Audit:
         self._low, self._high = np.full(3, np.nan), np.full(3, np.nan)
         self._tail: np.ndarray | None = None
         self._held: np.ndarray | None = None
-        self._has_soc = False
-        self._lowest_soc = self._highest_soc = math.nan
+        self._extras: list[str] = []  # The signals in the last rows of each stack, after the counters.
+        self._extra_low = np.empty(0)
+        self._extra_high = np.empty(0)
         self._duration_s = self._charge_ah = self._discharge_ah = 0.0
         self._counted_ah = self._integrated_ah = 0.0
         self._least_count_ah = math.inf
         self._steps_with = self._steps_against = self._drift_v = 0.0
+
+    @property
+    def signals(self) -> list[str]:
+        """The cells, probes and flags that have come so far."""
+        return [name for name in self._extras if name != BMS_SOC]
 
     def tidied(self, batches: Iterable[Batch | None]) -> Iterator[Batch]:
         """Audit the batches, and yield their readable rows with stray times mended."""
@@ -36,8 +44,11 @@ class Audit:
             yield tidy
 
     def add(self, batch: Batch) -> Batch | None:
-        self._has_soc = batch.bms_soc is not None
-        rows = np.stack([*batch[:4], *batch.counters_ah, *([] if batch.bms_soc is None else [batch.bms_soc])])
+        extras = {**batch.signals} if batch.bms_soc is None else {BMS_SOC: batch.bms_soc, **batch.signals}
+        if new := extras.keys() - self._extras:
+            self._widen([name for name in extras if name in new])
+        unknown = np.broadcast_to(np.nan, len(batch.time_s))
+        rows = np.stack([*batch[:4], *batch.counters_ah, *(extras.get(name, unknown) for name in self._extras)])
         readable = np.isfinite(rows[:3]).all(axis=0)
         if not readable.all():
             self.unreadable += int((~readable).sum())
@@ -48,6 +59,14 @@ class Audit:
         # The last row waits, as only the next one tells a stray time from a clock that starts over.
         self._held, next_s = rows[:, -1:], rows[0, 1:].copy()
         return self._take(rows[:, :-1], next_s)
+
+    def _widen(self, names: list[str]) -> None:
+        unknown = np.full((len(names), 1), np.nan)
+        self._extras += names
+        self._extra_low = np.append(self._extra_low, unknown)
+        self._extra_high = np.append(self._extra_high, unknown)
+        self._held = None if self._held is None else np.vstack([self._held, unknown])
+        self._tail = None if self._tail is None else np.vstack([self._tail, unknown])
 
     def finish(self) -> Batch | None:
         held, self._held = self._held, None
@@ -75,15 +94,15 @@ class Audit:
         self._charge_ah += float(charge_ah.sum())
         self._discharge_ah += float((charge_ah - net_ah).sum())
         self._weigh_sign(voltage_v, current_a)
-        counters_ah = joined[4:-1] if self._has_soc else joined[4:]
+        first_extra = len(rows) - len(self._extras)
+        counters_ah = joined[4:first_extra]
         if len(counters_ah):
             self._compare_counters(counters_ah, net_ah)
-        tidy = Batch(*joined[:4, 1:])
-        if not self._has_soc:
-            return tidy
-        self._lowest_soc = np.fmin.reduce(rows[-1], initial=self._lowest_soc)
-        self._highest_soc = np.fmax.reduce(rows[-1], initial=self._highest_soc)
-        return tidy._replace(bms_soc=rows[-1])
+        self._extra_low = np.fmin(self._extra_low, np.fmin.reduce(rows[first_extra:], axis=1))
+        self._extra_high = np.fmax(self._extra_high, np.fmax.reduce(rows[first_extra:], axis=1))
+        signals = dict(zip(self._extras, rows[first_extra:], strict=True))
+        bms_soc = signals.pop(BMS_SOC, None)
+        return Batch(*joined[:4, 1:])._replace(bms_soc=bms_soc, signals=signals)
 
     def _weigh_sign(self, voltage_v: np.ndarray, current_a: np.ndarray) -> None:
         step_v, step_a, peak_a = np.diff(voltage_v), np.diff(current_a), np.abs(current_a).max()
@@ -103,18 +122,28 @@ class Audit:
         self._integrated_ah += float(np.abs(net_ah[usable]).sum())
         self._least_count_ah = steps_ah[usable & (steps_ah > 0)].min(initial=self._least_count_ah)
 
-    def totals(self) -> dict[str, float | None]:
+    def _span(self, *names: str) -> tuple[float, float]:
+        among = [name in names for name in self._extras]
+        low = np.fmin.reduce(self._extra_low[among], initial=np.nan)
+        return low, np.fmax.reduce(self._extra_high[among], initial=np.nan)
+
+    def totals(self) -> dict[str, Any]:
+        cells, probes, flags = layout_of(tuple(self._extras))
         first = self._first or [math.nan] * 3
         totals = {
             "duration_s": self._duration_s,
             **{"v_first": first[0], "v_min": self._low[0], "v_max": self._high[0]},
             **{"i_first_a": first[1], "i_min_a": self._low[1], "i_max_a": self._high[1]},
             **{"temperature_min_c": self._low[2], "temperature_max_c": self._high[2]},
-            **{"bms_soc_min": self._lowest_soc, "bms_soc_max": self._highest_soc},
+            **dict(zip(("bms_soc_min", "bms_soc_max"), self._span(BMS_SOC), strict=True)),
+            **dict(zip(("cell_min_v", "cell_max_v"), self._span(*cells, CELL_MIN, CELL_MAX), strict=True)),
+            **dict(zip(("probe_min_c", "probe_max_c"), self._span(*probes), strict=True)),
             **{"charge_ah": self._charge_ah, "discharge_ah": self._discharge_ah},
         }
         known = {name: float(f"{value:.12g}") if math.isfinite(value) else None for name, value in totals.items()}
-        return {"rows": self.rows, **known}
+        tripped = [name for name in flags if tripped_value(name) in self._span(name)]
+        counts = {"cell_count": sum(map(bool, cells)), "probe_count": len(probes)}
+        return {"rows": self.rows, **known, **counts, "tripped": tripped if flags else None}
 
     def warnings(self) -> list[str]:
         found = []

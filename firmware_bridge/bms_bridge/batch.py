@@ -1,13 +1,16 @@
 """A log of any kind, as the code that audits, converts and replays it sees it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import repeat
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bms_bridge.sample import Sample, with_bms_soc
+from bms_bridge.sample import Sample, new_sample
+from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, layout_of
 
 
 class Batch(NamedTuple):
@@ -19,6 +22,7 @@ class Batch(NamedTuple):
     temperature_c: np.ndarray
     counters_ah: tuple[np.ndarray, ...] = ()
     bms_soc: np.ndarray | None = None  # In all of a log's batches, or in none.
+    signals: Mapping[str, np.ndarray] = MappingProxyType({})  # Cells, probes and flags. A later batch may have more.
 
     def samples(self) -> Iterator[Sample]:
         unknown = np.isnan(self.temperature_c)
@@ -26,10 +30,41 @@ class Batch(NamedTuple):
         if unknown.any():
             columns[3] = repeat(None) if unknown.all() else np.where(unknown, np.array(None), self.temperature_c)
         rows = zip(*columns, strict=False)
-        plain = map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
-        if self.bms_soc is None or np.isnan(self.bms_soc).all():
-            return plain
-        return map(with_bms_soc, plain, self.bms_soc.tolist())
+        if not (extras := self._extras()):
+            return map(tuple.__new__, repeat(Sample), rows)  # Half the cost of calling Sample.
+        found: list[dict[str, Any]] = [{} for _ in range(len(self.time_s))]
+        for name, column in extras.items():
+            for known, value in zip(found, column, strict=True):
+                if value is not None:
+                    known[name] = value
+        return map(new_sample, rows, found)
+
+    def _extras(self) -> dict[str, list[Any]]:
+        """By a sample's attribute, its value in each row, or None."""
+        extras = {name: _or_none(self.signals[name]) for name in (CELL_MIN, CELL_MAX) if name in self.signals}
+        if self.bms_soc is not None and not np.isnan(self.bms_soc).all():
+            extras[BMS_SOC] = _or_none(np.where((self.bms_soc >= 0) & (self.bms_soc <= 1), self.bms_soc, np.nan))
+        cells, probes, flags = layout_of(tuple(self.signals))
+        if cells:
+            cells_v = self._rows(cells)
+            empty = np.isnan(cells_v).all(axis=1).tolist()
+            extras["cell_voltages_v"] = [None if none else row for row, none in zip(cells_v, empty, strict=True)]
+        if probes:
+            extras["probes_c"] = list(map(tuple, self._rows(probes).tolist()))
+        if flags:
+            extras["flags"] = [
+                {name: state for name, state in zip(flags, row, strict=True) if not math.isnan(state)} or None
+                for row in self._rows(flags).tolist()
+            ]
+        return extras
+
+    def _rows(self, names: tuple[str, ...]) -> np.ndarray:
+        unknown = np.full(len(self.time_s), np.nan)
+        return np.stack([self.signals.get(name, unknown) for name in names], axis=1)
+
+
+def _or_none(values: np.ndarray) -> list[Any]:
+    return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
 @dataclass

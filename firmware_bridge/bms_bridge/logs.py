@@ -41,7 +41,7 @@ def read_log(path: str | os.PathLike[str], options: LogOptions | None = None) ->
 
     Yields:
         Samples in which positive current charges. An unreadable number is NaN, for the estimator to flag.
-        Each has `bms_soc`, which is None unless its row gives the BMS's own SoC.
+        Each also has what its row gives of the BMS's own SoC, the cells, the probes and the flags.
 
     Raises:
         InputError: The file cannot be read, has no data rows, or needs an option. It is raised while iterating.

@@ -1,19 +1,64 @@
 """From signals that each arrive at their own pace to readings at a steady one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from itertools import repeat
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
+
 VOLTAGE, CURRENT = "voltage_v", "current_a"
 CELL, TEMPERATURE = "cell_v.", "temperature_c."  # Followed by a number from 1.
+PROBE = "probe_c."  # Numbered with the temperatures, but no part of their mean.
 CELL_MIN, CELL_MAX = "cell_min_v", "cell_max_v"
 BMS_SOC = "bms_soc"
+PROTECTION = "protection."  # Followed by a name. 1.0 while tripped, and else 0.0.
+WARNING = "warning."  # The same for a BMS's advisory level.
+CHARGE_SWITCH = "charge_switch"  # 1.0 while closed or allowed, and else 0.0.
+DISCHARGE_SWITCH = "discharge_switch"
 MAX_CELLS = 1024
 _JITTER = 0.9  # Or a device that sends once a period would lose every other frame.
 
 # What one frame says, by signal. None is the device's own "not available".
 Values = dict[str, float | None]
+
+
+def tripped_value(name: str) -> float | None:
+    """The value at which a flag tells of trouble, or None for a signal that is no flag."""
+    if name.startswith((PROTECTION, WARNING)):
+        return 1.0
+    return 0.0 if name in (CHARGE_SWITCH, DISCHARGE_SWITCH) else None
+
+
+class Layout(NamedTuple):
+    """Signals' names by kind. Cells and probes stand at their number less 1, with "" where a number is skipped."""
+
+    cells: tuple[str, ...]
+    probes: tuple[str, ...]
+    flags: tuple[str, ...]
+
+
+@lru_cache(maxsize=256)
+def layout_of(names: tuple[str, ...]) -> Layout:
+    """Cached, as a source has the same names in reading after reading."""
+    unique = dict.fromkeys(names)
+    probes = _by_number(unique, TEMPERATURE) | _by_number(unique, PROBE)
+    # Another package's source may name its probes, and not number them.
+    named = sorted(name for name in unique if name.startswith(TEMPERATURE) and not name[len(TEMPERATURE) :].isdecimal())
+    flags = tuple(name for name in unique if tripped_value(name) is not None)
+    return Layout(_in_place(_by_number(unique, CELL)), (*_in_place(probes), *named), flags)
+
+
+def _by_number(names: Iterable[str], prefix: str) -> dict[int, str]:
+    ends = {name: name[len(prefix) :] for name in names if name.startswith(prefix)}
+    return {int(end): name for name, end in ends.items() if end.isdecimal() and int(end) <= MAX_CELLS}
+
+
+def _in_place(names: dict[int, str]) -> tuple[str, ...]:
+    first = 0 if 0 in names else 1  # Some devices count from 0.
+    return tuple(names.get(number, "") for number in range(first, max(names, default=0) + 1))
 
 
 class Reading(NamedTuple):
@@ -49,6 +94,38 @@ class Reading(NamedTuple):
         """The device's own SoC from 0 to 1, or None where it gives none, a stale one or one out of range."""
         soc = self.signals.get(BMS_SOC)
         return soc if soc is not None and 0 <= soc <= 1 else None
+
+    @property
+    def cell_voltages_v(self) -> np.ndarray | None:
+        """Each cell's voltage, at its number less 1, with NaN for unknown. None if none is known."""
+        if not (names := self._layout().cells):
+            return None
+        cells_v = np.fromiter(map(self.signals.get, names, repeat(math.nan)), float, len(names))
+        return None if np.isnan(cells_v).all() else cells_v
+
+    @property
+    def cell_min_v(self) -> float | None:
+        """The lowest cell's voltage, where the device itself reports it."""
+        return self.signals.get(CELL_MIN)
+
+    @property
+    def cell_max_v(self) -> float | None:
+        """The highest cell's voltage, likewise."""
+        return self.signals.get(CELL_MAX)
+
+    @property
+    def probes_c(self) -> tuple[float, ...]:
+        """Every probe, at its number less 1, with NaN for one that has vanished."""
+        return tuple([self.signals.get(name, math.nan) for name in self._layout().probes])
+
+    @property
+    def flags(self) -> Mapping[str, float]:
+        """The protections, warnings and switches among the signals."""
+        return {name: self.signals[name] for name in self._layout().flags if name in self.signals}
+
+    def _layout(self) -> Layout:
+        # The stale signals too, so that they keep their places.
+        return layout_of((*self.ages_s, *self.signals))
 
 
 class Sampler:

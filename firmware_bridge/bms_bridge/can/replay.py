@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from statistics import fmean
@@ -17,7 +17,7 @@ from bms_bridge.can.formats import Frame
 from bms_bridge.can.recordings import read_frames
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
-from bms_bridge.sampler import CURRENT, VOLTAGE, Reading, Sampler
+from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, PROBE, VOLTAGE, Reading, Sampler
 
 _PERIOD_S, _STALE_S = 1.0, 10.0
 _JITTER_S = 1.0  # Loggers stamp frames a little out of order.
@@ -40,6 +40,27 @@ def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_fr
     for _ in replay.frames():
         pass
     return log
+
+
+def _batch(readings: list[Reading]) -> Batch:
+    rows = [(*one[:3], fmean(one.temperatures_c or [math.nan]), one.bms_soc) for one in readings]
+    time_s, voltage_v, current_a, temperature_c, bms_soc = np.array(rows, float).T
+    signals = _numbered(CELL, [one.cell_voltages_v for one in readings])
+    probes = _numbered(PROBE, [one.probes_c for one in readings])
+    signals |= probes if len(probes) > 1 else {}  # A lone probe is the temperature.
+    for name in dict.fromkeys(name for one in readings for name in (CELL_MIN, CELL_MAX, *one.flags)):
+        values = np.array([one.signals.get(name, math.nan) for one in readings])
+        signals |= {} if np.isnan(values).all() else {name: values}
+    return Batch(time_s, voltage_v, current_a, temperature_c, bms_soc=bms_soc, signals=signals)
+
+
+def _numbered(prefix: str, rows: Sequence[np.ndarray | tuple[float, ...] | None]) -> dict[str, np.ndarray]:
+    """Rows grow longer as more of the pack is heard from."""
+    known = {at: row for at, row in enumerate(rows) if row is not None}
+    table = np.full((len(rows), max(map(len, known.values()), default=0)), np.nan)
+    for at, row in known.items():
+        table[at, : len(row)] = row
+    return {f"{prefix}{number}": column for number, column in enumerate(table.T, 1)}
 
 
 class _Replay:
@@ -67,16 +88,15 @@ class _Replay:
             self._log.facts |= dict.fromkeys(("duration_s", "charge_ah", "discharge_ah"))
 
     def batches(self, decoder: Decoder) -> Iterator[Batch | None]:
-        rows = (
-            (*reading[:3], fmean(reading.temperatures_c or [math.nan]), reading.bms_soc)
+        readings = (
+            reading
             for reading in self._readings(decoder)
             if reading and reading.voltage_v is not None and reading.current_a is not None
         )
         found = False
-        while batch := list(islice(rows, 1024)):
+        while some := list(islice(readings, 1024)):
             found = True
-            time_s, voltage_v, current_a, temperature_c, bms_soc = np.array(batch, float).T
-            yield Batch(time_s, voltage_v, current_a, temperature_c, bms_soc=bms_soc)
+            yield _batch(some)
         self._log.warnings += decoder.warnings.values()
         if not found:
             self._log.warnings.append(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bms_bridge.cyclers.names import Match, Role, dimension_of, match, squash, stated_unit
+from bms_bridge.cyclers.pack_names import cell_positions
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
 from bms_bridge.tables.files import show_header
@@ -41,6 +42,9 @@ def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tu
     if not found and dimension and role in _ONE_ONLY:
         units = (stated_unit(name, dimension) for name in names)
         found = [(Match(BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
+        if found and role == "voltage":
+            cells = cell_positions(names)
+            found = [pair for pair in found if pair[1] not in cells]
     return sorted(found, key=lambda pair: (pair[0].rank, pair[1]))
 
 

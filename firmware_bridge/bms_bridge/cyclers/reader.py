@@ -10,6 +10,7 @@ from bms_bridge.batch import Batch, Log
 from bms_bridge.cyclers.clock import Clock, find_clock
 from bms_bridge.cyclers.columns import BY_UNIT_ALONE, Choice, candidates, choose, unit_of
 from bms_bridge.cyclers.names import Role, dimension_of
+from bms_bridge.cyclers.pack_columns import PackColumns
 from bms_bridge.cyclers.soc_column import find_soc_column
 from bms_bridge.cyclers.vendors import BDF, PLAIN, Vendor, identify
 from bms_bridge.errors import InputError
@@ -43,6 +44,7 @@ def cycler_log(table: Table, options: LogOptions) -> Log:
     }
     if reader.soc:
         columns["soc"] = reader.soc.name
+    columns |= reader.pack.names()
     sign = options.sign or (f"from '{reader.state.name}'" if reader.state else "charge-positive")
     return Log(reader.vendor.name, table.container, columns, reader.units, sign, reader.batches(), table.warnings)
 
@@ -70,6 +72,9 @@ class _Reader:
             self.state = None
         taken = {*clock.numbers, *clock.texts, *(choice.position for choice, _ in self.columns.values())}
         self.soc = find_soc_column(table, options, taken)
+        taken |= {column.position for column in (self.state, self.soc) if column}
+        placed = {role: (choice.position, unit) for role, (choice, unit) in self.columns.items()}
+        self.pack = PackColumns(table, taken, placed["voltage"], placed.get("temperature"))
         self.units: dict[str, str] = {
             "time": clock.unit,
             **{role: unit.symbol for role, (_, unit) in self.columns.items()},
@@ -131,7 +136,7 @@ class _Reader:
         texts = [*self.clock.texts, *(column.position for column in (self.state, self.soc) if column)]
         if len({*numbers, *texts}) < len(numbers) + len(texts):
             raise InputError(f"{self._table.path}: one column stands for two quantities. Check the --...-column flags.")
-        for cells in self._table.batches(numbers, texts):
+        for cells in self._table.batches(numbers + self.pack.positions, texts + self.pack.flag_positions):
             with np.errstate(all="ignore"):
                 batch = cells and self._convert(cells)
             yield batch
@@ -149,7 +154,10 @@ class _Reader:
         cell_c, ambient_c = values.get("temperature", unknown), values.get("ambient", unknown)
         temperature_c = np.where(_measured(cell_c), cell_c, np.where(_measured(ambient_c), ambient_c, np.nan))
         counters_ah = tuple(values[role] for role in values if role in ("charged", "discharged", "counter"))
-        return Batch(time_s, values["voltage"], current_a + 0.0, temperature_c, counters_ah, self._bms_soc(cells))
+        bms_soc = self._bms_soc(cells)
+        signals = self.pack.read(cells)
+        self.units |= self.pack.units()
+        return Batch(time_s, values["voltage"], current_a + 0.0, temperature_c, counters_ah, bms_soc, signals)
 
     def _bms_soc(self, cells: Cells) -> np.ndarray | None:
         if self.soc is None:

@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from msgspec import defstruct
 
 from bms_bridge.batch import Batch
@@ -103,12 +104,16 @@ class FileSource(Source):
             return False  # Renamed, and its writer may go on with it until a new one appears.
 
     def _readings(self, batch: Batch) -> Iterator[Reading]:
+        names = tuple(batch.signals)
+        extras = np.array([*batch.signals.values()]).reshape(len(names), len(batch.time_s)).T
         age_s = max(time.time() - os.fstat(self._file.fileno()).st_mtime, 0) if self._backlog else 0.0
-        for sample in batch.samples():
+        for row, sample in enumerate(batch.samples()):
             time_s, voltage_v, current_a, temperature_c = sample
             self._row += 1
             if math.isfinite(time_s + voltage_v + current_a):
                 signals = {"voltage_v": voltage_v, "current_a": current_a, "row": float(self._row)}
                 signals |= {} if temperature_c is None else {TEMPERATURE + "1": temperature_c}
                 signals |= {} if sample.bms_soc is None else {BMS_SOC: sample.bms_soc}
-                yield Reading(time_s, voltage_v, current_a, signals, dict.fromkeys(signals, age_s), self._clock)
+                signals |= {name: x for name, x in zip(names, extras[row].tolist(), strict=True) if not math.isnan(x)}
+                ages_s = dict.fromkeys((*signals, *names), age_s)
+                yield Reading(time_s, voltage_v, current_a, signals, ages_s, self._clock)

@@ -32,7 +32,7 @@ def parquet_table(path: Path, source: BinaryIO, numbers: Numbers) -> Table:
 
     def numbers_of(column: Any) -> np.ndarray:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            return np.array(column.to_pylist(), float)  # Arrow's own conversions import pandas, which is slow.
+            return _floats(column.cast(pa.float64(), safe=False))
         return numbers.column(texts_of(column), lambda _: "")
 
     def batches(wanted: Sequence[int], texts: Sequence[int]) -> Iterator[Cells]:
@@ -49,6 +49,16 @@ def parquet_table(path: Path, source: BinaryIO, numbers: Numbers) -> Table:
         header, first = file.schema_arrow.names, next(file.iter_batches(HEAD_ROWS), None)
         head = [list(row) for row in zip(*map(texts_of, first.columns), strict=True)] if first else []
     return Table(path, "parquet", header, head, batches, numbers)
+
+
+def _floats(column: Any) -> np.ndarray:
+    """Straight from the buffers, as Arrow's own conversions import pandas, which is slow."""
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, float, rows.stop)[rows].copy()
+    if column.null_count:
+        values[np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows] == 0] = np.nan
+    return values
 
 
 def matlab_table(path: Path, file: BinaryIO, score: Score, numbers: Numbers) -> Table:

@@ -13,14 +13,18 @@ import typer
 from bms_bridge import InputError, LogOptions
 from bms_bridge.audit import Audit
 from bms_bridge.batch import Batch
+from bms_bridge.cyclers.pack_columns import LISTED_PROBE
 from bms_bridge.errors import needs_extra
 from bms_bridge.logs import open_log
+from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, PROBE
 from bms_runtime.commands.errors import clear_errors, warn
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing, replacing_path
 from bms_runtime.commands.log_flags import with_log_flags
 
 BDF_COLUMNS = ("Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC")
 _BMS_SOC = "BMS SoC / 1"
+_EXTREMES = {CELL_MIN: "Min Cell Voltage / V", CELL_MAX: "Max Cell Voltage / V"}
+_NUMBERED = {CELL: "Cell {} Voltage / V", PROBE: LISTED_PROBE}
 
 
 @with_log_flags
@@ -30,7 +34,7 @@ def convert(
     *,
     options: LogOptions,
 ) -> None:
-    """Write a log's time, voltage, current, temperature and BMS SoC in the Battery Data Format."""
+    """Write a log's measurements, with its BMS SoC, cells, probes and flags, in the Battery Data Format."""
     with clear_errors():
         check_outputs([out], [log])
         audit = Audit()
@@ -43,8 +47,12 @@ def convert(
             if "ambient" in opened.columns and "temperature" not in opened.columns:
                 names[3] = "Ambient Temperature / degC"
             has_soc = "soc" in opened.columns
-            tables = (_table(batch, has_temperature, has_soc) for batch in chain([first], batches))
-            (_write_parquet if out.suffix == ".parquet" else _write_text)(out, names + [_BMS_SOC] * has_soc, tables)
+            signals = list(first.signals)
+            names += [_BMS_SOC] * has_soc + [_label(signal) for signal in signals]
+            tables = (_table(batch, has_temperature, has_soc, signals) for batch in chain([first], batches))
+            (_write_parquet if out.suffix == ".parquet" else _write_text)(out, names, tables)
+            if late := [_label(signal) for signal in audit.signals if signal not in signals]:
+                opened.warnings.append(f"These begin too far into the log to get a column: {', '.join(late)}.")
             if "soc" in opened.columns and not has_soc:
                 opened.warnings.append("The BMS's SoC begins too far into the log to get a column, and was left out.")
         for warning in opened.warnings + audit.warnings():
@@ -53,8 +61,16 @@ def convert(
             typer.echo(f"Wrote {audit.rows:,} rows to {out}.", err=True)
 
 
-def _table(batch: Batch, has_temperature: bool, has_soc: bool) -> np.ndarray:
-    columns = [*batch[: 3 + has_temperature], *[batch.bms_soc] * has_soc]
+def _label(signal: str) -> str:
+    """A flag's column is named as its signal is."""
+    for prefix, label in _NUMBERED.items():
+        if signal.startswith(prefix):
+            return label.format(signal.removeprefix(prefix))
+    return _EXTREMES.get(signal, signal)
+
+
+def _table(batch: Batch, has_temperature: bool, has_soc: bool, signals: list[str]) -> np.ndarray:
+    columns = [*batch[: 3 + has_temperature], *[batch.bms_soc] * has_soc, *(batch.signals[name] for name in signals)]
     return np.array(columns, float)
 
 

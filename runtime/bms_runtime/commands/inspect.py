@@ -61,6 +61,9 @@ def _text(report: dict[str, Any]) -> list[str]:
     def span(low: str, high: str, unit: str) -> str | None:
         return None if report[low] is None else f"{report[low]:.6g} to {report[high]:.6g} {unit}"
 
+    def counted(count: str, values: str | None) -> str:
+        return ", ".join(filter(None, (str(report[count] or ""), values)))
+
     units, identifiers = report["units"], report.get("identifiers")
     facts = {
         "Format": f"{report['vendor']} ({report['format']})",
@@ -70,6 +73,9 @@ def _text(report: dict[str, Any]) -> list[str]:
         "Voltage": span("v_min", "v_max", "V"),
         "Current": span("i_min_a", "i_max_a", "A (positive charges)"),
         "Temperature": span("temperature_min_c", "temperature_max_c", "degC"),
+        "Probes": counted("probe_count", span("probe_min_c", "probe_max_c", "degC")),
+        "Cells": counted("cell_count", span("cell_min_v", "cell_max_v", "V")),
+        "Tripped": report["tripped"] is not None and (", ".join(report["tripped"]) or "nothing"),
         "BMS SoC": span("bms_soc_min", "bms_soc_max", "(1 is full)"),
         "Charged": report["charge_ah"] is not None and f"{report['charge_ah']:.6g} Ah",
         "Discharged": report["discharge_ah"] is not None and f"{report['discharge_ah']:.6g} Ah",
