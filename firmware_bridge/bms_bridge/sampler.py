@@ -45,8 +45,9 @@ def layout_of(names: tuple[str, ...]) -> Layout:
     """Cached, as a source has the same names in reading after reading."""
     unique = dict.fromkeys(names)
     probes = _by_number(unique, TEMPERATURE) | _by_number(unique, PROBE)
-    # Another package's source may name its probes, and not number them.
-    named = sorted(name for name in unique if name.startswith(TEMPERATURE) and not name[len(TEMPERATURE) :].isdecimal())
+    # Probes that have a name and no number follow, in the order in which they first came.
+    named = [name for name in unique if name.startswith((TEMPERATURE, PROBE))]
+    named = [name for name in named if not name.partition(".")[2].isdecimal()]
     flags = tuple(name for name in unique if tripped_value(name) is not None)
     return Layout(_in_place(_by_number(unique, CELL)), (*_in_place(probes), *named), flags)
 
@@ -129,19 +130,31 @@ class Reading(NamedTuple):
 
 
 class Sampler:
-    """Each current counts for the time since the one before, so the readings carry the frames' charge."""
+    """Each current counts for the time since the one before, so the readings carry the frames' charge.
+
+    A flag that trips in any frame is tripped in the next reading, even if a later frame has cleared it.
+    """
 
     def __init__(self, period_s: float, stale_s: float) -> None:
         self._period_s, self._stale_s = period_s, stale_s
         self._latest: dict[str, tuple[float, float | None]] = {}
         self._sent_s = self._counted_s = -math.inf
         self._charge_a_s = self._volt_s = self._span_s = 0.0
+        self._trips_at: dict[str, float] = {}  # By flag, the value that tells of trouble.
+        self._tripped: dict[str, float] = {}  # Since the last reading.
+        self._reported: dict[str, float] = {}  # Tripped in the last reading.
+        self._tripped_s = -math.inf
 
     def add(self, time_s: float, values: Values) -> Reading | None:
         if time_s < self._counted_s:  # The source's own clock has started over.
             self._latest.clear()
             self._sent_s = self._counted_s = -math.inf
         for name, value in values.items():
+            if name not in self._latest and (trips_at := tripped_value(name)) is not None:
+                self._trips_at[name] = trips_at
+            if name in self._trips_at and value == self._trips_at[name]:
+                self._tripped[name] = self._trips_at[name]
+                self._tripped_s = time_s
             self._latest[name] = time_s, value if value is None or math.isfinite(value) else None
         if CURRENT not in values and (VOLTAGE not in values or self._fresh(CURRENT, time_s) is not None):
             return None
@@ -158,7 +171,9 @@ class Sampler:
         return self._reading(time_s) if time_s - self._sent_s >= _JITTER * self._period_s else None
 
     def flush(self) -> Reading | None:
-        """The part of a period that is left at the end of a log."""
+        """The part of a period that is left at the end of a log, or a flag that tripped after the last current."""
+        if self._tripped.keys() - self._reported.keys() and self._tripped_s > self._counted_s:
+            return self._reading(self._tripped_s)
         return self._reading(self._counted_s) if self._span_s else None
 
     def _fresh(self, name: str, time_s: float) -> float | None:
@@ -167,6 +182,9 @@ class Sampler:
 
     def _reading(self, time_s: float) -> Reading:
         signals = {name: value for name in self._latest if (value := self._fresh(name, time_s)) is not None}
+        signals |= self._tripped
+        self._reported = self._tripped
+        self._tripped = {}
         voltage_v, current_a = signals.get(VOLTAGE), signals.get(CURRENT)
         if self._span_s:
             current_a = _mean(self._charge_a_s, self._span_s)

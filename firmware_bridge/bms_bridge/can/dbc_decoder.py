@@ -5,6 +5,7 @@ import difflib
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -16,7 +17,23 @@ from bms_bridge.can.dbc import load_dbc
 from bms_bridge.can.formats import Frame
 from bms_bridge.can.signal_map import Signal, SignalMap
 from bms_bridge.errors import InputError
-from bms_bridge.sampler import BMS_SOC, CELL, CELL_MAX, CELL_MIN, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.flags import worst
+from bms_bridge.sampler import (
+    BMS_SOC,
+    CELL,
+    CELL_MAX,
+    CELL_MIN,
+    CHARGE_SWITCH,
+    CURRENT,
+    DISCHARGE_SWITCH,
+    MAX_CELLS,
+    PROTECTION,
+    TEMPERATURE,
+    VOLTAGE,
+    WARNING,
+    Values,
+    tripped_value,
+)
 from bms_bridge.units import Dimension, Unit, find_unit, own_unit
 
 _TARGETS: dict[str, tuple[str, Dimension | None]] = {
@@ -27,8 +44,11 @@ _TARGETS: dict[str, tuple[str, Dimension | None]] = {
     "cell_min": (CELL_MIN, "voltage"),
     "cell_max": (CELL_MAX, "voltage"),
     "soc": (BMS_SOC, None),
+    "charge_switch": (CHARGE_SWITCH, None),
+    "discharge_switch": (DISCHARGE_SWITCH, None),
 }
 _NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail|invalid|undefined|\berror|\binit", re.I)
+_FLAG_NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail", re.I)  # A flag's "error" is what it is for.
 
 
 class _Field:
@@ -62,6 +82,8 @@ class _Mapped:
     not_available: list[float]
     conditions: list[tuple[_Field, float]]
     index: _Field | None
+    is_flag: bool
+    active: tuple[float, ...]
 
     def value(self, raw: float, data: bytes) -> float | None:
         value, half_bit = self.field.scaled(raw), abs(self.field.signal.scale) / 2
@@ -69,7 +91,19 @@ class _Mapped:
             return None
         if any((got := field.raw(data)) is None or field.scaled(got) != want for field, want in self.conditions):
             return None
-        return round(value * self.scale + self.offset, 9)
+        if self.active:
+            return float(any(abs(value - code) <= half_bit for code in self.active))
+        value = round(value * self.scale + self.offset, 9)
+        return float(value != 0) if self.is_flag else value
+
+
+def _targets(signals: SignalMap) -> Iterator[tuple[str, str, Dimension | None, Any]]:
+    """Each key of the map, with our signal, its dimension, and what the map gives for it."""
+    for key, (target, dimension) in _TARGETS.items():
+        yield key, target, dimension, getattr(signals, key) or []
+    for key, prefix in (("protections", PROTECTION), ("warnings", WARNING)):
+        for name, given in (getattr(signals, key) or {}).items():
+            yield f"{key}.{name}", prefix + name, None, given
 
 
 def _unit(dimension: Dimension | None, spec: Signal, signal: Any) -> Unit:
@@ -87,7 +121,10 @@ def _unit(dimension: Dimension | None, spec: Signal, signal: Any) -> Unit:
 
 
 class DbcDecoder:
-    """Several signals for voltage or for current are summed, once each of them has come anew."""
+    """Several signals for voltage or for current are summed, once each of them has come anew.
+
+    Of several for one flag, any one trips it or opens the switch.
+    """
 
     def __init__(self, signals: SignalMap) -> None:
         assert signals.dbc
@@ -98,16 +135,17 @@ class DbcDecoder:
         self._frames: dict[tuple[int, bool], dict[tuple, list[_Mapped]]] = defaultdict(lambda: defaultdict(list))
         self._selectors: dict[tuple[int, str], _Field] = {}
         self._parts: dict[str, list[float | None]] = {}
-        for key, (target, dimension) in _TARGETS.items():
-            given: Any = getattr(signals, key) or []
+        for key, target, dimension, given in _targets(signals):
+            is_flag = tripped_value(target) is not None
             entries: list[Any] = given if isinstance(given, list) else [given]
             specs = [Signal(signal=entry) if isinstance(entry, str) else entry for entry in entries]
-            found = [(spec, *pair) for spec in specs for pair in self._find(key, spec.signal)]
+            found = [(spec, *pair) for spec in specs for pair in self._find(key, spec.signal, is_flag)]
             flip = -1 if key == "current" and signals.sign == "discharge-positive" else 1
             for part, (spec, message, signal) in enumerate(found):
                 self._map(key, target, dimension, part, spec, message, signal, flip)
             if found:
-                self.names[key] = ", ".join(spec.signal for spec in specs)
+                role = "flags" if is_flag else key
+                self.names[role] = ", ".join(filter(None, (self.names.get(role), *(spec.signal for spec in specs))))
             if len(found) > 1 and not target.endswith("."):
                 if key == "soc":
                     raise InputError(f"soc takes one signal, not {len(found)}. Name the whole pack's.")
@@ -115,7 +153,7 @@ class DbcDecoder:
                     raise InputError(f"{key} takes one signal, not {len(found)}. List all cells under cells.")
                 self._parts[target] = [None] * len(found)
 
-    def _find(self, key: str, pattern: str) -> list[tuple[Any, Any]]:
+    def _find(self, key: str, pattern: str, is_flag: bool) -> list[tuple[Any, Any]]:
         owner, _, name = pattern.rpartition(".")
         several = "*" in pattern or "?" in pattern
         every = [(message, signal) for message in self._database.messages for signal in message.signals]
@@ -124,7 +162,7 @@ class DbcDecoder:
             for message, signal in every
             if fnmatchcase(signal.name, name)
             and (not owner or fnmatchcase(message.name, owner) or owner.lower() == hex(message.frame_id))
-            and not (several and (signal.length == 1 or signal.is_multiplexer))
+            and not (several and ((signal.length == 1 and not is_flag) or signal.is_multiplexer))
         ]
         if not found:
             near = difflib.get_close_matches(name, {signal.name for _, signal in every}, 5, 0.4)
@@ -161,10 +199,12 @@ class DbcDecoder:
             selection.append((self._selectors[message.frame_id, selector.name], frozenset(member.multiplexer_ids)))
             member = selector
         field = _Field(message, signal, spec.signed)
-        unit = _unit(dimension, spec, signal)
-        labelled = [
-            field.scaled(raw) for raw, text in (signal.choices or {}).items() if _NOT_AVAILABLE.search(str(text))
-        ]
+        is_flag = tripped_value(target) is not None
+        if spec.active and not is_flag:
+            raise InputError(f"{key}: active is only for protections, warnings and switches. Leave it out.")
+        unit = Unit("") if is_flag else _unit(dimension, spec, signal)
+        unknown = _FLAG_NOT_AVAILABLE if is_flag else _NOT_AVAILABLE
+        labelled = [field.scaled(raw) for raw, text in (signal.choices or {}).items() if unknown.search(str(text))]
         if key == "current" and not field.signal.is_signed and signal.offset == 0 and not spec.offset and not part:
             self.warnings["unsigned"] = (
                 f"The DBC has {signal.name} unsigned, so it cannot change direction. If it should, set signed = true."
@@ -178,6 +218,8 @@ class DbcDecoder:
             [*spec.not_available, *labelled],
             [(_Field(message, sibling(name)), value) for name, value in (spec.when or {}).items()],
             _Field(message, sibling(spec.index)) if spec.index and target.endswith(".") else None,
+            is_flag,
+            spec.active,
         )
         self._frames[message.frame_id, message.is_extended_frame][tuple(selection)].append(mapped)
 
@@ -206,6 +248,9 @@ class DbcDecoder:
         if mapped.index:
             if (number := mapped.index.raw(data)) is not None and 0 <= number <= MAX_CELLS:
                 values[f"{mapped.name}{int(number)}"] = value
+        elif mapped.is_flag and parts:
+            parts[mapped.part] = value
+            values[mapped.name] = worst(parts, tripped_value(mapped.name))
         elif parts is None or value is None:
             values[mapped.name] = value
         else:

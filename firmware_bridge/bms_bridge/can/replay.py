@@ -17,7 +17,7 @@ from bms_bridge.can.formats import Frame
 from bms_bridge.can.recordings import read_frames
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
-from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, PROBE, VOLTAGE, Reading, Sampler
+from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, PROBE, VOLTAGE, Reading, Sampler, tripped_value
 
 _PERIOD_S, _STALE_S = 1.0, 10.0
 _JITTER_S = 1.0  # Loggers stamp frames a little out of order.
@@ -40,6 +40,17 @@ def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_fr
     for _ in replay.frames():
         pass
     return log
+
+
+def _whole(readings: Iterator[Reading | None]) -> Iterator[Reading]:
+    """Those with a voltage and a current. What tripped in the others is handed on to the next."""
+    tripped: dict[str, float] = {}
+    for reading in filter(None, readings):
+        if reading.voltage_v is None or reading.current_a is None:
+            tripped |= {name: state for name, state in reading.flags.items() if state == tripped_value(name)}
+        else:
+            yield reading._replace(signals={**reading.signals, **tripped}) if tripped else reading
+            tripped = {}
 
 
 def _batch(readings: list[Reading]) -> Batch:
@@ -88,11 +99,7 @@ class _Replay:
             self._log.facts |= dict.fromkeys(("duration_s", "charge_ah", "discharge_ah"))
 
     def batches(self, decoder: Decoder) -> Iterator[Batch | None]:
-        readings = (
-            reading
-            for reading in self._readings(decoder)
-            if reading and reading.voltage_v is not None and reading.current_a is not None
-        )
+        readings = _whole(self._readings(decoder))
         found = False
         while some := list(islice(readings, 1024)):
             found = True

@@ -1,5 +1,6 @@
 """The few lines that say which signals of a DBC are a pack's."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -17,6 +18,7 @@ class Signal(Settings):
     signed: bool | None = None
     when: dict[str, Finite] | None = None
     index: Text | None = None
+    active: tuple[Finite, ...] = ()  # For a flag, the values that mean tripped or closed. By default, all but 0.
 
 
 Signals = Text | Signal | list[Text | Signal]
@@ -34,9 +36,17 @@ class SignalMap(Settings):
     cell_max: Signals | None = None
     soc: Text | Signal | None = None
     sign: Sign = "charge-positive"
+    protections: dict[str, Signals] | None = None
+    warnings: dict[str, Signals] | None = None
+    charge_switch: Signals | None = None
+    discharge_switch: Signals | None = None
 
     def __post_init__(self) -> None:
         named = any((self.voltage, self.current, self.temperatures, self.cells, self.cell_min, self.cell_max, self.soc))
+        named = named or any((self.protections, self.warnings, self.charge_switch, self.discharge_switch))
+        for name in (*(self.protections or ()), *(self.warnings or ())):
+            if not re.fullmatch("[a-z][a-z0-9_]{0,59}", name):
+                raise ValueError(f"name the flag '{name}' in lower-case letters, digits and _, as in short_circuit")
         if (self.protocol is None) == (self.dbc is None) or (self.protocol and named):
             raise ValueError("give either protocol = 'pylontech', or a dbc with its signals")
         if self.dbc and not (self.voltage or self.current):

@@ -3,13 +3,51 @@
 import re
 import struct
 
+from bms_bridge.flags import Condition, FlagBits, switches
 from bms_bridge.sampler import BMS_SOC, CELL, CELL_MAX, CELL_MIN, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 _PACK, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, _COUNTS, _CELLS = range(0x90, 0x96)
+_FAULTS = 0x98
 _HOSTS = (0x40, 0x80)
 _DIRECTIONS = {1: 1, 2: -1}
 _SURE_A, _SURE_ROUNDS = 0.5, 3
+_FAULT_TRIES = 3
+_FAULT_RETRY_ROUNDS = 60
+
+# Each has two bits: the first for level 1, which advises, and the next for level 2, which opens a switch.
+_LEVELS: dict[int, Condition] = {
+    0: "cell_voltage_high",
+    2: "cell_voltage_low",
+    4: "pack_voltage_high",
+    6: "pack_voltage_low",
+    8: "temperature_high",  # While charging, as is the next.
+    10: "temperature_low",
+    12: "temperature_high",
+    14: "temperature_low",
+    16: "charge_current_high",
+    18: "discharge_current_high",
+    24: "cell_imbalance",
+    26: "temperature_imbalance",
+}
+FLAGS = FlagBits(
+    protections={
+        **{bit + 1: name for bit, name in _LEVELS.items()},
+        **dict.fromkeys((32, 33), "switch_temperature_high"),
+        **dict.fromkeys((34, 35, 41, 42, 48, 49), "sensor_fault"),
+        **dict.fromkeys((36, 37, 38, 39, 45), "switch_fault"),
+        **dict.fromkeys((40, 43, 44), "internal_fault"),
+        **dict.fromkeys((46, 47), "communication_fault"),
+        50: "short_circuit",
+        51: "cell_voltage_low",  # Too low to be charged.
+    },
+    warnings={
+        **_LEVELS,
+        **dict.fromkeys((20, 21), "soc_high"),  # A full or an empty pack is no fault, at either level.
+        **dict.fromkeys((22, 23), "soc_low"),
+        **dict.fromkeys(range(56, 64), "other"),  # The fault code, whose values are not published.
+    },
+)
 
 
 def _size(head: bytes) -> int:
@@ -31,9 +69,13 @@ class Daly(Decoder):
         self._host, self._silences = 0, 0
         self._cell_count, self._first_frame = 0, 1
         self._direction, self._disagreements = 0, 0
+        self._gives_faults = False
+        self._rounds = 0
 
     def requests(self) -> list[bytes]:
-        commands = (_COUNTS, _CELLS, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, _PACK)
+        # Waiting for a reply that never comes would slow every round.
+        worth_asking = self._gives_faults or self._rounds < _FAULT_TRIES or self._rounds % _FAULT_RETRY_ROUNDS == 0
+        commands = (_COUNTS, _CELLS, _CELL_RANGE, _TEMPERATURE_RANGE, _STATE, *[_FAULTS] * worth_asking, _PACK)
         frames = (bytes([0xA5, _HOSTS[self._host], command, 8]) + bytes(8) for command in commands)
         return [frame + bytes([sum(frame) & 0xFF]) for frame in frames]
 
@@ -51,6 +93,7 @@ class Daly(Decoder):
             voltage, current, permille = struct.unpack(">H2xHH", data)
             current_a = (30_000 - current) / 10
             self._check_sign(self._flip * current_a)
+            self._count_round()
             return {VOLTAGE: voltage / 10, CURRENT: current_a, BMS_SOC: permille / 1000}
         if command == _CELL_RANGE:
             highest, lowest = struct.unpack_from(">HxH", data)
@@ -59,7 +102,11 @@ class Daly(Decoder):
             return numbered(TEMPERATURE, [data[0] - 40.0, data[2] - 40.0])
         if command == _STATE:
             self._direction = _DIRECTIONS.get(data[0], 0)
-            return {"bms_remaining_ah": int.from_bytes(data[4:], "big") / 1000}
+            return {"bms_remaining_ah": int.from_bytes(data[4:], "big") / 1000, **switches(data[1], data[2])}
+        if command == _FAULTS:
+            self._gives_faults = True
+            self.warnings.pop("faults", None)
+            return FLAGS.decode(int.from_bytes(data, "little"))
         if command == _COUNTS:
             self._cell_count = data[0]
         if command == _CELLS and data[0] != 0xFF:
@@ -68,6 +115,13 @@ class Daly(Decoder):
             cells_v = [raw / 1000 for raw in struct.unpack_from(">3H", data, 1)]
             return numbered(CELL, cells_v[: max(self._cell_count - first, 0)], first + 1)
         return {}
+
+    def _count_round(self) -> None:
+        self._rounds += 1
+        if self._rounds == _FAULT_TRIES and not self._gives_faults:
+            self.warnings["faults"] = (
+                "This BMS does not answer the request for its faults, so only its switches tell of a trip."
+            )
 
     def _check_sign(self, current_a: float) -> None:
         if self._direction and abs(current_a) >= _SURE_A:

@@ -2,12 +2,31 @@
 
 import struct
 
+from bms_bridge.flags import FlagBits, switches
 from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 _BASICS, _CELLS = 0x03, 0x04
-_BASIC_WORDS = struct.Struct(">HhH13xBBBB")
+_BASIC_WORDS = struct.Struct(">HhH10xHxBBBB")
 _MAX_CELLS = 32
+FLAGS = FlagBits(
+    protections={
+        0: "cell_voltage_high",
+        1: "cell_voltage_low",
+        2: "pack_voltage_high",
+        3: "pack_voltage_low",
+        4: "temperature_high",  # While charging, as is the next.
+        5: "temperature_low",
+        6: "temperature_high",
+        7: "temperature_low",
+        8: "charge_current_high",
+        9: "discharge_current_high",
+        10: "short_circuit",
+        11: "internal_fault",
+        12: "locked",
+    },
+    warnings={},
+)
 
 
 def _size(head: bytes) -> int:
@@ -37,11 +56,11 @@ class Jbd(Decoder):
             return numbered(CELL, cells_v) if max(cells_v, default=0) < 6 else {}
         if register != _BASICS or len(data) < _BASIC_WORDS.size:
             return {}
-        voltage, current, remaining, percent, switches, cells, probes = _BASIC_WORDS.unpack_from(data)
+        voltage, current, remaining, tripped, percent, closed, cells, probes = _BASIC_WORDS.unpack_from(data)
         if not 0 < cells <= _MAX_CELLS or probes > 8 or len(data) < _BASIC_WORDS.size + 2 * probes:
             return {}
         self._cell_count = cells
-        if switches & ~0b11:
+        if closed & ~0b11:
             self.warnings["units"] = "This BMS sets flags that may change its unit of current. Check against a meter."
         temperatures_c = [(raw - 2731) / 10 for raw in struct.unpack_from(f">{probes}H", data, _BASIC_WORDS.size)]
         return {
@@ -50,4 +69,6 @@ class Jbd(Decoder):
             BMS_SOC: percent / 100,
             "bms_remaining_ah": remaining / 100,
             **numbered(TEMPERATURE, temperatures_c),
+            **FLAGS.decode(tripped),
+            **switches(closed & 1, closed & 2),
         }

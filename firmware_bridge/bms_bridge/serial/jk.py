@@ -2,6 +2,7 @@
 
 import struct
 
+from bms_bridge.flags import FlagBits, switches
 from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
@@ -9,6 +10,24 @@ MAX_FRAME_BYTES = 512
 _READ_ALL = bytes.fromhex("4E57 0013 00000000 060300 00 00000000 68 00000129")
 _TAGGED = struct.Struct(">BHBHBHBHBHBB")  # Three temperatures, voltage, current and state of charge.
 _CELLS, _VERSION = 0x79, 0xC0
+_ALARMS = 0x8B
+_STATUS = 0x8C
+_LATER_BYTES = {0x86: 1, 0x87: 2, 0x89: 4, 0x8A: 2, _ALARMS: 2, _STATUS: 2}  # Of the tags after the state of charge.
+FLAGS = FlagBits(
+    protections={
+        1: "switch_temperature_high",
+        2: "pack_voltage_high",
+        3: "pack_voltage_low",
+        4: "temperature_high",
+        5: "charge_current_high",
+        6: "discharge_current_high",
+        8: "temperature_high",
+        9: "temperature_low",
+        10: "cell_voltage_high",
+        11: "cell_voltage_low",
+    },
+    warnings={0: "soc_low", 7: "cell_imbalance"},
+)
 
 
 def _size(head: bytes) -> int:
@@ -42,7 +61,7 @@ def _values(data: bytes) -> Values:
     tagged = _TAGGED.unpack_from(data, 2 + data[1])
     if tagged[::2] != tuple(range(0x80, 0x86)):
         return {}
-    switches, first, second, voltage, current, percent = tagged[1::2]
+    transistors, first, second, voltage, current, percent = tagged[1::2]
     # The version is the last tag. Where a reply lacks it, only the newer coding would set the top bit or be small.
     newer = data[-1] == 1 if data[-2] == _VERSION else not 5000 < current < 0x8000
     centiamps = ((current & 0x7FFF) * (1 if current & 0x8000 else -1)) if newer else 10_000 - current
@@ -52,10 +71,21 @@ def _values(data: bytes) -> Values:
         CURRENT: centiamps / 100,
         TEMPERATURE + "1": _celsius(first),
         TEMPERATURE + "2": _celsius(second),
-        "bms_switch_temperature_c": _celsius(switches),
+        "bms_switch_temperature_c": _celsius(transistors),
         BMS_SOC: percent / 100,
         **{f"{CELL}{number}": raw / 1000 for number, raw in cells},
+        **_flags(data[2 + data[1] + _TAGGED.size :]),
     }
+
+
+def _flags(data: bytes) -> Values:
+    words: dict[int, int] = {}
+    at = 0
+    while at < len(data) and (size := _LATER_BYTES.get(data[at])) and at + size < len(data):
+        words[data[at]] = int.from_bytes(data[at + 1 : at + 1 + size], "big")
+        at += 1 + size
+    values = FLAGS.decode(words[_ALARMS]) if _ALARMS in words else {}
+    return values | (switches(words[_STATUS] & 1, words[_STATUS] & 2) if _STATUS in words else {})
 
 
 def _celsius(raw: int) -> float | None:

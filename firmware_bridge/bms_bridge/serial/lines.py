@@ -2,15 +2,20 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from bms_bridge.bms_soc import SocScale, name_rank, soc_symbol, split_name
-from bms_bridge.cyclers.names import Role, dimension_of, match
-from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, MAX_CELLS, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.cell_scale import CellScale
+from bms_bridge.cyclers.names import Role, dimension_of, match, squash
+from bms_bridge.cyclers.pack_names import flag_name, pack_name
+from bms_bridge.flags import flag_state
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, MAX_CELLS, PROBE, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import DEVICE_TIME, Decoder
 from bms_bridge.units import Unit, find_unit, own_unit
 
@@ -19,8 +24,10 @@ _SINGLE: dict[Role, str] = {"voltage": VOLTAGE, "current": CURRENT, "time": DEVI
 _CELL_NAME = re.compile(r"(?:cells?|v)[ _]?(\d{0,3})[ _(\[/]*(m?v)?[)\]]?", re.I)
 _TEMPERATURE_NAME = re.compile(r"(?:temperatures?|temps?|t)[ _]?(\d{0,2})[ _(\[/]*(c|degc|f|k)?[)\]]?", re.I)
 _SOC_FIX = "Name it soc_percent or soc_fraction."
+_UNSTATED = Unit("")
 
 
+@lru_cache(maxsize=1024)
 def _meaning(name: str) -> tuple[str, Unit] | None:
     """The signal, which ends in a point where the name has no number of its own."""
     role: Role
@@ -32,8 +39,13 @@ def _meaning(name: str) -> tuple[str, Unit] | None:
         if (known := match(role, name)) and (role, name) != ("time", "T"):
             unit = find_unit(dimension, known.unit) if known.unit else own_unit(dimension)
             return (_SINGLE.get(role, TEMPERATURE), unit) if unit else None
-    found = _CELL_NAME.fullmatch(name)
-    return (CELL + found[1], find_unit("voltage", found[2] or "V") or own_unit("voltage")) if found else None
+    if found := _CELL_NAME.fullmatch(name):
+        return CELL + found[1], find_unit("voltage", found[2] or "") or _UNSTATED
+    if (part := pack_name(name)) is None:
+        return None
+    if part.kind == PROBE:
+        return PROBE + squash(name), find_unit("temperature", part.unit) or own_unit("temperature")
+    return part.kind + str(part.number) * (part.kind == CELL), find_unit("voltage", part.unit) or _UNSTATED
 
 
 def names_a_measurement(names: Sequence[str]) -> bool:
@@ -48,6 +60,7 @@ class TextLines(Decoder):
         self._fixed, self._columns = bool(columns), list(columns)
         self._buffer, self._whole = b"", False
         self._soc: tuple[str, SocScale] | None = None
+        self._cell_scales: dict[str, CellScale] = defaultdict(CellScale)
 
     def feed(self, data: bytes) -> list[Values]:
         *lines, self._buffer = re.split(rb"[\r\n]", self._buffer + data)
@@ -82,7 +95,7 @@ class TextLines(Decoder):
         return self._record(dict(zip(self._columns, fields, strict=True)))
 
     def _record(self, record: dict[str, Any]) -> Values:
-        values = _values(record)
+        values = _values(record, self._cell_scales)
         if self._soc is None or self._soc[0] not in record:
             self._soc = _find_soc(record) or self._soc
         if self._soc is None or self._soc[0] not in record:
@@ -114,13 +127,23 @@ def _json_object(line: str) -> dict[str, Any]:
     return {}
 
 
-def _values(record: dict[str, Any]) -> Values:
+def _values(record: dict[str, Any], cell_scales: dict[str, CellScale]) -> Values:
     values: Values = {}
+    unstated: dict[str, list[str]] = defaultdict(list)
     for name, written in record.items():
-        if meaning := _meaning(name):
+        if flag := flag_name(name):
+            values[flag] = flag_state(written)
+        elif meaning := _meaning(name):
             signal, unit = meaning
             for number, item in enumerate(written[:MAX_CELLS] if isinstance(written, list) else [written], 1):
-                values.setdefault(f"{signal}{number}" if signal.endswith(".") else signal, _number(item, unit))
+                key = f"{signal}{number}" if signal.endswith(".") else signal
+                if key not in values:
+                    values[key] = _number(item, unit)
+                    if unit is _UNSTATED and values[key] is not None:
+                        unstated[signal.partition(".")[0]].append(key)
+    for kind, keys in unstated.items():
+        volts = cell_scales[kind].volts(np.array([values[key] for key in keys]))
+        values.update(zip(keys, volts.tolist(), strict=True))
     return values
 
 

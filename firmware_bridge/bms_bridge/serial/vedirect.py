@@ -2,7 +2,8 @@
 
 import re
 
-from bms_bridge.sampler import BMS_SOC, CURRENT, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.flags import FlagBits
+from bms_bridge.sampler import BMS_SOC, CURRENT, TEMPERATURE, VOLTAGE, WARNING, Values
 from bms_bridge.serial.framing import Decoder
 
 MAX_BLOCK_BYTES = 2048
@@ -15,6 +16,19 @@ _SIGNALS = {
     b"T": (TEMPERATURE + "1", 1),
     b"SOC": (BMS_SOC, 1000),
 }
+# A monitor opens no switch, and its alarms are thresholds that its owner has set. So they only advise.
+FLAGS = FlagBits(
+    protections={8: "discharge_current_high", 12: "short_circuit", 13: "locked"},
+    warnings={
+        0: "pack_voltage_low",
+        1: "pack_voltage_high",
+        2: "soc_low",
+        5: "temperature_low",
+        6: "temperature_high",
+        7: "cell_imbalance",  # The mid-point's voltage.
+    },
+    unlisted=WARNING + "other",
+)
 
 
 class VeDirect(Decoder):
@@ -41,11 +55,22 @@ class VeDirect(Decoder):
                 "This is a solar charger, whose current is its own and not the battery's. "
                 "Take the current from a shunt or a BMS."
             )
-        return {
+        return _flags(fields) | {
             name: int(fields[label]) / per_unit if re.fullmatch(rb"-?\d+", fields[label]) else None
             for label, (name, per_unit) in _SIGNALS.items()
             if label in fields
         }
+
+
+def _flags(fields: dict[bytes, bytes]) -> Values:
+    reasons = fields.get(b"AR", b"")
+    error = fields.get(b"ERR", b"")
+    values = FLAGS.decode(int(reasons)) if reasons.isdigit() else {}
+    if b"Alarm" in fields and not any(values.values()):  # An alarm that gives no reason.
+        values[WARNING + "other"] = float(fields[b"Alarm"].upper() == b"ON")
+    if error.isdigit():
+        values[WARNING + "internal_fault"] = float(int(error) != 0)
+    return values
 
 
 def _good_fields(block: bytes, total: int) -> dict[bytes, bytes]:

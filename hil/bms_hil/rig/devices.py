@@ -4,15 +4,38 @@ import json
 import struct
 from typing import NamedTuple
 
+from bms_bridge.can.low_voltage_flags import PAIR_PROTECTIONS
+from bms_bridge.flags import FlagBits
+from bms_bridge.sampler import CHARGE_SWITCH, DISCHARGE_SWITCH, PROTECTION, WARNING
+from bms_bridge.serial import daly, jbd, jk, vedirect
 from bms_bridge.serial.link import measurement_frame
 
 
 class PackState(NamedTuple):
+    """`protections` names the conditions that have tripped, such as "short_circuit"."""
+
     time_s: float
     voltage_v: float
     current_a: float
     temperature_c: float = 25.0
     cells_v: tuple[float, ...] = ()
+    protections: tuple[str, ...] = ()
+    charge_on: bool = True
+    discharge_on: bool = True
+
+
+def _tripped(table: FlagBits, state: PackState) -> int:
+    """A condition that the protocol has only as a warning is sent as one, and one that it lacks as "other"."""
+    word = 0
+    for name in state.protections:
+        signals = (PROTECTION + name, WARNING + name, PROTECTION + "other", WARNING + "other")
+        mask = next(table.masks[signal] for signal in signals if signal in table.masks)
+        word |= mask & -mask  # Its lowest bit.
+    return word
+
+
+def _closed(state: PackState) -> int:
+    return state.charge_on | state.discharge_on << 1
 
 
 class Device:
@@ -28,14 +51,22 @@ class Device:
 class VeDirect(Device):
     def report(self, state: PackState) -> bytes:
         fields = {"V": 1000 * state.voltage_v, "I": 1000 * state.current_a, "T": state.temperature_c}
+        fields["AR"] = _tripped(vedirect.FLAGS, state)
         text = "".join(f"\r\n{label}\t{round(value)}" for label, value in fields.items())
         block = f"\r\nPID\t0xA389{text}\r\nChecksum\t".encode()
         return block + bytes([-sum(block) & 0xFF])
 
 
 class Lines(Device):
+    def __init__(self) -> None:
+        self._ever_tripped: set[str] = set()  # Only a 0 clears a flag, so these are sent from then on.
+
     def report(self, state: PackState) -> bytes:
-        return json.dumps(state._asdict()).encode() + b"\n"
+        self._ever_tripped.update(state.protections)
+        record = dict(zip(state._fields[:5], state[:5], strict=True))
+        record |= {PROTECTION + name: name in state.protections for name in sorted(self._ever_tripped)}
+        record |= {CHARGE_SWITCH: state.charge_on, DISCHARGE_SWITCH: state.discharge_on}
+        return json.dumps(record).encode() + b"\n"
 
 
 class Link(Device):
@@ -53,7 +84,11 @@ class Pylontech(Device):
         words = round(100 * state.voltage_v), round(10 * state.current_a), round(10 * state.temperature_c)
         cells_mv = [round(1000 * pick(state.cells_v, default=0)) for pick in (min, max)]
         limit_v = 1.05 * sum(state.cells_v)
+        tripped = _tripped(PAIR_PROTECTIONS, state)
+        pairs = sum((0b01 if tripped >> pair & 1 else 0b10) << 2 * pair for pair in range(32))
         frames = {
+            0x35A: struct.pack("<Q", pairs),
+            0x35C: bytes([state.charge_on << 7 | state.discharge_on << 6, 0]),
             0x351: struct.pack("<H", round(10 * limit_v)),
             0x373: struct.pack("<HH", *cells_mv),
             0x356: struct.pack("<hhh", *words),
@@ -69,7 +104,8 @@ class Jbd(Device):
         if request[-5] == 0x03:
             words = round(100 * state.voltage_v), round(100 * state.current_a)
             kelvin = round(10 * state.temperature_c) + 2731
-            data = struct.pack(">Hh15xBBBBH", *words, 50, 3, len(state.cells_v), 1, kelvin)
+            tripped = _tripped(jbd.FLAGS, state)
+            data = struct.pack(">Hh12xHxBBBBH", *words, tripped, 50, _closed(state), len(state.cells_v), 1, kelvin)
         body = bytes([0, len(data)]) + data
         return bytes([0xDD, request[-5]]) + body + struct.pack(">HB", -sum(body) & 0xFFFF, 0x77)
 
@@ -86,13 +122,15 @@ class Daly(Device):
         cells_mv = [round(1000 * cell_v) for cell_v in state.cells_v]
         current = 30_000 - self._flip * round(10 * state.current_a)
         padded = cells_mv + [0] * 48
+        direction = (state.current_a > 0) + 2 * (state.current_a < 0)
         replies = {
             0x90: [struct.pack(">H2xHH", round(10 * state.voltage_v), current, 500)],
             0x91: [struct.pack(">HxH3x", max(cells_mv), min(cells_mv))],
             0x92: [bytes([round(state.temperature_c) + 40, 1] * 2) + bytes(4)],
-            0x93: [bytes([(state.current_a > 0) + 2 * (state.current_a < 0)]) + bytes(7)],
+            0x93: [bytes([direction, state.charge_on, state.discharge_on]) + bytes(5)],
             0x94: [bytes([len(cells_mv), 1]) + bytes(6)],
             0x95: [struct.pack(">B3Hx", at + 1, *padded[3 * at : 3 * at + 3]) for at in range(16)],
+            0x98: [struct.pack("<Q", _tripped(daly.FLAGS, state))],
         }
         frames = (bytes([0xA5, 1, command, 8]) + data for data in replies.get(command, []))
         return b"".join(frame + bytes([sum(frame) & 0xFF]) for frame in frames)
@@ -107,7 +145,8 @@ class Jk(Device):
         current = round(100 * abs(state.current_a)) | 0x8000 * (state.current_a > 0)
         words = (degrees, degrees, degrees, round(100 * state.voltage_v), current)
         tagged = b"".join(struct.pack(">BH", tag, word) for tag, word in enumerate(words, 0x80))
-        data = bytes([0x79, len(cells)]) + cells + tagged + bytes([0x85, 50, 0xC0, 1])
+        flags = struct.pack(">BHBH", 0x8B, _tripped(jk.FLAGS, state), 0x8C, _closed(state))
+        data = bytes([0x79, len(cells)]) + cells + tagged + bytes([0x85, 50]) + flags + bytes([0xC0, 1])
         frame = b"NW" + struct.pack(">H4xBBB", len(data) + 18, 6, 0, 1) + data + bytes(4) + b"\x68"
         return frame + struct.pack(">2xH", sum(frame) & 0xFFFF)
 
