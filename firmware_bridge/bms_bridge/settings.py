@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 
 from bms_bridge.errors import InputError, reading
+from bms_bridge.toml_limits import MAX_BYTES, check_toml
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -18,7 +19,7 @@ T = TypeVar("T")
 Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e12)]
 Finite = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
 Text = Annotated[str, msgspec.Meta(min_length=1, pattern="^[^\\x00]*$")]
-_MAX_BYTES = 4 << 20
+_SHOWN_CHARS = 300  # An error quotes the key or value at fault, which may be of any length.
 
 
 class Settings(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
@@ -31,17 +32,23 @@ def check_pace(period_s: float, stale_s: float) -> None:
 
 
 def parse_toml(text: str, source: object) -> dict[str, Any]:
+    check_toml(text, source)
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{source} is not valid TOML: {error}. Text and paths go in 'single quotes'.") from error
+    except ValueError as error:
+        problem = _shortened(str(error))
+        raise InputError(f"{source} is not valid TOML: {problem}. Text and paths go in 'single quotes'.") from error
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _SHOWN_CHARS else f"{text[: _SHOWN_CHARS // 2]}...{text[-_SHOWN_CHARS // 2 :]}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     with reading(path), path.open("rb") as file:
-        data = file.read(_MAX_BYTES + 1)
-    if len(data) > _MAX_BYTES:
-        raise InputError(f"{path} is over {_MAX_BYTES >> 20} MiB, so is no settings file. Check the path.")
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB, so is no settings file. Check the path.")
     try:
         return parse_toml(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"), path)
     except UnicodeDecodeError as error:
@@ -63,6 +70,7 @@ def convert(table: Any, kind: type[T], where: str, folder: Path = Path()) -> T:
         key = (where + at.rstrip("`")).lstrip(".")
         problem = re.sub(r"^Object (contains|missing)", lambda m: m[1].replace("missing", "lacks"), problem)
         problem = problem.replace("field", "key").replace("`object`", "a table").replace(" | null", "")
+        problem = _shortened(problem)
         if "unknown key" in problem or "enum" in problem or problem.startswith("Invalid value"):
             problem += _choices(kind, at.rstrip("`"))
         raise InputError(f"{key or 'The top level'}: {problem.rstrip('.')}.") from error

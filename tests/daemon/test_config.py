@@ -37,6 +37,7 @@ def test_the_examples_pass_the_check_which_writes_nothing(config, tmp_path, name
         (PACK + "[http]\nhost = '0.0.0.0'", "http.token"),
         (PACK + "[http]\ntoken = 'hunter2'", "http.token: give 16"),
         (PACK + "[http]\ntoken_file = 'absent'", "http.token_file"),
+        (PACK + "[http]\ntoken_file = '/dev/zero'", "has over 65,535 characters"),
         (PACK + "[jsonl]\npath = 'absent/out'", "jsonl.path"),
         (PACK + "[mqtt]\nhost = 'localhost'\nprefix = 'a/#'", "mqtt.prefix"),
         (PACK + "[mqtt]\nhost = 'localhost'\ntls = true\nca_file = 'absent'", "mqtt.ca_file"),

@@ -18,6 +18,7 @@ from bms_runtime.power.ratings import Limits
 
 CONFIG_VERSION = 1
 _LEAST_TOKEN_CHARS = 16
+_MAX_SECRET_CHARS = 65_535  # All that MQTT can carry.
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
 _NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
 _Name = Annotated[str, Meta(min_length=1, max_length=80)]
@@ -109,10 +110,11 @@ def read_config(path: Path) -> Config:
     config.storage.folder = config.storage.folder or path.with_name(path.stem + "-state")
     if not (config.jsonl or config.http or config.mqtt):
         config.jsonl = JsonLinesConfig()
-    ids = [pack.id.lower() for pack in config.packs]
+    ids = set()
     for number, pack in enumerate(config.packs):
-        if ids.index(pack.id.lower()) != number:
+        if pack.id.lower() in ids:
             raise InputError(f"packs[{number}].name: another pack is called '{pack.name}' too. Give each its own.")
+        ids.add(pack.id.lower())
     if http := config.http:
         http.token = _secret("http.token", http.token, http.token_file)
         if http.token is None and not is_loopback(http.host):
@@ -133,8 +135,11 @@ def _secret(key: str, text: str | None, file: Path | None) -> str | None:
         return text
     if text is not None:
         raise InputError(f"{key}: give it or {key}_file, not both.")
-    with reading(f"{key}_file, {file}"):
-        return file.read_text(encoding="utf-8-sig", errors="replace").strip()
+    with reading(f"{key}_file, {file}"), file.open(encoding="utf-8-sig", errors="replace") as opened:
+        text = opened.read(_MAX_SECRET_CHARS + 1)
+    if len(text) > _MAX_SECRET_CHARS:
+        raise InputError(f"{key}_file: {file} has over {_MAX_SECRET_CHARS:,} characters. Check the path.")
+    return text.strip()
 
 
 def is_loopback(host: str) -> bool:
