@@ -1,6 +1,8 @@
 """A table of future load, under the same names and units as a log."""
 
 import logging
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +18,31 @@ from bms_bridge.tables.delimited import text_table
 from bms_bridge.tables.files import check_has_rows, open_file, read_table, show_header
 from bms_bridge.tables.lines import Lines
 from bms_bridge.tables.numbers import Numbers
+from bms_bridge.tables.table import Score
 
 _log = logging.getLogger(__name__)
 _LOADS: tuple[Role, ...] = ("current", "power")
+MAX_POSTED_ROWS = 100_000
+_POSTED_LINE_BYTES = 1000
+_POSTED_WORDS = 2000
+_FILE_WORDS = 10_000
+_WORD_CHARS = 20
+_FIELDS_A_WORD = 20  # Fields with no letter are not matched, and cost only their splitting.
+_LETTER = re.compile(r"[^\W\d_]")
 
 
 def read_plan(path: Path, text_only: bool = False) -> tuple[np.ndarray, Role, np.ndarray]:
-    """Seconds, whether the load is a current or a power, and that in amperes or watts."""
+    """Seconds, whether the load is a current or a power, and that in amperes or watts.
+
+    `text_only` is for a plan that was posted: it has tighter limits, and is read no further than a missing number.
+    """
     options = LogOptions()
     with open_file(path) as file:
+        if text_only:
+            _check_posted(path, file.read())
+            file.seek(0)
         score = header_score(options, [("time", "stamp"), _LOADS])
+        score = _rationed(score, path, _POSTED_WORDS if text_only else _FILE_WORDS)
         table = (
             text_table(path, Lines(path, file), score, Numbers(path)) if text_only else read_table(path, file, score)
         )
@@ -44,9 +61,39 @@ def read_plan(path: Path, text_only: bool = False) -> tuple[np.ndarray, Role, np
         unit = unit_of(table, role, load, options)
         if clock.assumed or unit is None:
             table.warnings.append("The header lacks units, so seconds, and amperes or watts, were assumed.")
-        batches = filter(None, table.batches([*clock.numbers, load.position], clock.texts))
-        parts = [np.stack([clock.read(cells), cells.numbers[load.position]]) for cells in batches]
+        parts = []
+        for cells in filter(None, table.batches([*clock.numbers, load.position], clock.texts)):
+            parts.append(np.stack([clock.read(cells), cells.numbers[load.position]]))
+            if text_only and not np.isfinite(parts[-1]).all():
+                break
     for warning in table.warnings:
         _log.warning("%s: %s", path, warning)
     time_s, values = np.hstack([np.empty((2, 0)), *parts])
     return time_s, role, values * (unit.scale if unit else 1.0)
+
+
+def _check_posted(path: Path, data: bytes) -> None:
+    if data.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed. Send it as plain text.")
+    if max(data.count(b"\n"), data.count(b"\r")) > MAX_POSTED_ROWS + 1:
+        raise InputError(f"{path} has over {MAX_POSTED_ROWS:,} rows. Merge rows of like load.")
+    if max(map(len, data.splitlines()), default=0) > _POSTED_LINE_BYTES:
+        raise InputError(f"{path} has a line of over {_POSTED_LINE_BYTES:,} bytes. Send a CSV of time and load.")
+
+
+def _rationed(score: Score, path: Path, most: int) -> Score:
+    """Matching words against the names of columns is what makes junk slow, so only so many are tried."""
+    tried = 0
+
+    def rationed(names: Sequence[str]) -> float:
+        nonlocal tried
+        words = list(filter(_LETTER.search, names))
+        tried += sum(1 + len(word) // _WORD_CHARS for word in words) + len(names) // _FIELDS_A_WORD
+        if tried > most:
+            raise InputError(
+                f"{path} has too much text that is neither a header nor numbers. "
+                "Begin it with the line 'Test Time / s,Current / A', and put only numbers under that."
+            )
+        return score(words)
+
+    return rationed
