@@ -10,15 +10,16 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import msgspec
-from waitress.server import create_server
 
 from bms_bridge import InputError
 from bms_runtime.daemon.config import HttpConfig, is_loopback
-from bms_runtime.daemon.outputs.routes import Refusal, Response, route
+from bms_runtime.daemon.outputs.connections import Server
+from bms_runtime.daemon.outputs.routes import Refusal, Response, route, slow_for
+from bms_runtime.daemon.outputs.turns import MAX_SLOW, Turns
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.state import State
 
-MAX_BODY_BYTES = 1 << 20
+_QUICK_WORKERS = 3
 _HEADERS = [
     ("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
     ("X-Content-Type-Options", "nosniff"),
@@ -29,34 +30,28 @@ _log = logging.getLogger(__name__)
 
 
 class Http:
+    """The token is read from `config` at each request, so a reload can change it there."""
+
+    problem = None  # Once it listens, nothing fails but a client.
+
     def __init__(self, config: HttpConfig, packs: list[Pack]) -> None:
-        self._config, self._packs = config, {pack.id: pack for pack in packs}
+        self._config = config
+        self._packs = {pack.id: pack for pack in packs}
+        self._turns = Turns(self._packs)
 
     def start(self) -> None:
         host = "127.0.0.1" if self._config.host.lower() == "localhost" else self._config.host
         logging.getLogger("waitress").setLevel(logging.ERROR)
+        shown = f"[{host}]" if ":" in host else host
         try:
-            server: Any = create_server(
-                self._serve,
-                listen=f"[{host}]:{self._config.port}" if ":" in host else f"{host}:{self._config.port}",
-                ident="bms-edge",
-                max_request_body_size=MAX_BODY_BYTES,
-                max_request_header_size=16_384,
-                inbuf_overflow=MAX_BODY_BYTES + 1,  # So that a full disk does not stop a request,
-                outbuf_overflow=16 << 20,  # or an answer.
-                channel_timeout=20,
-                cleanup_interval=5,
-                asyncore_use_poll=True,
-                log_socket_errors=False,
-            )
+            server = Server(self._serve, f"{shown}:{self._config.port}", MAX_SLOW + _QUICK_WORKERS)
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", error)
             raise InputError(
                 f"http.port: cannot listen on {host}:{self._config.port}: {cause}. Choose another."
             ) from error
         threading.Thread(target=server.run, name="http", daemon=True).start()
-        port = server.effective_listen[0][1] if hasattr(server, "effective_listen") else server.effective_port
-        _log.info("The dashboard is at http://%s:%s/", f"[{host}]" if ":" in host else host, port)
+        _log.info("The dashboard is at http://%s:%s/", shown, server.port)
 
     def publish(self, state: State) -> None:
         """Clients ask for the state when they want it."""
@@ -67,7 +62,8 @@ class Http:
     def _serve(self, request: dict[str, Any], start: Callable[..., Any]) -> Iterable[bytes]:
         try:
             self._admit(request)
-            response = route(request, self._packs)
+            with self._turns.taken(slow_for(request)):
+                response = route(request, self._packs)
         except (Refusal, InputError) as error:
             code = error.code if isinstance(error, Refusal) else HTTPStatus.BAD_REQUEST
             response = Response(msgspec.json.encode({"error": str(error)}), code=code)

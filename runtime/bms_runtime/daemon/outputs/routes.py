@@ -12,9 +12,10 @@ from urllib.parse import parse_qs
 import msgspec
 
 from bms_bridge import InputError
-from bms_bridge.cyclers.plans import read_plan
+from bms_bridge.cyclers.plans import MAX_POSTED_ROWS, read_plan
 from bms_bridge.settings import convert
 from bms_runtime.daemon.charts import capacity_trajectory, voltage_curve
+from bms_runtime.daemon.outputs.health import health
 from bms_runtime.daemon.outputs.metrics import metrics_text
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.storage.history import Cycle, Row
@@ -44,6 +45,12 @@ class Refusal(Exception):
         self.code = code
 
 
+def slow_for(request: dict[str, Any]) -> str | None:
+    """The id of the pack, if the request makes one read its disk or work out a forecast."""
+    found = _PACK_ROUTE.fullmatch(request.get("PATH_INFO", ""))
+    return found[1] if found and found[2] != "state" else None
+
+
 def route(request: dict[str, Any], packs: dict[str, Pack]) -> Response:
     path = request.get("PATH_INFO") or "/"
     found = _PACK_ROUTE.fullmatch(path)
@@ -58,19 +65,14 @@ def route(request: dict[str, Any], packs: dict[str, Pack]) -> Response:
         return Response(msgspec.json.encode(_of_pack(packs[found[1]], found[2], request)))
     if path in _FILES:
         return Response((_DASHBOARD / _FILES[path][0]).read_bytes(), f"{_FILES[path][1]}; charset=utf-8")
+    if path == "/health":
+        report = health(packs)
+        code = HTTPStatus.OK if report["ok"] else HTTPStatus.SERVICE_UNAVAILABLE
+        return Response(msgspec.json.encode(report), code=code)
     states = [pack.state() for pack in packs.values()]
     if path == "/metrics":
         return Response(metrics_text(states), "text/plain; version=0.0.4; charset=utf-8")
-    if path == "/api/state":
-        return Response(msgspec.json.encode({"packs": states}))
-    health = {
-        state["id"]: {"estimating": state["soc"] is not None, "saving": packs[state["id"]].store.problem is None}
-        | {name: state[name] for name in ("link_age_s", "status", "warnings", "backend")}
-        for state in states
-    }
-    ok = all(pack["estimating"] and pack["saving"] for pack in health.values())
-    code = HTTPStatus.OK if ok else HTTPStatus.SERVICE_UNAVAILABLE
-    return Response(msgspec.json.encode({"ok": ok, "packs": health}), code=code)
+    return Response(msgspec.json.encode({"packs": states}))
 
 
 def _of_pack(pack: Pack, name: str, request: dict[str, Any]) -> dict[str, Any]:
@@ -126,4 +128,7 @@ def _mission(request: dict[str, Any]) -> Mission:
             raise InputError(f"The plan is not valid JSON: {error}.") from error
     else:
         raise Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send the plan as application/json or text/csv.")
-    return convert(table, Mission, "plan")
+    mission = convert(table, Mission, "plan")
+    if len(mission.time_s) > MAX_POSTED_ROWS:
+        raise InputError(f"The plan has over {MAX_POSTED_ROWS:,} rows. Merge rows of like load.")
+    return mission

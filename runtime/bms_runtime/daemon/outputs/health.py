@@ -1,0 +1,28 @@
+"""Whether the daemon is doing its job."""
+
+from typing import Any
+
+from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.state import State
+
+OUTPUTS = "outputs"  # The owner, in a pack's notes, of the warnings on outputs that fail.
+
+
+def _verdict(pack: Pack, state: State) -> dict[str, bool]:
+    """A pack is healthy if all of these hold."""
+    return {
+        "estimating": state["soc"] is not None,
+        "saving": pack.store.problem is None,
+        "publishing": not pack.notes.get(OUTPUTS),
+    }
+
+
+def health(packs: dict[str, Pack]) -> dict[str, Any]:
+    ok = True
+    reports = {}
+    for pack_id, pack in packs.items():
+        state = pack.state()
+        verdict = _verdict(pack, state)
+        ok = ok and all(verdict.values())
+        reports[pack_id] = verdict | {name: state[name] for name in ("link_age_s", "status", "warnings", "backend")}
+    return {"ok": ok, "packs": reports}
