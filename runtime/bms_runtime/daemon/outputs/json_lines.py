@@ -1,6 +1,5 @@
 """One JSON object per state, to standard output or to a file of bounded size."""
 
-import logging
 import os
 import sys
 from contextlib import suppress
@@ -9,11 +8,10 @@ import msgspec
 
 from bms_bridge import InputError
 from bms_runtime.daemon.config import JsonLinesConfig
-from bms_runtime.daemon.outputs.outbox import Outbox, write_all
+from bms_runtime.daemon.outputs.outbox import Outbox
 from bms_runtime.daemon.outputs.pacing import Pacer
+from bms_runtime.daemon.outputs.whole_lines import mend_end, write_lines
 from bms_runtime.daemon.state import State
-
-_log = logging.getLogger(__name__)
 
 
 class JsonLines:
@@ -21,11 +19,19 @@ class JsonLines:
         self._path = None if config.path is None or config.path.name == "-" else config.path
         if self._path and (self._path.is_dir() or not self._path.parent.is_dir()):
             raise InputError(f"jsonl.path: {self._path} is no file in a folder that exists.")
-        self._max_bytes, self._pacer, self._failing = config.max_mb * 1e6, Pacer(config.every_s), False
+        self._max_bytes = config.max_mb * 1e6
+        self._pacer = Pacer(config.every_s)
+        self._failure: str | None = None
         self._handle: int | None = None
 
     def start(self) -> None:
         self._outbox = Outbox("jsonl", self._write, 5000)
+
+    @property
+    def problem(self) -> str | None:
+        cause = "they are not taken as fast as they come" if self._outbox.behind else self._failure
+        place = self._path or "standard output"
+        return cause and f"Cannot write JSON lines to {place}: {cause}. Check the disk, or the program that reads them."
 
     def publish(self, state: State) -> None:
         if self._pacer.due(state):
@@ -36,26 +42,24 @@ class JsonLines:
 
     def _write(self, lines: list[bytes]) -> None:
         try:
-            write_all(self._open() if self._path else sys.stdout.fileno(), b"".join(lines))
-            self._failing = False
+            write_lines(self._open() if self._path else sys.stdout.fileno(), b"".join(lines))
+            self._failure = None
         except OSError as error:
-            if not self._failing:
-                _log.warning("Cannot write JSON lines: %s. Estimation goes on.", error.strerror)
-            self._failing = True
+            self._failure = error.strerror or repr(error)
             self._drop_handle()
 
     def _open(self) -> int:
         """Anew when the file is full, or has been moved away."""
         path = self._path
         assert path
+        if self._handle is None:  # Before it is moved, as nothing would mend it afterwards.
+            mend_end(path)
         if path.is_file() and path.stat().st_size > self._max_bytes / 2:
             path.replace(path.with_name(path.name + ".1"))
         if self._handle is None or not path.exists() or not os.path.samestat(path.stat(), os.fstat(self._handle)):
             self._drop_handle()
+            mend_end(path)
             self._handle = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
-            if path.is_file() and (size := path.stat().st_size):
-                with path.open("rb") as file:  # A crash or a full disk may have left half a line.
-                    write_all(self._handle, b"\n" * (os.pread(file.fileno(), 1, size - 1) != b"\n"))
         return self._handle
 
     def _drop_handle(self) -> None:
