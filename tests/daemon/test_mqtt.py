@@ -5,7 +5,8 @@ import json
 import signal
 import socket
 import subprocess
-from contextlib import closing
+import threading
+from contextlib import closing, suppress
 
 import pytest
 from jinja2 import Template
@@ -13,7 +14,8 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from bms_hil.rig.devices import PackState
 from bms_hil.rig.process import LockStep
-from bms_runtime.daemon.config import safe_id
+from bms_runtime.daemon.config import MqttConfig, safe_id
+from bms_runtime.daemon.outputs.mqtt import Mqtt
 from helpers import pack_toml, until
 
 NAME, PASSWORD = "van/#{{ 1 }}", "a secret phrase"
@@ -58,6 +60,30 @@ def listen(stack):
     return subscribe
 
 
+class Relay:
+    """Between one client and the broker. As a router can, it drops the client and tells the broker nothing."""
+
+    def __init__(self, broker, stack):
+        self._listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self._listener.settimeout(30)
+        self.port = self._listener.getsockname()[1]
+        self._broker = broker
+        self._stack = stack
+
+    def accept(self):
+        """The client's side, and the broker's."""
+        near = self._stack.enter_context(self._listener.accept()[0])
+        far = self._stack.enter_context(socket.create_connection(("127.0.0.1", self._broker.port)))
+        for ends in ((near, far), (far, near)):
+            threading.Thread(target=self._copy, args=ends, daemon=True).start()
+        return near, far
+
+    def _copy(self, source, sink):
+        with suppress(OSError):
+            while data := source.recv(4096):
+                sink.sendall(data)
+
+
 def mqtt_toml(broker):
     return f"[mqtt]\nhost = '127.0.0.1'\nport = {broker.port}\ndevice = 'box'\nevery_s = 0\n"
 
@@ -85,6 +111,46 @@ def test_discovery_a_restarted_broker_and_the_last_will(start, device, broker, l
 
     daemon.kill()
     until(lambda: heard["bms-edge/box/status"] == "offline")
+
+
+@pytest.mark.parametrize("outage", ["network", "power"])
+def test_the_will_of_an_earlier_session_does_not_stand(broker, stack, outage):
+    mosquitto = broker()
+    statuses = []
+    watcher = Client(CallbackAPIVersion.VERSION2)
+    watcher.on_message = lambda _, __, message: statuses.append(message.payload)
+
+    def watch():
+        with suppress(ConnectionRefusedError):
+            return watcher.connect("127.0.0.1", mosquitto.port) == 0
+
+    until(watch)
+    watcher.subscribe("bms-edge/box/status")
+    watcher.loop_start()
+    stack.callback(lambda: (watcher.disconnect(), watcher.loop_stop()))
+    relay = Relay(mosquitto, stack)
+
+    def connect(port):
+        output = Mqtt(MqttConfig(host="127.0.0.1", port=port, device="box"), [])
+        output.start()
+        return output
+
+    output = connect(relay.port)
+    near, far = relay.accept()
+    until(lambda: statuses == [b"online"])
+    if outage == "network":
+        near.shutdown(socket.SHUT_RDWR)
+        relay.accept()
+    else:
+        output._client.loop_stop()
+        output = connect(mosquitto.port)
+    stack.callback(output.close)
+    until(lambda: statuses.count(b"online") > 1)
+    with suppress(OSError):
+        far.shutdown(socket.SHUT_RDWR)  # In place of the 30 s after which the broker gives the old session up.
+    until(lambda: b"offline" in statuses and statuses[-1] == b"online", 5)
+    output.close()
+    until(lambda: statuses[-1] == b"offline")
 
 
 def test_tls_with_a_password(start, device, broker, listen, tool, tmp_path):

@@ -3,7 +3,9 @@
 import logging
 import ssl
 import threading
+import time
 from contextlib import suppress
+from secrets import token_hex
 from typing import Any
 
 import msgspec
@@ -17,7 +19,10 @@ from bms_runtime.daemon.outputs.pacing import Pacer
 from bms_runtime.daemon.state import State
 
 _KEEPALIVE_S = 20
+_FIRST_ANSWER_S = 5.0
 _CONNECTED = "is connected"
+_SILENT = "does not answer"
+_REFUSED = "refused us"
 _UNSENT = 50  # The library would queue without end for a broker that has stopped reading.
 _log = logging.getLogger(__name__)
 
@@ -30,9 +35,12 @@ class Mqtt:
         self._root = f"{config.prefix}/{safe_id(config.device)}"
         self._status_topic, self._port = f"{self._root}/status", config.port or (8883 if config.tls else 1883)
         self._sending: dict[str, list[MQTTMessageInfo]] = {}
-        self._told = ""
-        # The broker picks the client's identifier, so that two daemons of one name do not throw each other off.
-        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        self._news = ""
+        self._closing = False
+        self._status_lock = threading.Lock()
+        # With one identifier for the whole run, a new session ends the one before, whose will would else come later.
+        # It is random, so that two daemons of one name do not throw each other off. Every broker takes 23 characters.
+        self._client = client = Client(CallbackAPIVersion.VERSION2, f"bmsedge{token_hex(8)}")
         client.suppress_exceptions = True
         client.will_set(self._status_topic, "offline", qos=1, retain=True)
         client.reconnect_delay_set(1, 10)
@@ -40,13 +48,23 @@ class Mqtt:
             client.username_pw_set(config.username, config.password)
         if config.tls:
             client.tls_set_context(_tls_context(config))
-        client.on_connect, client.on_message = self._connected, self._heard
-        client.on_connect_fail = lambda *_: self._tell("cannot be reached, or its certificate is not trusted")
+        unreachable = "cannot be reached" + (", or its certificate is not trusted" if config.tls else "")
+        client.on_connect = self._connected
+        client.on_message = self._heard
+        client.on_connect_fail = lambda *_: self._tell(unreachable)
         client.on_disconnect = self._lost
 
     def start(self) -> None:
+        self._started_s = time.monotonic()
         self._client.connect_async(self._config.host, self._port, _KEEPALIVE_S)
         self._client.loop_start()
+
+    @property
+    def problem(self) -> str | None:
+        news = self._news or (_SILENT if time.monotonic() - self._started_s > _FIRST_ANSWER_S else None)
+        if news in (None, _CONNECTED):
+            return None
+        return f"The MQTT broker at {self._config.host}:{self._port} {news}. Check it and [mqtt]; it is tried again."
 
     def publish(self, state: State) -> None:
         unsent = [info for info in self._sending.get(state["id"], []) if not info.rc and not info.is_published()]
@@ -55,12 +73,13 @@ class Mqtt:
         self._sending[state["id"]] = unsent
 
     def close(self) -> None:
-        self._told = "closing"
         closer = threading.Thread(target=self._say_goodbye, daemon=True)  # The library may be stuck connecting.
         closer.start()
         closer.join(2.0)
 
     def _say_goodbye(self) -> None:
+        with self._status_lock:
+            self._closing = True
         with suppress(RuntimeError, ValueError):
             self._client.publish(self._status_topic, "offline", qos=1, retain=True).wait_for_publish(1.0)
         self._client.disconnect()
@@ -68,20 +87,29 @@ class Mqtt:
 
     def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
-            return self._tell(f"refused us: {reason}")
+            return self._tell(f"{_REFUSED}: {reason}")
         self._tell(_CONNECTED)
         self._sending = {}
-        client.publish(self._status_topic, "online", qos=1, retain=True)
+        client.subscribe(self._status_topic)
+        self._say_online()
         if self._config.discovery:
             client.subscribe(f"{self._config.discovery_prefix}/status")
             self._announce()
 
+    def _say_online(self) -> None:
+        with self._status_lock:  # So that it cannot follow the goodbye.
+            if not self._closing:
+                self._client.publish(self._status_topic, "online", qos=1, retain=True)
+
     def _lost(self, *_: Any) -> None:
-        if self._told == _CONNECTED:
-            self._tell("was lost")
+        if not self._news.startswith(_REFUSED):  # A refusal ends in this too, and says more.
+            self._tell("was lost" if self._news == _CONNECTED else _SILENT)
 
     def _heard(self, _client: Client, _data: Any, message: Any) -> None:
-        if message.payload == b"online":  # Home Assistant has restarted.
+        if message.topic == self._status_topic:
+            if message.payload == b"offline":  # The will of a run before this one, as after a power cut.
+                self._say_online()
+        elif message.payload == b"online":  # Home Assistant has restarted.
             self._announce()
 
     def _announce(self) -> None:
@@ -92,10 +120,10 @@ class Mqtt:
                 self._client.publish(topic, msgspec.json.encode(entity), retain=True)
 
     def _tell(self, news: str) -> None:
-        if news != self._told:
+        if news != self._news and not self._closing:
             level = logging.INFO if news == _CONNECTED else logging.WARNING
             _log.log(level, "The MQTT broker at %s:%d %s.", self._config.host, self._port, news)
-        self._told = news
+        self._news = news
 
 
 def _tls_context(config: MqttConfig) -> ssl.SSLContext:
