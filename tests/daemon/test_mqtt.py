@@ -153,6 +153,28 @@ def test_the_will_of_an_earlier_session_does_not_stand(broker, stack, outage):
     until(lambda: statuses[-1] == b"offline")
 
 
+def test_a_broker_that_is_away_or_refuses_is_a_warning_and_unhealthy(start, device, broker, tmp_path):
+    device("jbd")
+    mosquitto = broker("allow_anonymous false")
+    daemon = start(pack_toml("a", "jbd") + "[http]\nport = 0\n" + mqtt_toml(mosquitto))
+
+    def failing(*causes):
+        code, body = daemon.ask("health")
+        pack = json.loads(body)["packs"]["a"]
+        told = any(f"{mosquitto.port} {cause}" in text for text in pack["warnings"] for cause in causes)
+        return told and (code, pack["estimating"], pack["publishing"]) == (503, True, False)
+
+    until(lambda: failing("refused us: Not authorized"))
+    mosquitto.close()
+    settings = tmp_path / "mosquitto.conf"
+    settings.write_text(settings.read_text().replace("false", "true"))
+    mosquitto.start()
+    until(lambda: daemon.ask("health")[0] == 200)
+    assert daemon.get("api/packs/a/state")["warnings"] == []
+    mosquitto.close()
+    until(lambda: failing("was lost", "cannot be reached"))
+
+
 def test_tls_with_a_password(start, device, broker, listen, tool, tmp_path):
     for name in ("broker", "stranger"):
         files = ["-keyout", tmp_path / f"{name}.key", "-out", tmp_path / f"{name}.pem"]

@@ -9,8 +9,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from bms_bridge import InputError, read_log
+from bms_bridge import InputError, clock, read_log
+from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.storage import checkpoints
+from bms_runtime.daemon.storage.pack_state import restore_pack
 from helpers import ROOT, assert_refused, bms, near, rows_of, stored_json
 
 LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles", "rul_cycles")
@@ -60,6 +62,31 @@ def test_a_damaged_database_is_set_aside_and_the_latest_cycles_return(bench, wor
     pack.feed(1e6, 4.1, 0)
     pack.close()
     assert (worn[0] / "history.sqlite.damaged-1").exists() and len(bench().pack.store.cycles()) == 2
+    (loss,) = pack.pack.store.losses
+    assert loss.is_news and "history.sqlite.damaged-1" in loss.warning
+
+
+def test_whatever_is_lost_is_told_for_a_day(bench, worn, tmp_path, monkeypatch):
+    config = bench().pack.config
+    cell = load_pack_cell(config)
+    latest, previous = "state.json.gz", "state.previous.json.gz"
+    cases = [
+        ([], [], None),
+        ([], [latest, previous, "history.sqlite"], None),
+        ([latest], [], "damaged, so the one before"),
+        ([], [latest], "missing, so the one before"),
+        ([latest, previous], [], "damaged, so what was learned is lost"),
+        ([], [latest, previous], "missing, so what was learned is lost"),
+        ([], ["history.sqlite"], "missing, so a new one"),
+    ]
+    for number, (damaged, missing, words) in enumerate(cases):
+        folder = shutil.copytree(worn[0], tmp_path / str(number), ignore=shutil.ignore_patterns(*missing))
+        for name in damaged:
+            (folder / name).write_bytes(b"")
+        losses = restore_pack(config, cell, folder, repair=True).losses
+        assert [loss.is_news and words in loss.warning for loss in losses] == [True] * bool(words)
+    monkeypatch.setattr(clock, "monotonic_s", lambda: losses[0].found_s + 86_401)
+    assert not losses[0].is_news
 
 
 def test_a_newer_format_or_another_pack_is_refused_and_left_alone(bench, worn):

@@ -1,6 +1,5 @@
 """Loading a pack's cell, and keeping a copy of the last bundle that worked."""
 
-import logging
 import math
 import shutil
 from pathlib import Path
@@ -15,7 +14,6 @@ from bms_runtime.loading import load_cell
 from bms_runtime.util.storage import write_synced
 
 _KEPT = "last-good-bundle"
-_log = logging.getLogger(__name__)
 
 
 def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
@@ -64,15 +62,17 @@ def refusal(error: Exception) -> str:
     return f"The new bundle or settings were refused, and the last good ones stay in use: {error}"
 
 
-def keep_copy(bundle: Path | None, folder: Path) -> None:
-    kept, partial = folder / _KEPT, folder / f"{_KEPT}.partial"
+def keep_copy(bundle: Path | None, folder: Path) -> list[str]:
+    """Return a warning, if it fails."""
+    kept = folder / _KEPT
+    partial = folder / f"{_KEPT}.partial"
     try:
         if bundle is None or bundle.resolve() == kept.resolve():
-            return
+            return []
         if (kept / MANIFEST_FILE).is_file() and (kept / MANIFEST_FILE).read_bytes() == (
             bundle / MANIFEST_FILE
         ).read_bytes():
-            return
+            return []
         shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True)
         for path in bundle.iterdir():
@@ -81,4 +81,5 @@ def keep_copy(bundle: Path | None, folder: Path) -> None:
         shutil.rmtree(kept, ignore_errors=True)
         partial.rename(kept)
     except OSError as error:
-        _log.warning("Cannot keep a copy of the bundle in %s: %s.", folder, error.strerror)
+        return [f"Cannot keep a copy of the bundle in {folder}: {error.strerror}. Check the disk, and reload."]
+    return []

@@ -6,17 +6,21 @@ import os
 import signal
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Protocol
 
 from bms_bridge import InputError, Source, clock
-from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell, refusal
+from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell
 from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.feeds import Feeds, new_sources, stale_after_s
+from bms_runtime.daemon.outputs.health import OUTPUTS
 from bms_runtime.daemon.outputs.json_lines import JsonLines
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.reload import reload
+from bms_runtime.daemon.secrets import DiscreetNotes, Secrets
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
 from bms_runtime.daemon.storage.pack_state import restore_pack
@@ -31,6 +35,10 @@ _log = logging.getLogger(__name__)
 class Output(Protocol):
     """The constructor checks its settings and opens nothing."""
 
+    @property
+    def problem(self) -> str | None:
+        """Why states do not get out, while they do not."""
+
     def start(self) -> None: ...
     def publish(self, state: State) -> None: ...
     def close(self) -> None: ...
@@ -44,7 +52,9 @@ def _under(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from error
 
 
-def _build(path: Path, config: Config, running: bool) -> tuple[dict[Pack, dict[str, Source]], list[Output]]:
+def _build(
+    path: Path, config: Config, secrets: Secrets, running: bool
+) -> tuple[dict[Pack, dict[str, Source]], list[Output]]:
     packs: dict[Pack, dict[str, Source]] = {}
     for number, settings in enumerate(config.packs):
         where, folder = f"packs[{number}]", config.folder_of(settings)
@@ -55,10 +65,12 @@ def _build(path: Path, config: Config, running: bool) -> tuple[dict[Pack, dict[s
         with _under(where):
             kept = restore_pack(settings, cell, folder, repair=running)
             pack = Pack(settings, kept, folder, config.storage, max(map(stale_after_s, sources.values())))
+        pack.store.losses += kept.losses
+        pack.notes = DiscreetNotes(secrets)
         pack.notes["bundle"] = [refused] if refused else []
         packs[pack] = sources
     ports = [source.settings.port for own in packs.values() for source in own.values() if _is_port(source)]
-    if shared := next((port for port in ports if ports.count(port) > 1), None):
+    if shared := next((port for port, count in Counter(ports).items() if count > 1), None):
         raise InputError(f"port: {shared} is given to two sources, and only one can read it.")
     outputs: list[Output] = [JsonLines(config.jsonl)] if config.jsonl else []
     if config.http:
@@ -79,45 +91,50 @@ def _is_port(source: Source) -> bool:
 def check(path: Path) -> Config:
     """Everything but opening ports. It writes nothing, so is safe beside a running daemon."""
     config = read_config(path)
-    _build(path, config, running=False)
+    _build(path, config, Secrets(), running=False)
     return config
 
 
 def run(path: Path, lock_step: bool = False) -> None:
-    stop, reload = threading.Event(), threading.Event()
+    stop = threading.Event()
+    reload_asked = threading.Event()
     signals: list[int] = []  # A handler may interrupt a thread that holds an event's lock, so it only takes a note.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda caught, _: signals.append(caught))
-    config, stepper = read_config(path), Stepper() if lock_step else None
+    config = read_config(path)
+    stepper = Stepper() if lock_step else None
     if stepper:
         stepper.set_clock()
         config.jsonl = None  # Standard output carries the answers.
-    secrets = [config.http and config.http.token, config.mqtt and config.mqtt.password]
-    with logging_to_stderr([text for text in secrets if isinstance(text, str) and text]), ExitStack() as stack:
+    secrets = Secrets()
+    secrets.learn(config)
+    with logging_to_stderr(secrets), ExitStack() as stack:
         assert config.storage.folder
         stack.enter_context(locked(config.storage.folder))
         _check_writable(config.storage.folder)
-        packs, outputs = _build(path, config, running=True)
+        packs, outputs = _build(path, config, secrets, running=True)
         outputs += [stepper] if stepper else []
         for output in outputs:
             output.start()
             stack.enter_context(closing(output))
+        _note_troubles(list(packs), outputs)
         feeds = [Feeds(pack, sources, stop) for pack, sources in packs.items()]
         for pack, feed in zip(packs, feeds, strict=True):
             if not pack.notes["bundle"]:
-                keep_copy(pack.config.bundle, pack.store.folder)
+                pack.notes["bundle"] = keep_copy(pack.config.bundle, pack.store.folder)
             pack.publish = lambda state: _publish(outputs, state)
             pack.store.start()
             if not stepper:
                 feed.start()
-        threading.Thread(target=_reload_when_asked, args=(path, list(packs), reload), daemon=True).start()
+        reloading = (reload_asked, path, config, list(packs), secrets)
+        threading.Thread(target=_reload_when_asked, args=reloading, daemon=True).start()
         stack.callback(_finish, list(packs), feeds, stop)
         _log.info("Running %s, with state in %s.", ", ".join(p.config.name for p in packs), config.storage.folder)
         notify("READY=1")
         while stepper and not signals:
             for feed in feeds:
                 feed.step()
-            _tick(list(packs), feeds)
+            _tick(list(packs), feeds, outputs)
             for pack in packs:
                 pack.store.settle()
             if not stepper.answer():
@@ -125,8 +142,8 @@ def run(path: Path, lock_step: bool = False) -> None:
         while not set(signals) - {signal.SIGHUP}:
             if signal.SIGHUP in signals:
                 signals.remove(signal.SIGHUP)
-                reload.set()
-            _tick(list(packs), feeds)
+                reload_asked.set()
+            _tick(list(packs), feeds, outputs)
             time.sleep(_TICK_S)
 
 
@@ -135,10 +152,19 @@ def _check_writable(folder: Path) -> None:
         raise InputError(f"storage.folder: {folder}: {os.strerror(errno.EACCES)}. Give it to the daemon's user.")
 
 
-def _tick(packs: list[Pack], feeds: list[Feeds]) -> None:
+def _note_troubles(packs: list[Pack], outputs: list[Output]) -> None:
+    problems = [problem for output in outputs if (problem := output.problem)]
+    for pack in packs:
+        pack.notes[OUTPUTS] = problems
+        pack.notes["losses"] = [loss.warning for loss in pack.store.losses if loss.is_news]
+
+
+def _tick(packs: list[Pack], feeds: list[Feeds], outputs: list[Output]) -> None:
+    _note_troubles(packs, outputs)
     for pack in packs:
         try:
             pack.tick()
+            pack.notes["tick"] = []
         except Exception as error:
             pack.notes["tick"] = [f"Saving or publishing failed: {error!r}"]
     # A restart would interrupt the healthy packs too, so one that is stuck is only reported.
@@ -154,21 +180,10 @@ def _publish(outputs: list[Output], state: State) -> None:
             _log.debug("%s failed to publish: %r", type(output).__name__, error)
 
 
-def _reload_when_asked(path: Path, packs: list[Pack], asked: threading.Event) -> None:
+def _reload_when_asked(asked: threading.Event, path: Path, config: Config, packs: list[Pack], secrets: Secrets) -> None:
     while asked.wait():
         asked.clear()
-        for pack in packs:
-            try:
-                settings = next((new for new in read_config(path).packs if new.id == pack.id), None)
-                if settings is None or (settings.source, settings.shunt) != (pack.config.source, pack.config.shunt):
-                    raise InputError("A change of packs or of their sources takes a restart.")
-                pack.reconfigure(settings, load_pack_cell(settings))
-            except Exception as error:
-                pack.notes["bundle"] = [refusal(error)]
-            else:
-                pack.notes["bundle"] = []
-                keep_copy(settings.bundle, pack.store.folder)
-                _log.info("%s: reloaded its cell and limits.", settings.name)
+        reload(path, config, packs, secrets)
 
 
 def _finish(packs: list[Pack], feeds: list[Feeds], stop: threading.Event) -> None:

@@ -10,6 +10,8 @@ from bms_runtime.daemon.state import State
 
 
 class Stepper:
+    problem = None
+
     def __init__(self) -> None:
         self._published: list[State] = []
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_runtime.daemon.outputs.outbox import Outbox, write_all
+from bms_runtime.daemon.secrets import Secrets
 from bms_runtime.util.wording import WARNING_LOGS, printable
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
@@ -43,17 +44,16 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 class _LogLines(logging.Handler):
-    def __init__(self, secrets: list[str]) -> None:
+    def __init__(self, secrets: Secrets) -> None:
         super().__init__()
-        self._secrets, self.outbox = secrets, Outbox("log", self._write, 1000)
+        self._secrets = secrets
+        self.outbox = Outbox("log", self._write, 1000)
 
     def emit(self, record: logging.LogRecord) -> None:
         lines = [f"{record.levelname.lower()}: {record.getMessage()}"]
         if record.exc_info:
             lines += [f"  {line}" for line in logging.Formatter().formatException(record.exc_info).split("\n")]
-        text = "".join(printable(line) + "\n" for line in lines)
-        for secret in self._secrets:
-            text = text.replace(secret, "***")
+        text = "".join(printable(self._secrets.hidden(line)) + "\n" for line in lines)
         self.outbox.put(text.encode())
 
     def _write(self, lines: list[bytes]) -> None:
@@ -62,8 +62,9 @@ class _LogLines(logging.Handler):
 
 
 @contextmanager
-def logging_to_stderr(secrets: list[str]) -> Iterator[None]:
-    handler, root = _LogLines(secrets), logging.getLogger()
+def logging_to_stderr(secrets: Secrets) -> Iterator[None]:
+    handler = _LogLines(secrets)
+    root = logging.getLogger()
     for name in WARNING_LOGS:
         logging.getLogger(name).handlers.clear()
     logging.getLogger("bms_runtime").setLevel(logging.INFO)

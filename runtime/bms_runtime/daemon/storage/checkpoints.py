@@ -16,7 +16,7 @@ from bms_runtime.state.schema import Stored
 from bms_runtime.util.storage import Document, NewerFormatError, decode, migrated, write_synced
 
 CHECKPOINT_VERSION = 2
-_NAMES = ("state.json.gz", "state.previous.json.gz")
+CHECKPOINT_FILES = ("state.json.gz", "state.previous.json.gz")
 _MAX_BYTES = 16 << 20
 _log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def _from_1(old: Document) -> Document:
 
 
 def write_checkpoint(folder: Path, data: bytes) -> None:
-    latest, previous = (folder / name for name in _NAMES)
+    latest, previous = (folder / name for name in CHECKPOINT_FILES)
     partial = folder / "state.partial"
     try:
         write_synced(partial, gzip.compress(data, 6, mtime=0))  # For its checksum as much as for its size.
@@ -82,7 +82,7 @@ def write_checkpoint(folder: Path, data: bytes) -> None:
 
 def read_checkpoints(folder: Path) -> Iterator[tuple[Path, Checkpoint | None]]:
     """The newest first, with None for one that is damaged."""
-    for path in (folder / name for name in _NAMES):
+    for path in (folder / name for name in CHECKPOINT_FILES):
         checkpoint = None
         try:
             with gzip.open(path) as file:

@@ -1,6 +1,7 @@
 """All of a pack that outlasts a restart: its estimator, its clock and its latest cycles."""
 
 import logging
+import os
 import sqlite3
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from bms_runtime.cell.cell import Cell
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.daemon.storage import history
 from bms_runtime.daemon.storage.checkpoints import (
+    CHECKPOINT_FILES,
     CHECKPOINT_VERSION,
     Checkpoint,
     StoredCycle,
@@ -20,6 +22,7 @@ from bms_runtime.daemon.storage.checkpoints import (
     set_aside,
 )
 from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle
+from bms_runtime.daemon.storage.losses import Loss
 from bms_runtime.daemon.timeline import Timeline
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
@@ -45,6 +48,7 @@ class PackState:
         )
         self.timeline = Timeline()
         self.cycles: list[Cycle] = []
+        self.losses: list[Loss] = []
         if checkpoint:
             self.estimator.restore_state(bytes(checkpoint.estimator), new_profile=True)
             self.timeline = working(Timeline, checkpoint.timeline)
@@ -108,6 +112,8 @@ def restore_pack(config: PackConfig, cell: Cell, folder: Path, repair: bool) -> 
     """From the newest good checkpoint, or else afresh. With `repair`, damaged ones are set aside."""
     fresh = PackState(config, cell)  # First, so that bad settings cannot pass for a damaged state.
     pack = fresh
+    found = {name for name in (*CHECKPOINT_FILES, HISTORY_FILE) if os.access(folder / name, os.F_OK)}
+    damaged: list[Path] = []
     for path, checkpoint in read_checkpoints(folder):
         try:
             if checkpoint:
@@ -119,10 +125,29 @@ def restore_pack(config: PackConfig, cell: Cell, folder: Path, repair: bool) -> 
             raise
         except InputError as error:
             _log.warning("%s: %s", path, error)
-        if repair:
-            try:
-                set_aside(path)
-            except OSError as error:
-                _log.warning("%s is damaged, and cannot be moved: %s.", path, error.strerror)
+        damaged.append(_moved_aside(path) if repair else path)
     pack.catch_up_with(folder / HISTORY_FILE, pack is fresh)
+    pack.losses = _losses(folder, found, damaged, pack is fresh)
     return pack
+
+
+def _moved_aside(path: Path) -> Path:
+    try:
+        return set_aside(path)
+    except OSError as error:
+        _log.warning("%s is damaged, and cannot be moved: %s.", path, error.strerror)
+        return path
+
+
+def _losses(folder: Path, found: set[str], damaged: list[Path], fresh: bool) -> list[Loss]:
+    """A folder with none of our files in it is a first start."""
+    losses = []
+    fault = "damaged" if damaged else "missing"
+    if fresh and found:
+        sentence = f"The saved state in {folder} was {fault}, so what was learned is lost and the pack started afresh."
+        losses.append(Loss(sentence, damaged))
+    elif not fresh and (damaged or CHECKPOINT_FILES[0] not in found):
+        losses.append(Loss(f"The newest saved state in {folder} was {fault}, so the one before it was used.", damaged))
+    if found == set(CHECKPOINT_FILES):  # The history is made by the first save, and the older state by the second.
+        losses.append(Loss(f"The history in {folder} was missing, so a new one was begun."))
+    return losses

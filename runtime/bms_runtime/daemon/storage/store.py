@@ -11,6 +11,7 @@ from bms_runtime.daemon.config import StorageConfig
 from bms_runtime.daemon.storage import history
 from bms_runtime.daemon.storage.checkpoints import set_aside, write_checkpoint
 from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle, Row
+from bms_runtime.daemon.storage.losses import Loss
 
 _BACKLOG_ROWS = 20_000
 _BACKLOG_CYCLES = 5000
@@ -24,6 +25,7 @@ class Store:
         self.folder = folder
         self._config = config
         self.problem: str | None = None
+        self.losses: list[Loss] = []
         self._rows: deque[Row] = deque(maxlen=_BACKLOG_ROWS)
         self._cycles: deque[Cycle] = deque(maxlen=_BACKLOG_CYCLES)
         self._checkpoint = b""
@@ -153,6 +155,7 @@ class Store:
         self._close_database()
         cycles = self.cycles()
         aside = set_aside(path)
+        self.losses.append(Loss(f"The history in {self.folder} was damaged, so a new one was begun.", [aside]))
         for suffix in ("-wal", "-shm"):
             with suppress(FileNotFoundError):
                 Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
