@@ -40,6 +40,7 @@ benchmarks: .venv/.installed .venv-demo/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/exports.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/field.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/cells.py $(CORPUS)
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/eod.py $(CORPUS)
 	$(DEV)/python benchmarks/life.py $(CORPUS)

@@ -1,4 +1,4 @@
-"""The real daemon, killed at random instants, and fed a simulated year."""
+"""The real daemon, killed at random instants, and fed three simulated years."""
 
 import argparse
 import random
@@ -68,7 +68,7 @@ def kills(folder: Path, link: LockStep, wanted: int) -> bool:
             break
         reader = threading.Thread(target=note_cycles, args=(daemon, published))
         reader.start()
-        threading.Timer(rng.uniform(0, 1.2), daemon.process.kill).start()
+        threading.Timer(rng.uniform(0, 0.4), daemon.process.kill).start()
         while daemon.process.poll() is None:
             with suppress(TimeoutError):  # That measurement is never sent again, as on a real wire.
                 link.step(next(states), patience_s=0.1)
@@ -86,7 +86,7 @@ def note_cycles(daemon: DaemonProcess, published: dict[int, float]) -> None:
             published.setdefault(state["finished_cycles"], state["capacity_ah"])
 
 
-def year(folder: Path, link: LockStep, days: int) -> bool:
+def years(folder: Path, link: LockStep, days: int) -> bool:
     """One reading a minute, with the dashboard's questions asked every day."""
     print("| Day | Cycles | Resident / MB | State folder / MB |\n|---|---|---|---|")
     resident_mb, day = [], 0
@@ -96,10 +96,13 @@ def year(folder: Path, link: LockStep, days: int) -> bool:
             if state.time_s < (day + 1) * DAY_S:
                 continue
             day += 1
-            for route in ("metrics", *(f"api/packs/a/{name}" for name in ("history", "cycles", "forecast"))):
+            for route in (
+                "metrics",
+                *(f"api/packs/a/{name}" for name in ("history", "cycles", "alarms", "cells", "forecast")),
+            ):
                 assert daemon.ask(route)[0] == 200
             resident_mb.append(memory_mb(daemon.process.pid, "VmRSS"))
-            if day in (1, days // 12, days // 4, days // 2, 3 * days // 4, days):
+            if day in (1, days // 36, days // 12, days // 4, days // 2, 3 * days // 4, days):
                 disk_mb = sum(path.stat().st_size for path in (folder / "bms-state").rglob("*")) / 1e6
                 cycles = daemon.get("api/packs/a/state")["finished_cycles"]
                 print(f"| {day} | {cycles} | {resident_mb[-1]:.1f} | {disk_mb:.1f} |", flush=True)
@@ -111,10 +114,10 @@ def year(folder: Path, link: LockStep, days: int) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200)
-    parser.add_argument("--days", type=int, default=365)
+    parser.add_argument("--kills", type=int, default=2000)
+    parser.add_argument("--days", type=int, default=3 * 365)
     arguments, passed = parser.parse_args(), True
-    for part, amount in ((kills, arguments.kills), (year, arguments.days)):
+    for part, amount in ((kills, arguments.kills), (years, arguments.days)):
         with tempfile.TemporaryDirectory() as name, closing(LockStep(Path(name, "port"))) as port:
             passed &= not amount or part(Path(name), port, amount)
     sys.exit(not passed)

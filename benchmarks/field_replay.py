@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bms_runtime import Cell, Estimator, InputError, Sample, load_cell, read_log, status
+from bms_bridge.sample import with_bms_soc
+from bms_runtime import Cell, Estimator, InputError, load_cell, read_log, status
 from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from field_counter import counted_soc
@@ -75,7 +76,7 @@ def replay(setup: Setup, pack: Pack) -> Replay:
     path = setup.data / "field" / pack.file
     samples = list(read_log(path))[: setup.rows]
     if not setup.with_bms_soc:
-        samples = [Sample(*sample) for sample in samples]
+        samples = [with_bms_soc(sample, None) for sample in samples]
     rows = [
         (now.soc_lo, now.soc, now.soc_hi, now.soh_lo, now.soh, now.soh_hi, status.MISMATCH in now.status.split("; "))
         for now in map(Estimator(pack.cell()).step, samples)

@@ -25,13 +25,13 @@ from bms_hil.cli import app as hil_app
 from bms_hil.plants.fmu import FmuMap
 from bms_hil.pytest_plugin import bms_bench
 from bms_runtime import load_cell, status
+from bms_runtime.alarms.names import ALARMS
 from bms_runtime.commands.main import app as bms_app
-from bms_runtime.daemon.alarms import ALARMS, LINK_LOST
 from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.outputs.discovery import discovery_messages
 from bms_runtime.daemon.outputs.routes import route
 from bms_runtime.daemon.pack import Pack
-from bms_runtime.daemon.state import FAILED, STOPPED, WAITING
+from bms_runtime.daemon.state import FAILED, LINK_LOST, STOPPED, WAITING
 from bms_runtime.daemon.storage.pack_state import restore_pack
 from bms_runtime.inference.backends import BACKENDS
 from bms_runtime.loading import built_in_names
@@ -126,7 +126,10 @@ def outputs(folder):
         yield from keys(f"json bms {command}", json.loads(bms(command, *more, "--json").stdout))
     for name, path in tables.items():
         columns = path.read_text().partition("\n")[0].split(",")
-        yield from (f"column {name} {at}: {column}" for at, column in enumerate(columns[:36]))
+        yield from (
+            f"column {name} {at}: {column}"
+            for at, column in enumerate(columns[: len(columns) if name == "out" else 36])
+        )
     yield from routes(folder, cell, samples)
 
 
@@ -146,10 +149,18 @@ def routes(folder, cell, samples):
         request = {"PATH_INFO": path, "REQUEST_METHOD": method, "CONTENT_TYPE": "application/json"}
         return route(request | {"wsgi.input": io.BytesIO(body)}, {"ID": pack}).body
 
-    for path in ("/health", "/api/state", *(f"/api/packs/ID/{n}" for n in ("state", "history", "cycles", "forecast"))):
+    for path in (
+        "/health",
+        "/api/state",
+        *(f"/api/packs/ID/{n}" for n in ("state", "history", "cycles", "alarms", "cells", "forecast")),
+    ):
         yield from (line for line in keys(f"route GET {path}", json.loads(ask(path))) if "[]." not in line)
     mission = b'{"time_s": [0], "current_a": [-1], "duration_s": 60}'
     yield from keys("route POST /api/packs/ID/plan", json.loads(ask("/api/packs/ID/plan", "POST", mission)))
+    yield from keys(
+        "route POST /api/packs/ID/acknowledge",
+        {"alarms": json.loads(ask("/api/packs/ID/acknowledge", "POST"))["alarms"]},
+    )
     yield f"route GET / {ask('/')[:15].decode().lower()}"
     yield from (
         f"metric {line.split()[2]}" for line in ask("/metrics").decode().split("\n") if line.startswith("# TYPE")

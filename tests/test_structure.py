@@ -16,6 +16,8 @@ OWNERS = {
     **dict.fromkeys(("soh", "health", "discharge"), "soh"),
     **dict.fromkeys(("eod", "countdown"), "eod"),
     "power": "power",
+    **dict.fromkeys(("alarms", "sensors", "debounce"), "alarms"),
+    "diagnostics": "diagnostics",
     "pipeline": "pipeline.py",
     "estimator": "estimator.py",
 }

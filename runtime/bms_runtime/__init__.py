@@ -2,6 +2,7 @@
 
 from bms_bridge import InputError, LogOptions, Sample, read_log
 from bms_runtime.cell.cell import Cell
+from bms_runtime.diagnostics.report import CellHealth
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator, step_all
@@ -10,6 +11,7 @@ from bms_runtime.voltage_curve import predict_discharge
 
 __all__ = [
     "Cell",
+    "CellHealth",
     "Estimate",
     "Estimator",
     "InputError",

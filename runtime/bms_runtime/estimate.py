@@ -46,6 +46,12 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     max_charge_a: float | None = None
     max_discharge_a: float | None = None
     bms_soc: float | None = None
+    alarms: str = ""
+    bms_flags: str = ""
+    imbalance_ah: float | None = None
+    suspect_cell: int | None = None
+    suspect_cause: str | None = None
+    suspect_cost_ah: float | None = None
 
 
 class Band(msgspec.Struct, frozen=True, gc=False):

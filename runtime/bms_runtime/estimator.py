@@ -7,7 +7,10 @@ from functools import cache
 from bms_bridge import InputError, Reading, Sample
 from bms_bridge.settings import convert
 from bms_runtime import status
+from bms_runtime.alarms.names import joined
 from bms_runtime.cell.cell import Cell
+from bms_runtime.diagnostics.findings import Finding
+from bms_runtime.diagnostics.report import CellHealth
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Band, Estimate
 from bms_runtime.life.ensemble import ENSEMBLE, check_eol_soh, check_model
@@ -15,13 +18,17 @@ from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.life.live import LiveLife
 from bms_runtime.pipeline import Pipeline
 from bms_runtime.power.ratings import Limits, Ratings
-from bms_runtime.signals.measurement import Measurement, finite
+from bms_runtime.signals.measurement import Measurement
+from bms_runtime.signals.sensed import Sensed, sense
 from bms_runtime.soc.learning.learned_cell import LearnedCell
 from bms_runtime.state import snapshot
 
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
 _NO_BAND = Band()
-_NO_ENERGY_OR_POWER = (None,) * 9
+_NOTHING_SENSED = Sensed(None, None, None, [], False, None, {})
+_Energy = tuple[float | None, float | None, float | None, float | None, float | None, float | None, float | None]
+_NO_ENERGY: _Energy = (None,) * 7
+_NO_FINDING = Finding().in_ah(0.0)
 
 
 class Estimator:
@@ -63,6 +70,7 @@ class Estimator:
         self.cell = cell  # With the circuit that the pack has learned.
         self.ratings = Ratings.of(cell, convert(limits or {}, Limits, "limits"))
         self.pipeline = Pipeline.new(self.learned, initial_soc)
+        self.sensed = _NOTHING_SENSED  # By the last sample.
         self.measurement: Measurement | None = None  # Of the last sample, unless that was left out.
         self.behind = False  # Whether `catch_up` has work to do.
         self._plan = _checked(plan)
@@ -73,9 +81,11 @@ class Estimator:
     def step(self, sample: Sample | Reading) -> Estimate:
         """Take the pack's next sample. It never raises for a bad one, which is left out and named in `status`.
 
+        What is left out still reaches the alarms.
+
         Args:
-            sample: The whole pack's voltage and current. With a `Reading` that has the cells' voltages, the estimates
-                are those of the weakest cell.
+            sample: The whole pack's voltage and current. Where it has the cells' voltages, as a `Reading` or a log's
+                sample may, the estimates are those of the weakest cell.
 
         Returns:
             The estimates after this sample, with None for what is unknown.
@@ -85,12 +95,17 @@ class Estimator:
         pipeline = self.pipeline
         signals = pipeline.signals
         started = pipeline.soc.started
-        measured = signals.measure(sample, self.cell.series)
+        sensed = sense(sample, signals.temperature_c)
+        self.sensed = sensed
+        pipeline.alarms.watch(self.cell, self.ratings, sensed)
+        if pipeline.alarms.burning:
+            return self._left_out(sensed, status.THERMAL_EVENT)
+        measured = signals.measure(sample, sensed, self.cell.series)
         if isinstance(measured, str):
-            return self._left_out(sample, measured)
+            return self._left_out(sensed, measured)
         step = pipeline.step(self.learned, measured, self._use_bms_soc)
         if isinstance(step, str):
-            return self._left_out(sample, step)
+            return self._left_out(sensed, step)
         self.measurement = measured
         self.cell = self.learned.now
         soc = pipeline.soc.band(self.learned, signals)
@@ -98,7 +113,9 @@ class Estimator:
         notes = (*measured.notes, status.AFTER_GAP) if started and step.gap_s is not None else measured.notes
         if measured.bms_soc is not None and pipeline.soc.bms_has_drifted(measured.bms_soc, soc, step.dt_s):
             notes = (*notes, status.BMS_DRIFTED)
-        return self._estimate(measured.time_s, measured.voltage_v, measured.current_a, notes, soc, measured)
+        eod = self._eod(soc)
+        pipeline.alarms.settle(self.ratings, eod, False, pipeline.diagnostics.finding)
+        return self._estimate(sensed, notes, soc, eod, measured)
 
     def catch_up(self) -> None:
         """Make the forecasts that the last sample made due, so that the next `step` need not wait for them.
@@ -116,10 +133,27 @@ class Estimator:
         """What holds without a live sample, as after `restore_state`: health, resistance, cycles and life.
 
         Returns:
-            An estimate in which all else is None. Its `status` speaks of those four alone.
+            An estimate with those, the standing alarms and the suspect cell. Its `status` speaks of those four alone.
         """
         self.catch_up()
-        return self._estimate(None, None, None, (), _NO_BAND, None)
+        return self._estimate(_NOTHING_SENSED, (), _NO_BAND, _NO_BAND, None)
+
+    def cell_report(self) -> list[CellHealth]:
+        """Compare each cell with the median cell of the pack.
+
+        Returns:
+            One entry per cell, in the order of their numbers; or none, if the samples have not had each cell's voltage.
+        """
+        pipeline = self.pipeline
+        return pipeline.diagnostics.report(self.cell.profile, pipeline.signals, pipeline.soc.ekf, self._capacity_ah())
+
+    def acknowledge(self) -> None:
+        """Say that someone has seen to the pack.
+
+        That clears `thermal_event`, and any alarm that only a vanished sensor holds. Whatever the samples still
+        show is raised again.
+        """
+        self.pipeline.alarms.acknowledge()
 
     def set_plan(self, plan: LoadPlan | None) -> None:
         """Forecast EoD under another load from the next sample on.
@@ -136,6 +170,7 @@ class Estimator:
     def begin_log(self) -> None:
         """Say that the next sample opens another log. If its clock starts over, that is a gap, not a fault."""
         self.pipeline.signals.begin_log()
+        self.pipeline.alarms.begin_log()
 
     def note_silence(self, silence_s: float) -> None:
         """Say that nothing was measured before the next sample, as when a link was down. The SoC band widens.
@@ -149,6 +184,7 @@ class Estimator:
         if not 0 <= silence_s < math.inf:
             raise InputError(f"A silence is a number of seconds, 0 or more, not {silence_s:g}.")
         self.pipeline.note_silence(float(silence_s))
+        self.pipeline.alarms.note_silence()
 
     def dump_state(self) -> bytes:
         """Return all that has been learned and all that is under way, as versioned JSON for `restore_state`."""
@@ -175,6 +211,7 @@ class Estimator:
         self.learned = learned
         self.cell = learned.now
         self.pipeline = pipeline
+        self.sensed = _NOTHING_SENSED
         self.measurement = None
         self.behind = True
 
@@ -192,37 +229,43 @@ class Estimator:
             self._life.renew(self.cell, health)
         self.behind = eod_due or self._life.is_due(health)
 
-    def _left_out(self, sample: Sample | Reading, why: str) -> Estimate:
+    def _left_out(self, sensed: Sensed, why: str) -> Estimate:
         pipeline = self.pipeline
+        signals = pipeline.signals
         self.measurement = None
-        pipeline.signals.reject(why)
-        live = pipeline.soc.started and pipeline.signals.live
-        soc = pipeline.soc.band(self.learned, pipeline.signals) if live else _NO_BAND
-        return self._estimate(
-            finite(sample.time_s), finite(sample.voltage_v), finite(sample.current_a), (why,), soc, None
-        )
+        signals.reject(why)
+        burning = why == status.THERMAL_EVENT
+        implausible = not burning and (why != status.TIME_REPEATED or not signals.live)
+        pipeline.alarms.settle(self.ratings, None, implausible, pipeline.diagnostics.finding)
+        live = pipeline.soc.started and signals.live and not burning
+        soc = pipeline.soc.band(self.learned, signals) if live else _NO_BAND
+        return self._estimate(sensed, (why,), soc, self._eod(soc), None)
+
+    def _eod(self, soc: Band) -> Band:
+        pipeline = self.pipeline
+        return _NO_BAND if soc.value is None else pipeline.eod.band(pipeline.signals, pipeline.soh.at_cutoff)
+
+    def _capacity_ah(self) -> float:
+        return self.pipeline.soc.ekf.capacity(self.cell.profile) * self.cell.pack_capacity_ah
 
     def _estimate(
-        self,
-        time_s: float | None,
-        voltage_v: float | None,
-        current_a: float | None,
-        notes: tuple[str, ...],
-        soc: Band,
-        measured: Measurement | None,
+        self, sensed: Sensed, notes: tuple[str, ...], soc: Band, eod: Band, measured: Measurement | None
     ) -> Estimate:
         cell = self.cell
         pipeline = self.pipeline
         signals = pipeline.signals
+        alarms = pipeline.alarms
+        diagnostics = pipeline.diagnostics
+        of_cells = _NO_FINDING if diagnostics.cells is None else diagnostics.finding.in_ah(self._capacity_ah())
+        imbalance_ah, suspect_cell, suspect_cause, suspect_cost_ah = of_cells
         health = pipeline.soh.health
-        eod = _NO_BAND if soc.value is None else pipeline.eod.band(signals, pipeline.soh.at_cutoff)
         soh = pipeline.soh.band(signals)
         rul = self._life.band(health)
         days = self._life.in_days(rul, health)
         cell_ohm = None if signals.reversed else pipeline.soc.resistance_ohm(cell.profile)
         all_notes = (*notes, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
         return Estimate(  # By place, as this many keywords would take a twentieth of a step.
-            time_s, voltage_v, current_a,
+            sensed.time_s, sensed.voltage_v, sensed.current_a,
             soc.value, soc.low, soc.high,
             eod.value, eod.low, eod.high,
             soh.value, soh.low, soh.high,
@@ -234,24 +277,36 @@ class Estimator:
             soc.method, eod.method, soh.method, rul.method,
             _joined(all_notes),
             measured.weakest_cell if measured else None,
-            *(self._energy_and_power(measured, soc, eod) if measured else ()),
+            *(self._energy(soc, eod) if measured and soc.value is not None else _NO_ENERGY),
+            *self._safe_currents_a(soc, measured),
+            measured.bms_soc if measured else None,
+            joined(alarms.debounce.raised),
+            "; ".join(alarms.flags.standing),
+            imbalance_ah, suspect_cell, suspect_cause, suspect_cost_ah,
         )  # fmt: skip
 
-    def _energy_and_power(self, measured: Measurement, soc: Band, eod: Band) -> tuple[float | None, ...]:
-        """The fields of an `Estimate` from `usable_ah` on."""
-        if soc.value is None:
-            return (*_NO_ENERGY_OR_POWER, measured.bms_soc)
-        cell = self.cell
+    def _energy(self, soc: Band, eod: Band) -> _Energy:
+        """The fields of an `Estimate` from `usable_ah` to `time_to_full_s`."""
         pipeline = self.pipeline
         signals = pipeline.signals
         ekf = pipeline.soc.ekf
         working_eod = eod if signals.load.running and not pipeline.eod.log.pauses else None
         return (
-            *pipeline.power.usable(cell, signals, ekf, pipeline.soh.health, soc, working_eod),
-            pipeline.power.time_to_full_s(cell, signals, ekf),
-            *pipeline.power.safe_currents_a(cell, self.ratings, signals, ekf, measured, soc),
-            measured.bms_soc,
+            *pipeline.power.usable(self.cell, signals, ekf, pipeline.soh.health, soc, working_eod),
+            pipeline.power.time_to_full_s(self.cell, signals, ekf),
         )
+
+    def _safe_currents_a(self, soc: Band, measured: Measurement | None) -> tuple[float | None, float | None]:
+        """Of charge and of discharge. One that an alarm bars is 0, however little else is known."""
+        pipeline = self.pipeline
+        charge_a = None
+        discharge_a = None
+        if measured and soc.value is not None:
+            charge_a, discharge_a = pipeline.power.safe_currents_a(
+                self.cell, self.ratings, pipeline.signals, pipeline.soc.ekf, measured, soc
+            )
+        no_charge, no_discharge = pipeline.alarms.barred(self.ratings, left_out=measured is None)
+        return 0.0 if no_charge else charge_a, 0.0 if no_discharge else discharge_a
 
 
 def step_all(estimators: Sequence[Estimator], samples: Sequence[Sample | Reading]) -> list[Estimate]:

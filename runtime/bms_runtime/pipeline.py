@@ -6,7 +6,9 @@ it is handed over here.
 
 from dataclasses import dataclass, field
 
+from bms_runtime.alarms.live import LiveAlarms
 from bms_runtime.cell.profile import CellProfile
+from bms_runtime.diagnostics.live import LiveDiagnostics
 from bms_runtime.eod.forecast_state import ForecastState
 from bms_runtime.eod.live import LiveEod
 from bms_runtime.power.live import LivePower
@@ -26,6 +28,8 @@ class Pipeline:
     soh: LiveSoh = field(default_factory=LiveSoh)
     eod: LiveEod = field(default_factory=LiveEod)
     power: LivePower = field(default_factory=LivePower)
+    diagnostics: LiveDiagnostics = field(default_factory=LiveDiagnostics)
+    alarms: LiveAlarms = field(default_factory=LiveAlarms)
 
     @staticmethod
     def new(cell: LearnedCell, initial_soc: float | None = None) -> "Pipeline":
@@ -61,6 +65,8 @@ class Pipeline:
             soc.note_empty()
         self.eod.add(profile, signals, soc, step.dt_s, soc_now)
         soc.fuse(cell, signals, step, guessed)
+        if measured.cells or self.diagnostics.cells is not None:
+            self.diagnostics.add(profile, signals, soc.ekf, measured, step)
         return step
 
     def note_silence(self, silence_s: float) -> None:
@@ -68,6 +74,10 @@ class Pipeline:
         self.soc.note_silence(self.signals, silence_s)
         if self.signals.note_silence(silence_s):
             self.soh.drop_discharge(self.signals)
+
+    def keep_alarms_of(self, failed: "Pipeline") -> None:
+        """A step that raised may have left any other part half changed, but its readings still count."""
+        self.alarms = failed.alarms
 
     def forecast_state(self, profile: CellProfile) -> ForecastState:
         """What a question about the load ahead starts from."""

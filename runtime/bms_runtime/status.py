@@ -6,6 +6,9 @@ CURRENT_RANGE = "current_out_of_range"
 SPIKE = "sample_spike"
 TIME_BACKWARDS = "time_backwards"
 TIME_REPEATED = "time_repeated"
+TIME_RANGE = "time_out_of_range"
+TIME_LEAP = "time_leap"
+THERMAL_EVENT = "thermal_event"
 TEMPERATURE_RANGE = "temperature_out_of_range"
 CELL_RANGE = "cell_voltage_out_of_range"
 VOLTAGE_STUCK = "voltage_stuck"
@@ -32,7 +35,10 @@ BEYOND_HORIZON = "rul_beyond_horizon"
 LIFE_NETWORK_RANGE = "rul_network_out_of_range"
 
 # These mean that the sample was left out.
-REJECTIONS = (UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, TIME_BACKWARDS, TIME_REPEATED, CELL_RANGE, VOLTAGE_STUCK)
+REJECTIONS = (
+    *(UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, CELL_RANGE, VOLTAGE_STUCK),
+    *(TIME_BACKWARDS, TIME_REPEATED, TIME_RANGE, TIME_LEAP, THERMAL_EVENT),
+)
 
 MEANINGS = {
     UNREADABLE: "time, voltage or current is empty or not a number; the sample was left out",
@@ -41,11 +47,14 @@ MEANINGS = {
     SPIKE: "voltage or current jumped without the other; the sample was left out",
     TIME_BACKWARDS: "time ran backwards; the sample was left out",
     TIME_REPEATED: "time did not advance; the sample was left out",
-    TEMPERATURE_RANGE: "the temperature is outside -50 to 100 degC and was not used",
-    CELL_RANGE: "a cell reads under 1 V or over 5 V, as with a broken sense wire; the sample was left out",
+    TIME_RANGE: "no clock in seconds reads this (check the unit of time); the sample was left out",
+    TIME_LEAP: "time leapt over 40 days, which the next sample must bear out; the sample was left out",
+    THERMAL_EVENT: "the pack shows a thermal event, so its voltage says nothing of its charge; the sample was left out",
+    TEMPERATURE_RANGE: "a probe is outside -50 to 100 degC or has no reading; only the alarms use it",
+    CELL_RANGE: "a cell reads under 1 V or over 5 V, or is missing from the pack's voltage; the sample was left out",
     VOLTAGE_STUCK: "the voltage kept its last digit through changes that would have moved it; the sample was left out",
     UNSEEN_DRAIN: "the current reads exactly 0 A while a relaxed voltage keeps falling; the SoC band widens",
-    CELLS_STALE: "the cells' voltages have stopped coming; the weakest cell is judged from their last spread",
+    CELLS_STALE: "this sample lacks cells' voltages; the weakest cell is judged from their last spread",
     CELL_COUNT: "the BMS reports more cells than the series count",
     AFTER_GAP: "the first sample after a gap; charge was not counted across it",
     MISMATCH: "the voltage does not fit this cell (check type and capacity); SoC has a wider band or is unknown",

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from bms_runtime.daemon.alarms import ALARMS
+from bms_runtime.alarms.names import ALARMS
 from helpers import ROOT, assert_refused, bms, pack_toml
 
 PACK = pack_toml("van", "jbd")
@@ -71,5 +71,5 @@ def test_the_alarm_bits_are_the_same_everywhere():
 
 
 def test_every_field_and_alarm_is_in_the_manual(bench):
-    pages = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("outputs", "replay", "daemon"))
+    pages = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("outputs", "replay", "daemon", "alarms"))
     assert [name for name in (*bench().pack.state(), *ALARMS) if f"`{name}`" not in pages] == []

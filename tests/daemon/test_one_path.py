@@ -46,9 +46,10 @@ def test_a_faulty_log_gives_the_same_in_all_three(bench, cell, faulty, tmp_path)
     replayed = rows_of(bms("replay", log, "--cell", "samsung-30t", "--limit", "max_discharge_a=35").stdout)
     pack = bench("cell = 'samsung-30t'\nlimits = { max_discharge_a = 35 }")
     for sample, wanted, row in zip(faulty, in_python, replayed, strict=True):
-        read = {name: float(text) if isinstance(wanted[name], float) else text or None for name, text in row.items()}
-        assert read == near(wanted, rel=1e-6)
+        read = {name: float(text) if isinstance(wanted[name], float) else text for name, text in row.items()}
+        assert read == near({name: "" if value is None else value for name, value in wanted.items()}, rel=1e-6)
         state = pack.feed(*sample)
+        wanted = wanted | {name: wanted[name].split("; ") if wanted[name] else [] for name in ("alarms", "bms_flags")}
         if state["voltage_v"] is None:  # The daemon does not show a reading that was left out.
             wanted = wanted | {"voltage_v": None, "current_a": None}
         assert {name: state[name] for name in wanted} == wanted
@@ -72,7 +73,7 @@ def test_python_follows_the_weakest_cell_as_the_daemon_does(bench, cell):
     statuses = set()
     for step in range(120):
         cells_v = [plant.step(-1.0, 5) for plant in plants]
-        shown_v = [] if step > 100 else [0.0, *cells_v[1:]] if step == 50 else cells_v
+        shown_v = [] if step > 100 else [0.4, *cells_v[1:]] if step == 50 else cells_v
         signals = {"temperature_c.1": 25.0} | {f"cell_v.{number}": v for number, v in enumerate(shown_v, 1)}
         estimate = estimator.step(Reading(5.0 * step, sum(cells_v), -3.0, signals))
         state = pack.feed(5.0 * step, sum(cells_v), -3.0, 25.0, shown_v)

@@ -10,7 +10,9 @@ from bms_hil.experiments.cycler import Cycler, Sensor
 from bms_hil.plants.ecm import EcmPlant, sibling
 from bms_runtime import Estimator, Sample
 from bms_runtime.daemon.charts import voltage_curve
-from bms_runtime.eod.mission import Mission, judge_mission
+from bms_runtime.daemon.missions import judge_mission
+from bms_runtime.daemon.state import without_live_values
+from bms_runtime.eod.mission import Mission
 
 FOUR = "cell = 'samsung-30t'\nseries = 4\nparallel = 2\n"
 
@@ -84,17 +86,16 @@ def test_time_to_full_includes_the_taper(bench, cell):
         ("temperature_low", (3.7, 0, -5), (3.72, 1, -5)),
         ("temperature_high", (3.7, 0, 55), (3.7, 0, 65)),
         ("implausible", (3.7, 0, 25), (511.5, 0, 25)),
-        ("implausible", (3.7, 0, 25), (3.7, 0, 25, [0.0])),
     ],
 )
 def test_alarms_ignore_a_glitch_and_outlast_a_pause(bench, alarm, good, bad):
     pack = bench("cell = 'samsung-30t'\nlimits = { min_cell_v = 2.8 }")
     readings = [good] * 5 + [bad] * 2 + [good] * 3 + [bad] * 6 + [good] * 2 + [bad] + [good] * 14
     states = [pack.feed(second, *reading) for second, reading in enumerate(readings)]
-    assert [second for second, state in enumerate(states) if state["alarms"]] == list(range(13, 29))
-    assert states[15]["alarms"] == [alarm]
+    assert [second for second, state in enumerate(states) if alarm in state["alarms"]] == list(range(13, 29))
+    assert set(states[15]["alarms"]) <= {alarm, "sensor_fault"}
     if alarm == "implausible":
-        assert states[15]["soc"] is states[15]["voltage_v"] is states[15]["max_discharge_a"] is None
+        assert states[15]["soc"] is states[15]["voltage_v"] is None and states[15]["max_discharge_a"] == 0
         assert states[-1]["soc"] == pytest.approx(states[0]["soc"], abs=0.02)
 
 
@@ -110,19 +111,46 @@ def test_a_mission_is_judged_without_changing_the_estimates(bench, cell):
     for second in range(0, 300, 5):
         before = pack.feed(second, plant.step(0, 5), 0)
     lasts_s = 5 * len(list(Cycler(replace(plant), Sensor(), np.random.default_rng(0)).discharge(repeat(-1.0), 5, 2.5)))
-    cell, pipeline, _ = pack.pack.frozen()
-    short, long = (
-        judge_mission(
-            cell, pipeline.forecast_state(cell.profile), Mission(time_s=[0, s * lasts_s], current_a=[-3, 0]), ""
-        )
-        for s in (0.5, 1.5)
-    )
+    frozen = pack.pack.frozen()
+    short, long = (judge_mission(*frozen, Mission(time_s=[0, s * lasts_s], current_a=[-3, 0])) for s in (0.5, 1.5))
     assert (short["finishes"], long["finishes"]) == ("yes", "no")
     assert (short["margin_s"], long["margin_s"]) == pytest.approx((0.5 * lasts_s, -0.5 * lasts_s), abs=0.1 * lasts_s)
-    assert judge_mission(cell, None, Mission(time_s=[0, 9], current_a=[-3, 0]), "link_lost")["finishes"] == "unknown"
-    curve = voltage_curve(cell, pipeline)
+    lost = frozen._replace(state=without_live_values(frozen.state, "link_lost"))
+    assert judge_mission(*lost, Mission(time_s=[0, 9], current_a=[-3, 0]))["finishes"] == "unknown"
+    curve = voltage_curve(frozen.cell, frozen.pipeline, frozen.state)
     assert curve["voltage_v"][-1] == pytest.approx(2.5) and curve["time_lo_s"][-1] < curve["time_hi_s"][-1]
     assert pack.pack.state()["soc"] == before["soc"] and pack.feed(300, plant.step(0, 5), 0)["eod_s"] is None
+
+
+@pytest.mark.parametrize(
+    ("probe_c", "limits", "load", "verdicts", "exceeds"),
+    [
+        (25, "", {"current_a": [-8, 0]}, ["yes"], []),
+        (25, "", {"current_a": [-30, 0]}, ["no"], ["max_discharge_a"]),
+        (25, "", {"power_w": [-40, 0]}, ["no"], ["max_discharge_a"]),
+        (-25, "", {"current_a": [-1, 0]}, ["no"], ["min_temperature_c"]),
+        (44, "max_temperature_c = 45", {"current_a": [-8, 0]}, ["no"], ["max_temperature_c"]),
+        (42.5, "max_temperature_c = 45", {"current_a": [-8, 0]}, ["likely", "unlikely"], ["max_temperature_c"]),
+        (44, "max_temperature_c = 45", {"current_a": [-1, 0]}, ["yes"], []),
+    ],
+)
+def test_a_mission_must_keep_inside_the_limits(bench, probe_c, limits, load, verdicts, exceeds):
+    pack = bench(f"cell = 'samsung-30t'\nlimits = {{ {limits} }}")
+    pack.feed(0, 4.1, 0, probe_c)
+    answer = judge_mission(*pack.pack.frozen(), Mission(time_s=[0, 200], **load))
+    assert answer["finishes"] in verdicts and answer["exceeds"][:1] == exceeds
+    assert (answer["margin_lo_s"] >= 0) == (verdicts == ["yes"])
+
+
+def test_the_chart_ends_at_the_time_to_go(bench, trips):
+    pack = bench()
+    for row, moment in enumerate(trips[0][:400]):
+        state = pack.feed(*moment.sample)
+        if row % 50 == 49 and state["eod_s"]:
+            frozen = pack.pack.frozen()
+            curve = voltage_curve(frozen.cell, frozen.pipeline, frozen.state)
+            assert [curve[f"time{end}_s"][-1] for end in ("", "_lo")] == [state["eod_s"], state["eod_lo_s"]]
+    assert curve["load"] == "recent"
 
 
 def test_a_jump_of_the_date_changes_nothing(bench, jump_date):

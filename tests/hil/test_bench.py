@@ -90,7 +90,7 @@ def test_a_seed_fixes_every_figure_and_the_reports_agree(scenario, tmp_path):
 
 def test_a_port_gives_all_that_was_written_however_the_kernel_passes_it_on(tmp_path):
     port = VirtualPort(tmp_path / "port")
-    with open(port.path, "wb", buffering=0) as host:
+    with port.path.open("wb", buffering=0) as host:
         for _ in range(5000):
             host.write(b"first")
             host.write(b"second")

@@ -16,6 +16,7 @@ class Sensors:
     def __init__(self, scenario: kinds.Scenario, one_c_a: float) -> None:
         self._faults = [fault for fault in scenario.faults if isinstance(fault, kinds.SensorFault)]
         self._rng, self._one_c_a = np.random.default_rng([scenario.seed, 1]), one_c_a
+        self._protections = [fault for fault in scenario.faults if isinstance(fault, kinds.Protection)]
         self._held: dict[int, float] = {}
 
     def read(self, moment: Moment) -> PackState:
@@ -27,17 +28,20 @@ class Sensors:
         }
         for number, fault in enumerate(self._faults):
             if fault.active(moment.time_s):
-                values[fault.signal] = self._distort(number, fault, values[fault.signal])
+                values[fault.signal] = self._distort(number, fault, values[fault.signal], moment.time_s)
         voltage_v, current_a, temperature_c = (float(values[name]) for name in ("voltage", "current", "temperature"))
         cells_v = tuple((truth.cells_v + _NOISE_V * noise[2:]).tolist())
-        return PackState(moment.time_s, voltage_v, current_a, temperature_c, cells_v)
+        tripped = tuple(fault.name for fault in self._protections if fault.active(moment.time_s))
+        return PackState(moment.time_s, voltage_v, current_a, temperature_c, cells_v, tripped, not tripped, not tripped)
 
-    def _distort(self, number: int, fault: kinds.SensorFault, value: float) -> float:
+    def _distort(self, number: int, fault: kinds.SensorFault, value: float, time_s: float) -> float:
         match fault:
             case kinds.Noise():
                 return value + fault.size * self._rng.standard_normal()
             case kinds.Offset():
                 return value + fault.size
+            case kinds.Ramp():
+                return value + fault.per_s * (time_s - fault.start_s)
             case kinds.Gain():
                 return value * fault.factor
             case kinds.DeadBand():

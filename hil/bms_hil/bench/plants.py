@@ -40,6 +40,9 @@ class WearingEcm(ThermalEcm):
         new = self._new
         self.cells = replace(new, capacity=new.capacity * capacity_ratio, gain_per_c=new.gain_per_c * resistance_ratio)
 
+    def leak(self, lost_soc: Array) -> None:
+        self.soc = self.soc - lost_soc
+
 
 class RecordedCell:
     """Plays a log whatever it is asked for. The true SoC is the log's own count from the scenario's."""
@@ -119,6 +122,8 @@ class PackPlant:
     def _check_faults(self) -> None:
         cell = self.cell
         for number, fault in enumerate(self._faults):
+            if isinstance(fault, kinds.Leak) and not isinstance(cell, WearingEcm):
+                raise InputError(f"faults[{number}]: this plant cannot leak. Use a plant of type ecm.")
             wears = isinstance(fault, kinds.WeakCell | kinds.Knee) and not hasattr(cell, "wear")
             has_air = hasattr(cell, "ambient_c") or (isinstance(cell, FmuPlant) and cell.names.ambient)
             if wears or (isinstance(fault, kinds.Cold) and not has_air):
@@ -133,6 +138,8 @@ class PackPlant:
             cell.ambient_c += (ambient_c - cell.ambient_c) * -math.expm1(-dt_s / 900)
         if hasattr(cell, "wear"):
             self._wear([fault for fault in active if isinstance(fault, kinds.WeakCell)])
+        for leak in (fault for fault in active if isinstance(fault, kinds.Leak)):
+            cell.leak(leak.soc_per_day * dt_s / 86_400 * (np.arange(self._series) == self._series // 2))
         cells_v = np.broadcast_to(np.maximum(cell.step(c_rate, dt_s), 0), self._series)
         if not np.isfinite(cells_v).all():
             raise InputError(f"plant: it gives no voltage at {time_s:g} s. Lower the load or step_s.")

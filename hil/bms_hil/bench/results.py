@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from bms_hil.bench.figures import FIGURES, REAL_TIME_ONLY
 from bms_hil.bench.scenario import Scenario
@@ -67,9 +68,22 @@ def judge(
     failures += [
         f"the alarm {name} was raised at {time_s:g} s, and is not expected"
         for name, time_s in alarms.items()
-        if name not in expect.alarms + expect.may_alarm
+        if name not in scenario.allowed_alarms
     ]
     return failures + [f"the status {name} never showed" for name in expect.statuses if name not in statuses]
+
+
+def unbarred(scenario: Scenario, last: Mapping[str, Any] | None) -> list[str]:
+    """What is wrong with the last state of a scenario that must end with the pack barred."""
+    if not scenario.expect.ends_barred:
+        return []
+    last = last or {}
+    cleared = [name for name in scenario.expect.alarms if name not in last.get("alarms", ())]
+    allowed = [name for name in ("max_charge_a", "max_discharge_a") if last.get(name) != 0]
+    return [
+        *(f"the alarm {name} was not raised at the end" for name in cleared),
+        *(f"{name} ended not at 0" for name in allowed),
+    ]
 
 
 @dataclass

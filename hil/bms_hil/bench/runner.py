@@ -17,14 +17,14 @@ from bms_hil.bench.duty import Duty, Moment, own_full_soc
 from bms_hil.bench.faults import Line, Sensors
 from bms_hil.bench.figures import FIGURES, measure, measure_cuts
 from bms_hil.bench.plants import PackPlant
-from bms_hil.bench.results import Result, judge, known_misses
+from bms_hil.bench.results import Result, judge, known_misses, unbarred
 from bms_hil.bench.setup import Options, pack_config, protocol_of, tests_saving, write_config
 from bms_hil.bench.targets import Attached, DaemonDied, RealTime, Stepped, Target
 from bms_hil.bench.trace import Trace
 from bms_hil.bench.wires import CanWire, SerialWire, Wire
 from bms_hil.rig.devices import DEVICES, PackState
 from bms_hil.rig.ports import VirtualPort
-from bms_runtime.daemon.alarms import ALARMS
+from bms_runtime.alarms.names import ALARMS
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import PackConfig
 
@@ -95,6 +95,7 @@ class _Run:
         table = trace.columns(self._duty.endings, self._soh_scale, self._pack.eol_soh)
         figures = self._figures(table) if len(table["time_s"]) else {}
         failures = died or judge(scenario, figures, trace.alarms, trace.statuses, scenario.real_time)
+        failures += unbarred(scenario, self._target.state)
         misses = known_misses(scenario, figures)
         return Result(
             name, figures, failures, scenario.description, scenario.limits, trace.alarms, table, misses=misses

@@ -7,10 +7,13 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, field
 
 from bms_bridge import InputError
+from bms_bridge.flags import Condition
 from bms_bridge.settings import Finite, Positive, Settings, Text, convert, read_toml
 from bms_hil.plants.fmu import FmuMap
 
-SCENARIO_VERSION = 1
+SCENARIO_VERSION = 2
+# A scenario of version 1 could not list these, so there they are no false alarms.
+LATER_ALARMS = ("sensor_fault", "bms_protection", "switch_open", "cell_imbalance", "cell_drifting", "thermal_event")
 SHIPPED = Path(__file__).parent.parent / "scenarios"
 Protocol = Literal["can", "daly", "jbd", "jk", "lines", "link", "vedirect"]
 Signal = Literal["current", "voltage", "temperature"]
@@ -139,6 +142,10 @@ class Quantisation(SensorFault, kw_only=True, tag="quantisation"):
     size: Positive
 
 
+class Ramp(SensorFault, kw_only=True, tag="ramp"):
+    per_s: Finite
+
+
 class Stuck(SensorFault, kw_only=True, tag="stuck"):
     pass
 
@@ -183,6 +190,14 @@ class WeakCell(_Fault, kw_only=True, tag="weak_cell"):
     resistance_ratio: Annotated[float, Meta(ge=1, le=20)] = 1.0
 
 
+class Leak(_Fault, kw_only=True, tag="leak"):
+    soc_per_day: Annotated[float, Meta(gt=0, le=10)]
+
+
+class Protection(_Fault, kw_only=True, tag="protection"):
+    name: Condition = "short_circuit"
+
+
 class Cold(_Fault, kw_only=True, tag="cold"):
     ambient_c: _Temperature
 
@@ -192,9 +207,9 @@ class Knee(_Fault, kw_only=True, tag="knee"):
 
 
 Fault = (
-    (Noise | Offset | Gain | DeadBand | Quantisation | Stuck | Reversed | Wild)
+    (Noise | Offset | Gain | DeadBand | Quantisation | Ramp | Stuck | Reversed | Wild)
     | (Drop | Corrupt | Delay | Unplug | ClockJump | Kill)
-    | (WeakCell | Cold | Knee)
+    | (WeakCell | Leak | Protection | Cold | Knee)
 )
 
 
@@ -211,10 +226,11 @@ class Expect(Settings):
     alarms: tuple[str, ...] = ()
     may_alarm: tuple[str, ...] = ("time_to_go_low", "voltage_low")
     statuses: tuple[str, ...] = ()
+    ends_barred: bool = False  # At the end `alarms` are still raised, and both safe currents are 0.
 
 
 class Scenario(Settings, kw_only=True):
-    version: int = SCENARIO_VERSION
+    version: int = 1
     description: str = ""
     seed: Annotated[int, Meta(ge=0)] = 0
     step_s: _Step = 5.0
@@ -243,6 +259,10 @@ class Scenario(Settings, kw_only=True):
             raise ValueError("charger: it needs a plant of type particles or ecm")
         if self.charger and not any(isinstance(phase, Charge) for phase in self.load):
             raise ValueError("charger: it needs a charge in the load")
+
+    @property
+    def allowed_alarms(self) -> tuple[str, ...]:
+        return self.expect.alarms + self.expect.may_alarm + LATER_ALARMS * (self.version < 2)
 
     @property
     def steps_s(self) -> list[float]:

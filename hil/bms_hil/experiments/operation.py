@@ -39,6 +39,7 @@ class Truth(NamedTuple):
     bms_soc: Array
     soc: Array
     soh: Array
+    cells_v: Array  # A row per cell.
 
 
 class _Stop(Enum):
@@ -73,7 +74,8 @@ class Operation:
         """What has happened since the last call. The first row repeats the last of that call."""
         table = np.concatenate(self._blocks, axis=1)
         self._blocks = [table[:, -1:]]
-        return Truth(*table)
+        scalars = len(Truth._fields) - 1
+        return Truth._make([*table[:scalars], table[scalars:]])
 
     def rest(self, duration_s: float) -> None:
         while duration_s > 1e-3:
@@ -157,10 +159,13 @@ class Operation:
                 bms_soc=self._bms.count(self.soc, soc[:steps], elapsed_s),
                 soc=soc[:steps],
                 soh=np.full(steps, self._capacity * pack.retention),
+                cells_v=course.cells_v[:, :steps],
             )
-            self._blocks.append(np.array(truth))
+            self._blocks.append(np.vstack(truth))
             self.time_s += float(elapsed_s[-1])
             pack.advance(course, steps)
+            if self._in_service and self.time_s > self._choices.leak_from_day * DAY_S:
+                pack.leak(float(elapsed_s[-1]))
         return steps, stop
 
     def _follow_calendar(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from bms_bridge import InputError, Sample
+from bms_bridge.sample import with_extras
 from bms_hil.experiments.logger import Logger
 from bms_hil.experiments.operation import Operation
 from bms_hil.experiments.routines import routine
@@ -26,6 +27,7 @@ class ServiceLog:
     temperature_c: Array
     min_cell_v: Array
     max_cell_v: Array
+    cells_v: Array  # A column for each of the distinct cells.
     bms_soc: Array
     # 1 where the charger's voltage limit stops it at the usual temperature, so a warm day's charge may end just over 1.
     soc: Array
@@ -40,6 +42,9 @@ class ServiceLog:
     def samples(self) -> Iterator[Sample]:
         columns = (self.time_s, self.voltage_v, self.current_a, self.temperature_c)
         return map(Sample, *(column.tolist() for column in columns))
+
+    def samples_with_cells(self) -> Iterator[Sample]:
+        return (with_extras(one, cell_voltages_v=row) for one, row in zip(self.samples(), self.cells_v, strict=True))
 
 
 def random_service(rng: np.random.Generator, chemistry: str, days: int, **overrides: Any) -> ServiceLog:
@@ -57,11 +62,12 @@ def random_service(rng: np.random.Generator, chemistry: str, days: int, **overri
     """
     if days < 1:
         raise InputError("Simulate at least one day.")
-    choice_rng, pack_rng, use_rng, logger_rng = map(np.random.default_rng, rng.integers(2**63, size=4))
+    seeds = rng.integers(2**63, size=4)
+    choice_rng, pack_rng, use_rng, logger_rng = map(np.random.default_rng, seeds)
     choices = random_choices(choice_rng, chemistry, overrides)
     pack, cutoff_v = random_pack(pack_rng, chemistry, choices)
     operation = Operation(pack, cutoff_v, choices)
-    logger = Logger(choices, logger_rng)
+    logger = Logger(choices, logger_rng, np.random.default_rng(seeds))
     parts = [logger.log(episode) for episode in routine(use_rng, operation, choices, days)]
     return ServiceLog(
         **{name: np.concatenate([part[name] for part in parts]) for name in parts[0]},

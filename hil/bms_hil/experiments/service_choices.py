@@ -44,6 +44,13 @@ class ServiceChoices(Settings, kw_only=True):
     capacity_spread: _Small
     resistance_spread: Annotated[float, Meta(ge=0, le=0.3)]
     imbalance_soc: _Small
+    # A longer string repeats so many. These are never drawn: a pack has a failing cell only where it is asked for.
+    distinct_cells: Annotated[int, Meta(ge=1, le=1000)] = 8
+    failing_cell: Annotated[int, Meta(ge=1)] = 1
+    failing_capacity_ratio: Annotated[float, Meta(ge=0.5, le=1)] = 1.0
+    failing_resistance_ratio: Annotated[float, Meta(ge=1, le=10)] = 1.0
+    leak_per_day: _Small = 0.0
+    leak_from_day: Annotated[float, Meta(ge=0)] = 0.0
 
     step_s: Annotated[float, Meta(ge=1, le=600)]
     sleeps: bool
@@ -158,6 +165,8 @@ def random_choices(rng: np.random.Generator, chemistry: str, overrides: Mapping[
         "bms_full_soc": rng.uniform(0.97, 1.02),
     }
     choices = convert(drawn | overrides, ServiceChoices, "")
+    if choices.failing_cell > min(choices.series, choices.distinct_cells):
+        raise InputError("failing_cell: give a number up to series and distinct_cells.")
     if not voltages.lowest_limit_v <= choices.limit_v <= voltages.highest_limit_v:
         raise InputError(
             f"limit_v: give one {chemistry} cell's, from {voltages.lowest_limit_v} to {voltages.highest_limit_v} V."

@@ -11,9 +11,6 @@ from bms_hil.plants.series import SeriesPack
 from bms_hil.plants.thermal_ecm import DIFFUSION
 from bms_runtime.cell.profile import CellProfile
 
-# A longer string repeats these, as only its mean and its extremes show.
-_DISTINCT_CELLS = 8
-
 
 def random_pack(rng: np.random.Generator, chemistry: str, choices: ServiceChoices) -> tuple[SeriesPack, float]:
     """A worn string of a random type of cell, and that type's cut-off voltage."""
@@ -39,12 +36,14 @@ def random_pack(rng: np.random.Generator, chemistry: str, choices: ServiceChoice
         thermal_tau_s=rng.uniform(3000, 10_000, 1),
         surface_share=rng.uniform(0.7, 1, 1),
     )
-    capacity, resistance, balance = rng.standard_normal((3, _DISTINCT_CELLS))[:, : choices.series]
+    capacity, resistance, balance = rng.standard_normal((3, choices.distinct_cells))[:, : choices.series]
+    failing = np.arange(len(capacity)) + 1 == choices.failing_cell
     pack = SeriesPack(
         cell,
-        capacity_ratio=np.exp(choices.capacity_spread * capacity),
-        resistance_ratio=np.exp(choices.resistance_spread * resistance),
+        capacity_ratio=np.exp(choices.capacity_spread * capacity) * choices.failing_capacity_ratio**failing,
+        resistance_ratio=np.exp(choices.resistance_spread * resistance) * choices.failing_resistance_ratio**failing,
         top_soc=1 + choices.imbalance_soc * (balance - balance.max()),
+        leak_per_day=choices.leak_per_day * failing,
     )
     return pack, profile.cutoff_v
 

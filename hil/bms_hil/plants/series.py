@@ -40,9 +40,13 @@ class SeriesPack:
     top_soc: Array  # Where `charge` is 0. Its spread is the imbalance.
     ambient_c: float = ROOM_C
     retention: float = 1.0  # The share of its first capacity that every cell still has.
+    leak_per_day: Array | float = 0.0  # The SoC that each cell loses through a short of its own.
 
     def __post_init__(self) -> None:
         self._state = np.zeros(_CHARGE + 1)
+
+    def leak(self, duration_s: float) -> None:
+        self.top_soc = self.top_soc - self.leak_per_day * duration_s / 86_400
 
     @property
     def charge(self) -> float:

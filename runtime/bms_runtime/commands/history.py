@@ -7,16 +7,25 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from bms_bridge import InputError
 from bms_runtime.commands.convert import BDF_COLUMNS
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.daemon.cells import load_pack_cell
-from bms_runtime.daemon.config import PackConfig, read_config
-from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle, open_for_reading, read_cycles, read_rows
+from bms_runtime.daemon.config import Config, PackConfig, read_config
+from bms_runtime.daemon.storage.history import (
+    HISTORY_FILE,
+    AlarmEvent,
+    Cycle,
+    open_for_reading,
+    read_cycles,
+    read_events,
+    read_rows,
+)
 from bms_runtime.daemon.storage.pack_state import restore_pack
+from bms_runtime.diagnostics.report import CellHealth
 from bms_runtime.life.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
 from bms_runtime.soh.health import HealthRecord
 from bms_runtime.soh.history import Curves, History
@@ -34,29 +43,45 @@ def history(
     out: Annotated[Path | None, typer.Option(help="The log, for bms-train fit and bms replay.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="The table of cycles, for bms forecast.")] = None,
     qv: Annotated[Path | None, typer.Option(help="The early Q(V) curves, likewise.")] = None,
+    alarms: Annotated[Path | None, typer.Option(help="When each alarm was raised, cleared or acknowledged.")] = None,
 ) -> None:
     """Export what the daemon has stored as CSV, scaled to one cell. The daemon may be running."""
     with clear_errors():
         settings = read_config(config)
-        chosen = [one for one in settings.packs if pack in (None, one.name, one.id)]
-        if len(chosen) != 1:
-            raise InputError(f"Choose with --pack from: {', '.join(one.name for one in settings.packs)}.")
-        path, series, parallel = settings.folder_of(chosen[0]) / HISTORY_FILE, chosen[0].series, chosen[0].parallel
-        check_outputs([out, cycles, qv], [config, path])
+        chosen = choose_pack(settings, pack)
+        path = settings.folder_of(chosen) / HISTORY_FILE
+        series = chosen.series
+        parallel = chosen.parallel
+        check_outputs([out, cycles, qv, alarms], [config, path])
         if not path.exists():
             raise InputError(f"There is no {path} yet. The daemon writes it within a minute of its first reading.")
         try:
             with open_for_reading(path) as database:
-                if out or not (cycles or qv):
+                if out or not (cycles or qv or alarms):
                     rows = (
                         (row.time_s, row.voltage_v / series, row.current_a / parallel, row.temperature_c, row.unix_s)
                         for row in read_rows(database)
                     )
                     _write(out or STDOUT, (*BDF_COLUMNS, "Unix Time / s"), rows)
                 if cycles or qv:
-                    _write_stored_cycles(read_cycles(database), chosen[0], path.parent, cycles, qv)
+                    _write_stored_cycles(read_cycles(database), chosen, path.parent, cycles, qv)
+                if alarms:
+                    _write(alarms, AlarmEvent._fields, read_events(database))
         except sqlite3.Error as error:
             raise InputError(f"Cannot read {path}: {error}. Run this as the daemon's user, or as root.") from error
+
+
+def choose_pack(config: Config, name: str | None) -> PackConfig:
+    chosen = [one for one in config.packs if name in (None, one.name, one.id)]
+    if len(chosen) != 1:
+        raise InputError(f"Choose with --pack from: {', '.join(one.name for one in config.packs)}.")
+    return chosen[0]
+
+
+def write_cell_report(report: list[CellHealth], path: Path) -> None:
+    if not report:
+        typer.echo(f"warning: the logs give no voltage for each cell, so {path} has no rows.", err=True)
+    _write(path, CellHealth.__struct_fields__, map(astuple, report))
 
 
 def write_cycle_tables(record: History, nominal_capacity_ah: float, cycles: Path | None, qv: Path | None) -> None:

@@ -17,7 +17,7 @@ from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
-from bms_runtime.commands.history import write_cycle_tables
+from bms_runtime.commands.history import write_cell_report, write_cycle_tables
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
 from bms_runtime.commands.save_cell import check_saving, save_learned
@@ -52,6 +52,8 @@ def replay(
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
     qv: Annotated[Path | None, typer.Option(help="Write the early Q(V) curves, for bms forecast.")] = None,
+    cells: Annotated[Path | None, typer.Option(help="Write how each cell compares with the others.")] = None,
+    acknowledge: Annotated[bool, typer.Option("--acknowledge", help="Clear the thermal_event in --state.")] = False,
     save_cell: Annotated[Path | None, typer.Option(help="Write the learned cell to this folder, for --bundle.")] = None,
     backend: Annotated[str, typer.Option(help=f"What runs the networks: {', '.join(BACKENDS)}.")] = "cpu",
     backend_fallback: Annotated[bool, typer.Option("--backend-fallback", help="Else the CPU, with a warning.")] = False,
@@ -63,11 +65,11 @@ def replay(
     with clear_errors():
         if not 0 <= every < math.inf:
             raise InputError(f"--every takes a number of seconds, 0 or more, not {every:g}.")
-        check_outputs([out, state, plot, cycles, qv], [*logs, plan, cell.ocv])
+        check_outputs([out, state, plot, cycles, qv, cells], [*logs, plan, cell.ocv])
         check_plot(plot)
         chosen = cell.load(backend, backend_fallback)
         if save_cell:
-            check_saving(save_cell, chosen.profile, cell.bundle, [out, state, plot, cycles, qv])
+            check_saving(save_cell, chosen.profile, cell.bundle, [out, state, plot, cycles, qv, cells])
         estimator = Estimator(
             chosen,
             initial_soc=initial_soc,
@@ -82,6 +84,8 @@ def replay(
                 estimator.restore_state(state.read_bytes())
             except InputError as error:
                 raise InputError(f"{state}: {error}") from error
+        if acknowledge:
+            estimator.acknowledge()
         for log in logs:  # A bad header in the last log should not wait for all the others.
             with closing(read_log(log, options)) as samples:
                 next(samples)
@@ -101,6 +105,8 @@ def replay(
         if plot:
             plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
         write_cycle_tables(estimator.pipeline.soh.health.history(), chosen.profile.nominal_capacity_ah, cycles, qv)
+        if cells:
+            write_cell_report(estimator.cell_report(), cells)
         if state:  # Last, so that a failed command can be repeated without counting its cycles twice.
             write_atomically(state, estimator.dump_state())
         typer.echo(summary.text() + ("" if out else "\n\nAdd --out FILE to keep the rows."), err=out == STDOUT)

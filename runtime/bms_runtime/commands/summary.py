@@ -5,6 +5,7 @@ from collections import Counter
 from bms_bridge import InputError
 from bms_runtime import status
 from bms_runtime.cell.cell import Cell
+from bms_runtime.commands.alarm_summary import AlarmSummary
 from bms_runtime.estimate import Estimate
 from bms_runtime.util.wording import banded, duration, percent, whole
 
@@ -14,15 +15,17 @@ class Summary:
         self._cell = cell
         self._statuses: Counter[str] = Counter()
         self._last: Estimate | None = None
+        self._alarms = AlarmSummary()
 
     def add(self, estimate: Estimate) -> None:
         self._statuses[estimate.status] += 1
         self._last = estimate
+        self._alarms.add(estimate)
 
     def check(self) -> None:
         """A log with no usable sample is bad input, not a result."""
         rejected = Counter({code: count for code, count in self._counts().items() if code in status.REJECTIONS})
-        if rejected.total() == self._statuses.total():
+        if rejected.total() == self._statuses.total() and status.THERMAL_EVENT not in rejected:
             code = rejected.most_common(1)[0][0]
             raise InputError(f"No sample could be used: {status.MEANINGS[code]}.{self._series_hint(code)}")
 
@@ -45,6 +48,7 @@ class Summary:
             f"cut-off {cell.profile.cutoff_v:g} V per cell.",
             "\nAt the last sample, with 10-90 % bands:",
             *(f"  {name:<18}{value}" for name, value in facts.items()),
+            *self._alarms.lines(),
         ]
         if counts := self._counts():
             lines.append("\nSamples with a status:")

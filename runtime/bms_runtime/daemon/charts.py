@@ -7,9 +7,11 @@ import numpy as np
 
 from bms_runtime.cell.cell import Cell
 from bms_runtime.daemon.config import PackConfig
+from bms_runtime.daemon.state import State
 from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.eod.simulate import simulate
+from bms_runtime.estimate import Band
 from bms_runtime.life.live import forecast_health
 from bms_runtime.pipeline import Pipeline
 from bms_runtime.power.energy import expected_load
@@ -18,15 +20,21 @@ _EVERY = 3
 _SHARES = np.linspace(0, 1, 61)
 
 
-def voltage_curve(cell: Cell, pipeline: Pipeline) -> dict[str, Any] | None:
-    """The circuit's curve at the load's peaks, stretched in time to end at each quantile of EoD."""
+def voltage_curve(cell: Cell, pipeline: Pipeline, state: State) -> dict[str, Any] | None:
+    """The circuit's curve at the load's peaks, stretched in time to end at each quantile of the state's EoD.
+
+    Only where the state has none is a load assumed, and an end forecast for it.
+    """
     start = pipeline.forecast_state(cell.profile)
     current_a = -expected_load(pipeline.signals.load, pipeline.soh.health)[0] * cell.pack_capacity_ah
     assumed = LoadPlan([pipeline.signals.time_s], current_a=[current_a])
-    simulation = simulate(start, None) or simulate(start, assumed, cell.series, cell.parallel)
+    working = state["eod_s"] is not None
+    simulation = simulate(start, None if working else assumed, cell.series, cell.parallel)
     if simulation is None or simulation.end_charge <= 0 or (pipeline.soh.at_cutoff and not simulation.load.planned):
         return None
-    band = forecast_end(cell, simulation).band
+    band = (
+        Band(state["eod_lo_s"], state["eod_s"], state["eod_hi_s"]) if working else forecast_end(cell, simulation).band
+    )
     cell_v = np.interp(_SHARES * simulation.end_charge, simulation.load.charge, simulation.voltage_v.mean(axis=0))
     cell_v[-1] = cell.profile.cutoff_v  # The scenarios meet it at different peaks, so their mean stays above.
     ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band.quantiles, strict=True))

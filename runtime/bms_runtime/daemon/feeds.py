@@ -6,8 +6,8 @@ import threading
 from pathlib import Path
 
 from bms_bridge import InputError, Reading, Source, clock, new_source
-from bms_bridge.sampler import BMS_SOC, CURRENT, VOLTAGE
-from bms_runtime.daemon.alarms import alarm_bits
+from bms_bridge.sampler import BMS_SOC, CURRENT, VOLTAGE, tripped_value
+from bms_runtime.alarms.names import alarm_bits
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.daemon.pack import Pack
 
@@ -34,6 +34,8 @@ class Feeds:
     def __init__(self, pack: Pack, sources: dict[str, Source], stop: threading.Event) -> None:
         self._pack, self._sources, self._stop = pack, sources, stop
         self._latest: Reading | None = None
+        self._tripped: dict[str, float] = {}  # The BMS's flags since the shunt's last reading.
+        self._joined_s = clock.monotonic_s()
         self._lacking: list[str] = []
         self.turned_s = clock.monotonic_s()  # When the loop that runs the estimator last came round.
         self._takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
@@ -98,23 +100,28 @@ class Feeds:
 
     def _hold(self, reading: Reading) -> None:
         self._latest = reading
+        self._tripped |= {name: value for name, value in reading.flags.items() if value == tripped_value(name)}
+        if clock.monotonic_s() - self._joined_s > stale_after_s(self._sources["shunt"]):
+            self._pack.take(reading._replace(current_a=None), None)  # The alarms cannot wait for a silent shunt.
 
     def _join(self, shunt: Reading) -> None:
         bms = self._latest
         if bms is None or clock.monotonic_s() - bms.time_s > stale_after_s(self._sources["source"]):
             bms = Reading(shunt.time_s, None, None)
-        signals = dict(bms.signals) if bms.temperatures_c else {**shunt.signals, **bms.signals}
+        self._joined_s = clock.monotonic_s()
+        tripped = self._tripped
+        self._tripped = {}
+        signals = {**(shunt.flags if bms.temperatures_c else shunt.signals), **bms.signals, **tripped}
         if bms.bms_soc is None and shunt.bms_soc is not None:
             signals[BMS_SOC] = shunt.bms_soc
         age_s = max(clock.monotonic_s() - bms.time_s, 0) + bms.ages_s.get(VOLTAGE, 0.0)
-        self._pass(Reading(shunt.time_s, bms.voltage_v, shunt.current_a, signals, {VOLTAGE: age_s}))
+        self._pass(
+            Reading(shunt.time_s, bms.voltage_v, shunt.current_a, signals, {**bms.ages_s, VOLTAGE: age_s, CURRENT: 0.0})
+        )
 
     def _pass(self, reading: Reading) -> None:
         values = {"voltage": reading.voltage_v, "current": reading.current_a}
         lacking = [name for name, value in values.items() if value is None or not math.isfinite(value)]
         self._lacking = [f"Readings arrive, but with no {' or '.join(lacking)}."] if lacking else []
-        if not lacking:
-            ages_s = (
-                0.0 if reading.clock == "device" else reading.ages_s.get(name, 0.0) for name in (VOLTAGE, CURRENT)
-            )
-            self._pack.take(reading, max(ages_s))
+        ages_s = (0.0 if reading.clock == "device" else reading.ages_s.get(name, 0.0) for name in (VOLTAGE, CURRENT))
+        self._pack.take(reading, None if lacking else max(ages_s))

@@ -2,28 +2,51 @@
 
 import copy
 import logging
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
-from bms_bridge import Reading, clock
+from bms_bridge import InputError, Reading, clock
 from bms_runtime import status
+from bms_runtime.alarms.names import ALARMS
 from bms_runtime.cell.cell import Cell
-from bms_runtime.daemon.alarms import ALARMS, IMPLAUSIBLE, LINK_LOST, Alarms, conditions
+from bms_runtime.daemon import alarm_log
 from bms_runtime.daemon.config import PackConfig, StorageConfig
-from bms_runtime.daemon.state import FAILED, STOPPED, WAITING, State, new_state, without_live_values
+from bms_runtime.daemon.state import (
+    FAILED,
+    LINK_LOST,
+    STOPPED,
+    WAITING,
+    State,
+    new_state,
+    with_alarms_of,
+    without_live_values,
+)
 from bms_runtime.daemon.storage.history import Averager, Cycle
 from bms_runtime.daemon.storage.pack_state import PackState
 from bms_runtime.daemon.storage.store import Store
+from bms_runtime.diagnostics.report import CellHealth
 from bms_runtime.estimate import Estimate
 from bms_runtime.pipeline import Pipeline
+from bms_runtime.power.ratings import Ratings
 
 _IDLE_PUBLISH_S = 1.0
-_CYCLE_SAVE_WAIT_S = 1.0
-_WAKING_S = 15.0  # A BMS that wakes sends its codes for "not available" first.
+_SAVE_WAIT_S = 1.0
+_LOCK_WAIT_S = 10.0
+_LATCHED = "thermal_event"
 _log = logging.getLogger(__name__)
+
+
+class Frozen(NamedTuple):
+    cell: Cell
+    ratings: Ratings
+    pipeline: Pipeline
+    state: State
 
 
 class Pack:
@@ -38,12 +61,10 @@ class Pack:
         self.publish: Callable[[State], None] = lambda _: None
         self.notes: dict[str, list[str]] = {}  # Warnings, by who has them.
         self._kept = kept
-        self._alarms = Alarms()
         self._averager = Averager(storage.history_every_s)
         self._lock = threading.Lock()
         self._save_every_s = storage.save_every_s
         self._heard_s: float | None = None
-        self._wakes_s: float | None = None
         self._started_s = clock.monotonic_s()
         self._saved_s = self._started_s
         self._published_s = self._started_s
@@ -52,6 +73,7 @@ class Pack:
         self._failures = 0
         self._told: set[str] = set()
         self._state = without_live_values(self._compose(kept.estimator.lasting_estimate()), WAITING)
+        self._noted: list[str] = self._state["alarms"]  # As the history has them.
 
     @property
     def time_s(self) -> float:
@@ -65,16 +87,15 @@ class Pack:
         return self._dressed(without_live_values(state, LINK_LOST) if lost else state, lost)
 
     def _dressed(self, state: State, lost: bool) -> State:
-        raised = self._alarms.raised | ({LINK_LOST} if lost else set())
         warnings = [text for texts in list(self.notes.values()) for text in texts] + self._kept.cell.warnings
         return state | {
             "link_age_s": None if self._heard_s is None else clock.monotonic_s() - self._heard_s,
-            "alarms": [name for name in ALARMS if name in raised],
+            "alarms": [LINK_LOST] * lost + state["alarms"],
             "warnings": warnings + ([self.store.problem] if self.store.problem else []),
         }
 
-    def take(self, reading: Reading, age_s: float) -> None:
-        """The reading has a voltage and a current, which were measured `age_s` ago."""
+    def take(self, reading: Reading, age_s: float | None) -> None:
+        """Its voltage and current were measured `age_s` ago. None says that it lacks one of them."""
         with self._lock:
             try:
                 self._take(reading, age_s)
@@ -93,54 +114,96 @@ class Pack:
             except Exception:
                 self._recover()
 
-    def _take(self, reading: Reading, age_s: float) -> None:
+    def acknowledge(self) -> State:
+        """Someone has seen to the pack."""
+        with self._locked():
+            estimator = self._kept.estimator
+            state = self.state()
+            events = [alarm_log.event(name, alarm_log.ACKNOWLEDGED, state, self.time_s) for name in state["alarms"]]
+            self.store.add_events(events)
+            estimator.acknowledge()
+            self._state = with_alarms_of(self._state, estimator.lasting_estimate(), estimator.sensed)
+            self._note_alarms(self.state())
+            self._save(wait_s=_SAVE_WAIT_S)
+            self._announce(self.state())
+            return self.state()
+
+    def _take(self, reading: Reading, age_s: float | None) -> None:
         estimator = self._kept.estimator
+        timeline = self._kept.timeline
+        if timeline.has_seen(reading):
+            return
         now_s = clock.monotonic_s()
-        tick = self._kept.timeline.place(reading, self.stale_s, self._heard_s and now_s - self._heard_s)
-        if tick is None:
+        tick = None if age_s is None else timeline.place(reading, self.stale_s, self._heard_s and now_s - self._heard_s)
+        if tick is None or age_s is None:
+            self._overhear(reading._replace(time_s=timeline.time_s if timeline.repeats(reading) else math.nan))
             return
         if tick.silence_s:
             estimator.note_silence(tick.silence_s)
-            self._alarms.interrupt()
         estimate = estimator.step(reading._replace(time_s=tick.time_s))
-        measured = estimator.measurement
-        if tick.silence_s or self._wakes_s is None:
-            self._wakes_s = tick.time_s + _WAKING_S
-        if measured:
-            self._wakes_s = min(self._wakes_s, tick.time_s)
-            found = conditions(measured, estimate, estimator.ratings)
-        else:
-            found = {IMPLAUSIBLE: tick.time_s > self._wakes_s}
-        self._alarms.update(tick.time_s, found, estimator.ratings)
         cycle = self._kept.new_cycle(estimate)
-        self._unsaved = True
         state = self._compose(estimate)
-        if measured:
+        if estimator.measurement:
             self.store.add(self._averager.add(state, bool(tick.silence_s) or status.AFTER_GAP in estimate.status))
-        if cycle or self.store.crowded:  # A cycle is on the disk before anyone hears of it.
-            self._save(cycle)
+        dressed = self._dressed(state, lost=False) | {"link_age_s": age_s}
+        self._keep(dressed, cycle)
         self._state = state
         self._heard_s = now_s - age_s
         self._failures = 0
-        self._announce(self._dressed(state, lost=False))
+        self._announce(dressed)
+
+    def _overhear(self, reading: Reading) -> None:
+        """A reading that cannot be placed in time, or lacks a voltage or a current, is still news for the alarms."""
+        estimator = self._kept.estimator
+        before = self._state
+        self._state = with_alarms_of(before, estimator.step(reading), estimator.sensed)
+        if self._state["alarms"] != before["alarms"]:
+            self._keep(self.state(), None)
+            self._announce(self.state())
+
+    def _keep(self, state: State, cycle: Cycle | None) -> None:
+        """A cycle or a thermal event is on the disk before anyone hears of it."""
+        latched = _LATCHED in state["alarms"] and _LATCHED not in self._noted
+        self._note_alarms(state)
+        self._unsaved = True
+        if cycle or latched or self.store.crowded:
+            self._save(cycle, _SAVE_WAIT_S if cycle or latched else 0.0)
+
+    def _note_alarms(self, state: State) -> None:
+        if state["alarms"] != self._noted:
+            self.store.add_events(alarm_log.changes(self._noted, state, self.time_s))
+            self._noted = state["alarms"]
+            self._unsaved = True
 
     def _compose(self, estimate: Estimate) -> State:
         estimator = self._kept.estimator
-        return new_state(self.config.name, self.id, estimate, estimator.measurement) | {
+        return new_state(self.config.name, self.id, estimate, estimator.sensed, estimator.measurement) | {
             "sensor_offset_a": estimator.pipeline.soc.offset_c_rate * estimator.cell.pack_capacity_ah,
             "finished_cycles": self._kept.finished_cycles,
             "backend": estimator.cell.backend,
         }
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """For the threads that serve all packs, which one that is stuck must not hold."""
+        if not self._lock.acquire(timeout=_LOCK_WAIT_S):
+            raise InputError(f"The estimator of {self.config.name} is stuck. Restart the daemon.")
+        try:
+            yield
+        finally:
+            self._lock.release()
 
     def _recover(self) -> None:
         """Go back to the last checkpoint, as the failed step may have left the estimator half changed."""
         if not self._failures:
             _log.exception("%s: the estimator failed, and resumes from its last checkpoint.", self.config.name)
         self._failures += 1
-        timeline = self._kept.timeline
-        self._kept = PackState(self.config, self._kept.cell, self._saved)
-        self._kept.go_on_from(timeline)
-        self._state = without_live_values(self._state, FAILED)
+        failed = self._kept
+        self._kept = PackState(self.config, failed.cell, self._saved)
+        self._kept.go_on_from(failed)
+        self._state = without_live_values(
+            with_alarms_of(self._state, self._kept.estimator.lasting_estimate(), failed.estimator.sensed), FAILED
+        )
         self._announce(self.state())
 
     def tick(self) -> None:
@@ -153,17 +216,19 @@ class Pack:
             due = now_s - self._published_s >= _IDLE_PUBLISH_S and (lost or self._heard_s is None)
             if due or (locked and lost and LINK_LOST not in self._told):
                 self._announce(state)
+            if locked:
+                self._note_alarms(state)
             if locked and (self._unsaved or self.store.problem) and now_s - self._saved_s >= self._save_every_s:
                 self._save()
         finally:
             if locked:
                 self._lock.release()
 
-    def _save(self, cycle: Cycle | None = None) -> None:
+    def _save(self, cycle: Cycle | None = None, wait_s: float = 0.0) -> None:
         self._saved = self._kept.checkpoint()
         self._saved_s = clock.monotonic_s()
         self._unsaved = False
-        self.store.save(msgspec.json.encode(self._saved), cycle, _CYCLE_SAVE_WAIT_S if cycle else 0.0)
+        self.store.save(msgspec.json.encode(self._saved), cycle, wait_s)
 
     def _announce(self, state: State) -> None:
         self._published_s = clock.monotonic_s()
@@ -175,14 +240,19 @@ class Pack:
         self._told = news
         self.publish(state)
 
-    def frozen(self) -> tuple[Cell, Pipeline, State]:
+    def frozen(self) -> Frozen:
         """A copy to ask slow questions of, without holding up the pack."""
-        with self._lock:
-            return self._kept.estimator.cell, copy.deepcopy(self._kept.estimator.pipeline), self.state()
+        with self._locked():
+            estimator = self._kept.estimator
+            return Frozen(estimator.cell, estimator.ratings, copy.deepcopy(estimator.pipeline), self.state())
+
+    def cell_report(self) -> list[CellHealth]:
+        with self._locked():
+            return self._kept.estimator.cell_report()
 
     def reconfigure(self, config: PackConfig, cell: Cell) -> None:
         """Raises, and changes nothing, unless what was learned can be carried over."""
-        with self._lock:
+        with self._locked():
             self._kept = PackState(config, cell, self._kept.checkpoint())
             self.config = config
             self._save()
@@ -190,6 +260,6 @@ class Pack:
     def finish(self) -> None:
         if self._lock.acquire(timeout=2):  # And kept, so that no reading follows the last checkpoint.
             self.store.add(self._averager.flush())
-            if self._heard_s is not None:
+            if self._heard_s is not None or self._unsaved:
                 self._save()
         self.publish(self._dressed(without_live_values(self._state, STOPPED), lost=False))

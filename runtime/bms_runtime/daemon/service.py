@@ -20,6 +20,7 @@ from bms_runtime.daemon.outputs.health import OUTPUTS
 from bms_runtime.daemon.outputs.json_lines import JsonLines
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.reload import reload
+from bms_runtime.daemon.requests import take_request
 from bms_runtime.daemon.secrets import DiscreetNotes, Secrets
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
@@ -163,6 +164,8 @@ def _tick(packs: list[Pack], feeds: list[Feeds], outputs: list[Output]) -> None:
     _note_troubles(packs, outputs)
     for pack in packs:
         try:
+            if take_request(pack.store.folder):
+                pack.acknowledge()
             pack.tick()
             pack.notes["tick"] = []
         except Exception as error:

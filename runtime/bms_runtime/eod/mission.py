@@ -1,18 +1,13 @@
-"""Whether a pack will finish a planned mission."""
+"""A planned mission."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
 from bms_bridge import InputError
 from bms_bridge.settings import Finite, Positive, Settings
-from bms_runtime.cell.cell import Cell
-from bms_runtime.eod.forecast_state import ForecastState
-from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.plan import LoadPlan
-from bms_runtime.eod.simulate import simulate
-from bms_runtime.estimate import Band
 
 
 class Mission(Settings):
@@ -34,35 +29,14 @@ class Mission(Settings):
     def end_s(self) -> float:
         return self.duration_s or self.time_s[-1]
 
+    @property
+    def loads(self) -> tuple[list[float], bool]:
+        """Its values, and whether they are powers."""
+        return self.current_a or self.power_w or [], self.current_a is None
+
     def plan(self, now_s: float) -> LoadPlan:
         """The mission from that time, followed by its mean load."""
         time_s = np.array([*self.time_s, self.end_s])
         load = np.array(self.current_a or self.power_w)
         mean = load.clip(max=0) @ np.diff(time_s) / self.end_s or load.min()
         return LoadPlan(now_s + time_s, **{"current_a" if self.current_a else "power_w": np.append(load, mean)})
-
-
-def judge_mission(cell: Cell, start: ForecastState | None, mission: Mission, status: str) -> dict[str, Any]:
-    """The margin is how long the mission's mean load could go on after its end; or, if negative, how early it stops.
-
-    With no `start` the verdict is unknown, and `status` says why.
-    """
-    band = Band(note=status)
-    verdict = "unknown"
-    if start and (simulation := simulate(start, mission.plan(start.signals.time_s), cell.series, cell.parallel)):
-        band = forecast_end(cell, simulation).band
-        lasts = sum(end_s is None or end_s >= mission.end_s for end_s in band.quantiles)
-        verdict = ("no", "unlikely", "likely", "yes")[lasts]
-    low_s, margin_s, high_s = (None if end_s is None else end_s - mission.end_s for end_s in band.quantiles)
-    return {
-        "finishes": verdict,
-        "duration_s": mission.end_s,
-        "margin_s": margin_s,
-        "margin_lo_s": low_s,
-        "margin_hi_s": high_s,
-        "eod_s": band.value,
-        "eod_lo_s": band.low,
-        "eod_hi_s": band.high,
-        "eod_method": band.method,
-        "status": band.note or "ok",
-    }

@@ -73,18 +73,11 @@ class LivePower:
     def safe_currents_a(
         self, cell: Cell, ratings: Ratings, signals: Signals, ekf: Ekf, measured: Measurement, soc: Band
     ) -> tuple[float, float]:
-        """The pack's charge and discharge currents. `soc` must be known."""
+        """The charge and discharge currents that the voltage limits and the ratings allow. `soc` must be known."""
         shares = self.shares
         # The spread of the cells can change at any reading, and the weakest one's voltage does not show it.
-        if shares is None or measured.cells_v or not shares.serves(ratings, signals):
+        if shares is None or measured.cells or not shares.serves(ratings, signals):
             assert soc.low is not None and soc.high is not None
             shares = SafeShares.of(cell, ratings, signals, ekf, soc.low, soc.high)
             self.shares = shares
-        charge_a = shares.charge * ratings.max_charge_a
-        discharge_a = shares.discharge * ratings.max_discharge_a
-        for probe_c in measured.temperatures_c:
-            if not ratings.charge_range_c[0] <= probe_c <= ratings.charge_range_c[1]:
-                charge_a = 0.0
-            if not ratings.discharge_range_c[0] <= probe_c <= ratings.discharge_range_c[1]:
-                discharge_a = 0.0
-        return charge_a, discharge_a
+        return shares.charge * ratings.max_charge_a, shares.discharge * ratings.max_discharge_a

@@ -122,13 +122,15 @@ class SafeShares:
         """Each is judged at the end of the SoC band that is nearer its limit."""
         pulse = Pulse(cell.profile, ekf, signals.cell_c)
         one_c_a = cell.pack_capacity_ah
-        low_v = signals.voltage_v
+        low_v = signals.lowest_cell_v
         high_v = signals.highest_cell_v
         top_v = min(ratings.max_cell_v, max(cell.profile.full_v, high_v))
         charge, charge_spare_v = pulse.safe_share(high_soc, ratings.max_charge_a / one_c_a, top_v - high_v)
         discharge, spare_v = pulse.safe_share(low_soc, -ratings.max_discharge_a / one_c_a, low_v - ratings.min_cell_v)
         slack_v = tuning.SLACK_SHARE * min(charge_spare_v, spare_v)
-        return SafeShares(charge, discharge, ratings.electrical, signals.elapsed_s, low_v, signals.c_rate, slack_v)
+        return SafeShares(
+            charge, discharge, ratings.electrical, signals.elapsed_s, signals.voltage_v, signals.c_rate, slack_v
+        )
 
     def serves(self, ratings: Ratings, signals: Signals) -> bool:
         moved_v = abs(signals.voltage_v - self.cell_v)

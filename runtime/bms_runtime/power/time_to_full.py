@@ -29,7 +29,7 @@ class ChargeForecast:
         c_rates = c_rate * (min(tuning.FULL_TAPER_C_RATE, c_rate) / c_rate) ** _TAPER
         charging = EcmState(c_rates, c_rates, c_rates, c_rates, 1.0)
         cell_v = ekf.voltage_v(profile, soc + _SHARES * (1 - soc), charging, signals.cell_c)
-        top_v = profile.full_v - signals.spread.below_v - signals.spread.above_v
+        top_v = profile.full_v - (signals.highest_cell_v - signals.voltage_v)
         allowed_c_rates = (c_rates * (cell_v <= top_v)).max(axis=0)
         step_charge = (1 - soc) / len(_SHARES) * ekf.capacity(profile)
         left_s = float((step_charge * 3600 / allowed_c_rates[allowed_c_rates > 0]).sum())

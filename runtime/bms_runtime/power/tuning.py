@@ -4,6 +4,12 @@
 DISCHARGE_C_RATE = 3.0
 CHARGE_C_RATE = 1.0
 OVER_FULL_V = 0.05
+OVER_RATING = 1.02  # A charger that is set to the limit is fine.
+CHARGING_SHARE = 0.02  # Of the charge rating. Less is a sensor's offset.
+
+# A mission's heat, in three packs: light and boxed in, usual, and heavy in moving air. Nothing here is learned.
+# Each has its heat capacity in J/K per Ah of a cell, and its time constant of cooling in seconds.
+THERMAL_PACKS = ((15.0, 7200.0), (19.0, 2400.0), (28.0, 600.0))
 
 # State of power.
 PULSE_S = 10.0

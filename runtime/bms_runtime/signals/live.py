@@ -13,6 +13,7 @@ from bms_runtime.signals.clock import Clock
 from bms_runtime.signals.load_statistics import LoadStatistics
 from bms_runtime.signals.measurement import CellSpread, Measurement
 from bms_runtime.signals.plausibility import is_spike, range_fault, sign_agreement
+from bms_runtime.signals.sensed import Sensed
 from bms_runtime.signals.sensor_faults import CellModel, StuckVoltage, UnseenDrain, WildCurrent
 
 
@@ -34,6 +35,7 @@ class Screening:
     was_stuck: bool = False  # Since the last good sample.
     drain: UnseenDrain = field(default_factory=UnseenDrain)
     rejected: int = 0  # Samples in a row.
+    repeated: int = 0  # Likewise, of those whose time did not advance.
 
 
 @dataclass(slots=True)
@@ -44,7 +46,7 @@ class Signals:
     load: LoadStatistics = field(default_factory=LoadStatistics)
     sign_agreement: float = 0.0
     elapsed_s: float = 0.0  # Without the gaps.
-    # Of the last good sample: the weakest cell's voltage, and the current as the sensor read it.
+    # Of the last good sample: the followed cell's voltage, and the current as the sensor read it.
     voltage_v: float = 0.0
     c_rate: float = 0.0
     temperature_c: float | None = None
@@ -61,7 +63,20 @@ class Signals:
 
     @property
     def highest_cell_v(self) -> float:
-        return self.voltage_v + self.spread.below_v + self.spread.above_v
+        return self.mean_cell_v + self.spread.above_v
+
+    @property
+    def fullest_cell_v(self) -> float:
+        """The highest cell's voltage, less what may be only scatter."""
+        return self.mean_cell_v + max(self.spread.above_v - tuning.SCATTER_V, 0.0) * self.spread.own_mean
+
+    @property
+    def lowest_cell_v(self) -> float:
+        return self.mean_cell_v - self.spread.below_v
+
+    @property
+    def mean_cell_v(self) -> float:
+        return self.voltage_v + self.spread.followed_v if self.spread.below_v else self.voltage_v
 
     @property
     def reversed(self) -> bool:
@@ -71,21 +86,21 @@ class Signals:
     @property
     def live(self) -> bool:
         """Whether the last good sample is recent enough to report on."""
-        return self.screening.rejected <= tuning.HELD_SAMPLES
+        return self.screening.rejected <= tuning.HELD_SAMPLES and self.screening.repeated <= tuning.HELD_REPEATS
 
     @property
     def weak_cell(self) -> bool:
-        return self.spread.below_v > tuning.WEAK_CELL_V
+        return (self.spread.apart_v or 0.0) > tuning.WEAK_CELL_V
 
-    def measure(self, sample: Sample | Reading, series: int) -> Measurement | str:
+    def measure(self, sample: Sample | Reading, sensed: Sensed, series: int) -> Measurement | str:
         """Return the measurement, or the status that says why there is none."""
-        return self.spread.measure(sample, series)
+        return self.spread.measure(sample, sensed, series)
 
     def check(self, cell: Cell, model: CellModel, measured: Measurement) -> str | None:
         """Return the status that says why this measurement must be left out, if it must."""
         profile = cell.profile
         screening = self.screening
-        voltage_v = measured.low_cell_v
+        voltage_v = measured.cell_v
         c_rate = measured.current_a / cell.parallel / profile.nominal_capacity_ah
         if fault := range_fault(profile, voltage_v, c_rate) or self.clock.check(measured.time_s):
             return fault
@@ -107,7 +122,10 @@ class Signals:
         return status.SPIKE if screening.held_spike else None
 
     def reject(self, why: str) -> None:
-        self.screening.rejected += why != status.TIME_REPEATED
+        if why == status.TIME_REPEATED:
+            self.screening.repeated += 1
+        else:
+            self.screening.rejected += 1
 
     def take(self, cell: Cell, measured: Measurement) -> Step:
         """Move on to a measurement that has passed `check`."""
@@ -115,13 +133,14 @@ class Signals:
         c_rate = measured.current_a / cell.parallel / cell.profile.nominal_capacity_ah
         dt_s, gap = self.clock.advance(measured.time_s, self.c_rate, c_rate)
         if dt_s <= tuning.SURE_STEP_S:
-            step_v = measured.low_cell_v - self.voltage_v
+            step_v = measured.cell_v - self.voltage_v
             self.sign_agreement = sign_agreement(self.sign_agreement, step_v, c_rate - self.c_rate)
-        self.voltage_v = measured.low_cell_v
+        self.voltage_v = measured.cell_v
         self.c_rate = c_rate
         if measured.temperatures_c or gap:
             self.temperature_c = measured.temperature_c
         screening.rejected = 0
+        screening.repeated = 0
         screening.was_stuck = False
         if gap:  # What the voltage did across it is for the EKF's restart to explain.
             screening.drain = UnseenDrain()

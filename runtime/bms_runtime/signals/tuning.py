@@ -8,6 +8,9 @@ SLEEP_CHARGE = 0.003  # That limit, where the step is
 SLEEP_STEPS = 5.0  # over this many usual ones,
 STEADY_SHARE = 0.1  # and the current has changed by more than this share.
 FIRST_USUAL_STEP_S = 120.0
+LATEST_S = 1e11  # No clock in seconds reads more.
+LEAP_S = 40 * 86_400.0  # A longer step counts only once the next sample has borne it out.
+NEW_CLOCK_S = 10 * 365 * 86_400.0  # A longer one is a clock that has been set, and no time that has passed.
 NEW_CLOCK_SAMPLES = 3  # More rising times than this behind the clock mean that it was reset.
 
 # Single samples.
@@ -18,6 +21,8 @@ TEMPERATURE_RANGE_C = (-50.0, 100.0)
 SPIKE_V = 0.3
 SPIKE_C_RATE = 2.0
 HELD_SAMPLES = 3  # SoC and EoD outlast a glitch, but not a dead sensor.
+HELD_REPEATS = 100  # A logger may stamp that many rows with one second.
+SAME_MEAN_SHARE = 0.05  # Within this, the cells' mean voltage agrees with the pack's.
 
 # The current's sign is judged on steps of at least this size.
 SIGN_STEP_C_RATE = 0.2
@@ -35,7 +40,12 @@ RELAXED_AFTER_LOAD_S = 1800.0
 RELAXED_AFTER_CHARGE_S = 4 * 3600.0  # After a charge the voltage falls anyway, for hours.
 DRAIN_V = 0.006
 DRAIN_C_RATE = 0.02  # The load that a sensor's dead band may hide.
+
+# The lowest cell is followed in part once it stands apart by this much, and wholly at twice that.
+APART_V = 0.015
 WEAK_CELL_V = 0.02
+SPREAD_GAIN = 0.03
+SCATTER_V = 0.08  # What a cell lies further than this from the mean counts at once, as at the end of a discharge.
 
 # The load.
 REST_C_RATE = 0.012

@@ -19,6 +19,7 @@ _RECORD_1 = (
     "cycles soh resistance_ohm temperature_c discharge_c_rate charge_c_rate efficiency relaxation_drop_v clock_s"
 )
 _SPAN_1 = f"length_s voltage_v {_ECM_1} c_rate_squared swing_squared swing_by_voltage swing_by_fast"
+_LATEST_S_1 = 1e11
 # Version 1 kept resistance as a ratio to the profile's. These are those that it gave a cell known by its chemistry.
 BORROWED_PULSE_V_PER_C_1 = {"nmc": 0.041695, "nca": 0.0517625, "lco": 0.1316905, "lfp": 0.0768719}
 
@@ -65,7 +66,9 @@ def _from_1(old: Document) -> Document:
         "usual_idle": _renamed(idle.pop("usual"), reading_c_rate="reading_c"),
         "rival_idle": _renamed(idle.pop("rival"), reading_c_rate="reading_c"),
         **_take(gate, "sign_agreement"),
-        "cell_spread": {"below_v": 0.0, "above_v": 0.0},  # Only the daemon knew the cells, and kept this itself.
+        # Only the daemon knew the cells, and kept this itself.
+        "cell_spread": {"below_v": 0.0, "above_v": 0.0, "apart_v": None, "own_mean": False},
+        "cells": None,
         "soh": _take(health, "variance step_sigma", value="soh"),
         "pooled_soh": None,
         "usual_load": _named(health.pop("usual"), _LOAD_1),
@@ -104,12 +107,38 @@ def _from_1(old: Document) -> Document:
         },
         "countdown": _renamed(old.pop("eod"), unplanned_c_rate="unplanned_c", pace_c_rate="pace_c"),
         "power": {"curve": None, "charge": None, "shares": None},  # The next sample works these out.
+        "block": None,
+        "alarms": _no_alarms(),
     }
+    _mend_wild_time_1(learned, under_way["signals"]["clock"])
     countdown = under_way["countdown"]
     countdown["forecast"] = _named(countdown["forecast"], "low value high method note")
     kept = _take(old, "format_version pack")
     _check_empty(old, tracker, gate, ekf, health, rls, trace)
     return kept | {"basis": None, "learned": learned, "under_way": under_way}
+
+
+def _no_alarms() -> Document:
+    """Version 1 kept none over a restart."""
+    unread = {"low": None, "high": None, "expected": 0, "missing": 0, "usual_missing": 0, "runs": 0}
+    thermal = {"usual_c": None, "last_c": None, "unread_s": 0, "recent_v": None, "rising": 0, "collapsed": 0}
+    return {
+        "sensors": dict.fromkeys(("mean_v", "cells_v", "current_a", "probes_c"), unread) | {"thermal": thermal},
+        "flags": {"standing": []},
+        "debounce": {"raised": 0, "changing_s": {}},
+        **{"present": 0, "time_s": None, "dt_s": 0, "waking_s": 15.0},
+    }
+
+
+def _mend_wild_time_1(learned: Document, clock: Document) -> None:
+    """Version 1 took any timestamp, and one wild one left its clocks too large to advance."""
+    if learned["age_s"] > _LATEST_S_1:
+        for record in learned["health_record"]:
+            if (record["clock_s"] or 0) > _LATEST_S_1:
+                record["clock_s"] = None
+        learned["age_s"] = max((record["clock_s"] or 0 for record in learned["health_record"]), default=0)
+    if abs(clock["time_s"] or 0) > _LATEST_S_1:
+        clock["time_s"] = None
 
 
 def _past_discharge_1(old: Document) -> Document:
@@ -141,8 +170,8 @@ def _signals_1(tracker: Document, gate: Document, rejected: int) -> Document:
     drain = {"idle_s": None, "charged_last": False, "highest_v": 0, "smooth_v": 0, "soc_sigma": 0}
     screening = {"wild": {"held": 0}, "stuck": stuck, "was_stuck": False, "drain": drain, "rejected": rejected}
     return {
-        "clock": _take(gate, "time_s behind behind_s new_log interrupted") | {"usual_step_s": 120.0},
-        "screening": screening | _take(gate, "held_spike"),
+        "clock": _take(gate, "time_s behind behind_s new_log interrupted") | {"usual_step_s": 120.0, "leap_s": None},
+        "screening": screening | {"repeated": 0} | _take(gate, "held_spike"),
         "load": load,
         **_take(tracker, "elapsed_s temperature_c"),
         **_take(gate, "voltage_v", c_rate="rate_c"),

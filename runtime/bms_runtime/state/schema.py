@@ -17,6 +17,7 @@ STATE_VERSION = 2
 _Positive = Annotated[float, msgspec.Meta(gt=0)]
 _NotNegative = Annotated[float, msgspec.Meta(ge=0)]
 _Count = Annotated[int, msgspec.Meta(ge=0)]
+_Bits = Annotated[int, msgspec.Meta(ge=0, lt=1 << 16)]
 
 
 class Stored(msgspec.Struct, forbid_unknown_fields=True):
@@ -50,6 +51,8 @@ class IdleLevel(Stored):
 class CellSpread(Stored):
     below_v: float
     above_v: float
+    apart_v: float | None
+    own_mean: bool
 
 
 class OperatingPoint(Stored):
@@ -149,6 +152,27 @@ class PooledSoh(Stored):
     scale: _Positive
 
 
+class Finding(Stored):
+    drifting: bool
+    imbalanced: bool
+    cell: _Count | None
+    cause: str | None
+    cost: float | None
+    imbalance: float | None
+
+
+class Cells(Stored):
+    """A row per cell: its states in the order of `names`, and the upper triangle of their covariance."""
+
+    names: list[str]
+    mean: Array
+    covariance: Array
+    soc: float
+    numbered: bool
+    since_s: _NotNegative
+    finding: Finding
+
+
 class Learned(Stored):
     pulse_v_per_c: _Positive | None  # Of the circuit that the EKF's resistance is a ratio to. None in version 1.
     cycles: _NotNegative
@@ -159,6 +183,7 @@ class Learned(Stored):
     rival_idle: IdleLevel
     sign_agreement: float
     cell_spread: CellSpread
+    cells: Cells | None  # None until cells' voltages have been seen.
     soh: Soh
     pooled_soh: PooledSoh | None
     measured_cycles: float | None
@@ -176,6 +201,7 @@ class Clock(Stored):
     time_s: float | None
     behind: _Count
     behind_s: float
+    leap_s: float | None
     new_log: bool
     interrupted: bool
     usual_step_s: _Positive
@@ -210,6 +236,7 @@ class Screening(Stored):
     was_stuck: bool
     drain: UnseenDrain
     rejected: _Count
+    repeated: _Count
 
 
 class SmallCurrent(Stored):
@@ -573,6 +600,66 @@ class Power(Stored):
     charge: ChargeForecast | None
 
 
+class Block(Stored):
+    apart_v: Array
+    squares_v2: Array
+    lacking: Array
+    samples: _Count
+    span_s: _NotNegative
+    mean_v: float
+    soc: float
+    c_rate: float
+    slow_c_rate: float
+    hysteresis: float
+
+
+class Extremes(Stored):
+    low: float | None
+    high: float | None
+    expected: _Count
+    missing: _Count
+    usual_missing: _NotNegative
+    runs: _Count
+
+
+class ThermalWatch(Stored):
+    usual_c: float | None
+    last_c: float | None
+    unread_s: _NotNegative
+    recent_v: float | None
+    rising: _Count
+    collapsed: _Count
+
+
+class BmsFlags(Stored):
+    standing: list[str]
+
+
+class Debounce(Stored):
+    raised: _Bits
+    changing_s: dict[_Bits, float]
+
+
+class Sensors(Stored):
+    mean_v: Extremes
+    cells_v: Extremes
+    current_a: Extremes
+    probes_c: Extremes
+    thermal: ThermalWatch
+
+
+class Alarms(Stored):
+    """A set of alarms has the bits that it has on CAN."""
+
+    sensors: Sensors
+    flags: BmsFlags
+    debounce: Debounce
+    present: _Bits
+    time_s: float | None
+    dt_s: _NotNegative
+    waking_s: float
+
+
 class UnderWay(Stored):
     signals: Signals
     counting: Counting
@@ -584,6 +671,8 @@ class UnderWay(Stored):
     logging: Logging
     countdown: Countdown
     power: Power
+    block: Block | None
+    alarms: Alarms
 
 
 class State(Stored):

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from bms_bridge import InputError
+from bms_runtime.alarms.live import LiveAlarms
 from bms_runtime.cell.cell import Cell
 from bms_runtime.eod.discharge_log import BLOCK_COLUMNS, DischargeLog, DischargeRecord
 from bms_runtime.eod.live import Countdown, LiveEod
@@ -27,6 +28,7 @@ from bms_runtime.soh.pooled import PooledSoh
 from bms_runtime.soh.qv import QvCurve
 from bms_runtime.state import schema
 from bms_runtime.state.copying import check_names, stored, working
+from bms_runtime.state.diagnostics import diagnostics_of, learned_cells
 from bms_runtime.state.learner import learned_cell, learner_of, learning
 from bms_runtime.state.migrations import BORROWED_PULSE_V_PER_C_1, MIGRATIONS
 from bms_runtime.util.arrays import Array
@@ -107,6 +109,7 @@ def _learned(cell: Cell, pipeline: Pipeline) -> schema.Learned:
         rival_idle=stored(schema.IdleLevel, soc.idle.rival),
         sign_agreement=pipeline.signals.sign_agreement,
         cell_spread=stored(schema.CellSpread, pipeline.signals.spread),
+        cells=learned_cells(pipeline.diagnostics),
         soh=schema.Soh(health.soh, health.variance, health.step_sigma),
         pooled_soh=stored(schema.PooledSoh, pipeline.soh.pooled) if pipeline.soh.pooled else None,
         measured_cycles=pipeline.soh.measured_cycles,
@@ -130,6 +133,8 @@ def _under_way(pipeline: Pipeline) -> schema.UnderWay:
         logging=stored(schema.Logging, pipeline.eod.log),
         countdown=stored(schema.Countdown, pipeline.eod.countdown),
         power=stored(schema.Power, pipeline.power),
+        block=stored(schema.Block, pipeline.diagnostics.block) if pipeline.diagnostics.block else None,
+        alarms=stored(schema.Alarms, pipeline.alarms),
     )
 
 
@@ -157,6 +162,8 @@ def _pipeline(learned: schema.Learned, under_way: schema.UnderWay, prior: CellPr
             countdown=working(Countdown, under_way.countdown),
         ),
         power=working(LivePower, under_way.power),
+        diagnostics=diagnostics_of(learned.cells, under_way.block),
+        alarms=working(LiveAlarms, under_way.alarms),
     )
 
 

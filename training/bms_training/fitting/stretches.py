@@ -53,7 +53,7 @@ def stretches_of(
             tables.append([])
         agreement += estimator.pipeline.signals.sign_agreement
         cell_a = measured.current_a / parallel
-        tables[-1].append((measured.time_s, measured.low_cell_v, cell_a, measured.temperature_c, None))
+        tables[-1].append((measured.time_s, measured.cell_v, cell_a, measured.temperature_c, None))
     kept = sum(map(len, tables))
     if faults.total() > kept:
         why = status.MEANINGS[faults.most_common(1)[0][0]].split(";")[0]

@@ -14,6 +14,7 @@ from bms_hil.experiments.service import ServiceLog, random_service
 from bms_runtime.cell.cell import Cell
 from bms_runtime.loading import load_cell
 from bms_runtime.pipeline import Pipeline
+from bms_runtime.signals.sensed import sense
 from bms_runtime.soc.learning.learned_cell import LearnedCell
 from bms_runtime.util.arrays import QUANTILES, Array
 from bms_training.data.cells import SOC_CELLS
@@ -97,7 +98,7 @@ def _bands(cell: Cell, samples: list[Sample]) -> Array:
     pipeline = Pipeline.new(learned)
     rows = []
     for sample in samples:
-        measured = pipeline.signals.measure(sample, cell.series)
+        measured = pipeline.signals.measure(sample, sense(sample, None), cell.series)
         if not isinstance(measured, str):
             pipeline.step(learned, measured, use_bms_soc=False)
         soc = pipeline.soc.band(learned, pipeline.signals).quantiles if pipeline.soc.started else (None,) * 3

@@ -81,7 +81,7 @@ def _learn(start: Cell, logs: dict[Path, list[Sample]]) -> tuple[CellProfile, Ce
             if trial and (measured := estimator.measurement):
                 cell_a = measured.current_a / start.parallel
                 gap = status.AFTER_GAP in codes
-                rows.append((measured.time_s, measured.low_cell_v, cell_a, measured.temperature_c, None, gap))
+                rows.append((measured.time_s, measured.cell_v, cell_a, measured.temperature_c, None, gap))
         if rows:
             *columns, after_gap = np.array(rows, float).T
             windows += cut_windows(log, Run(*columns), after_gap > 0, start.profile.nominal_capacity_ah)

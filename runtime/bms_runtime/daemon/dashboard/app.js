@@ -11,13 +11,21 @@ const ALARMS = {
   temperature_high: "The pack is too hot",
   time_to_go_low: "The time to go is short",
   implausible: "The measurements are not plausible",
+  sensor_fault: "A sensor has vanished, or has no reading",
+  bms_protection: "The BMS's own protection has tripped",
+  switch_open: "The BMS has switched discharging off",
+  cell_imbalance: "The cells need balancing",
+  cell_drifting: "One cell has moved away from the others",
+  thermal_event: "Thermal event: treat the pack as a fire risk",
 };
+const HELD = ["thermal_event", "sensor_fault", "bms_protection", "switch_open"];
 const GAP_S = 1800;
 const byId = (id) => document.getElementById(id);
 const percent = (value) => `${(100 * value).toFixed(1)} %`;
 const amount = (unit) => (value) => `${value.toFixed(Math.abs(value) < 100 ? 2 : 0)} ${unit}`;
 const or = (value, show) => (value == null ? "unknown" : show(value));
-let chartsDue = 0, answered = Date.now();
+const words = (name) => name.replace(/[._]/g, " ");
+let chartsDue = 0, answered = Date.now(), shownId, voltageCurve;
 
 function element(name, text, className = "") {
   return Object.assign(document.createElement(name), { textContent: text, className });
@@ -58,15 +66,19 @@ function showState(state) {
     Voltage: or(state.voltage_v, amount("V")),
     Current: or(state.current_a, amount("A")),
     "Days left": or(state.rul_days, (days) => `${days.toFixed(days < 10 ? 1 : 0)} at the recent use`),
-    Temperature: or(state.temperature_c, (t) => `${t.toFixed(1)} °C`),
+    Temperature: or(state.temperature_max_c, (t) => `${state.temperature_min_c < t ? `${state.temperature_min_c.toFixed(1)} to ` : ""}${t.toFixed(1)} °C`),
     "Energy left": or(state.energy_wh, (e) => `${energy(e)} (${state.energy_lo_wh.toFixed(0)} to ${state.energy_hi_wh.toFixed(0)})`),
     Imbalance: or(state.imbalance_v, (v) => `${(1000 * v).toFixed(0)} mV${weakest}`),
     "Safe 10 s discharge": or(state.max_discharge_a, amount("A")),
     "Safe 10 s charge": or(state.max_charge_a, amount("A")),
     "Equivalent cycles": or(state.cycles, (n) => n.toFixed(1)),
   };
+  if (state.suspect_cell) facts["Suspect cell"] = `${state.suspect_cell}: ${words(state.suspect_cause)}, costs ${amount("Ah")(state.suspect_cost_ah)}`;
+  if (state.bms_flags?.length) facts["The BMS says"] = state.bms_flags.map(words).join(", ");
+  shownId = state.id;
+  byId("acknowledge").hidden = !state.alarms?.some((name) => HELD.includes(name));
   byId("facts").replaceChildren(...Object.entries(facts).flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
-  const alarms = state.id ? state.alarms.map((name) => ALARMS[name] ?? name) : ["The daemon does not answer"];
+  const alarms = state.id ? [...state.alarms].reverse().map((name) => ALARMS[name] ?? name) : ["The daemon does not answer"];
   const items = [...alarms.map((text) => element("li", text, "bad")), ...(state.warnings ?? []).map((text) => element("li", text, "warn"))];
   replaceIfChanged(byId("alarms"), items);
   const live = state.link_age_s != null && !state.alarms.includes("link_lost");
@@ -96,6 +108,14 @@ function showCharge(history) {
   chart(byId("soc"), series, { xLabel: `${unit} before the latest reading`, empty: "No history yet", yRange: [0, 100] });
 }
 
+// The shape is fetched now and then. Its ends are the tile's, so that the page gives one time to go.
+function endingAt(curve, state) {
+  if (!curve || (curve.load === "recent") !== (state.eod_s != null)) return null;
+  if (curve.load !== "recent") return curve;
+  const upTo = (end) => curve.voltage_v.map((_, at) => (end * at) / (curve.voltage_v.length - 1));
+  return { ...curve, time_s: upTo(state.eod_s), time_lo_s: upTo(state.eod_lo_s), time_hi_s: upTo(state.eod_hi_s) };
+}
+
 function showVoltage(curve) {
   const [size, unit] = timeUnit(curve?.time_hi_s.at(-1) ?? 0);
   const along = (name) => pairs(curve[name].map((time) => time / size), curve.voltage_v);
@@ -120,9 +140,9 @@ function showCapacity(cycles, ahead) {
   chart(byId("capacity"), series, { ...options, empty: "Measured once a discharge of 30 % has ended" });
 }
 
-async function get(path) {
+async function get(path, method = "GET") {
   // Built anew, as a browser refuses an address that still holds the password.
-  const response = await fetch(new URL(path, location.origin + location.pathname), { signal: AbortSignal.timeout(4000) });
+  const response = await fetch(new URL(path, location.origin + location.pathname), { method, signal: AbortSignal.timeout(4000) });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
 }
@@ -135,13 +155,15 @@ async function refresh() {
     link.setAttribute("aria-current", pack === state);
     return link;
   }));
+  if (state.id !== shownId || state.soc == null) voltageCurve = null;
   showState(state);
   answered = Date.now();
-  if (state.soc == null) showVoltage(null);
+  showVoltage(endingAt(voltageCurve, state));
   if (performance.now() < chartsDue) return;
   const [history, cycles, forecast] = await Promise.all(["history", "cycles", "forecast"].map((name) => get(`api/packs/${state.id}/${name}`)));
   showCharge(history);
-  showVoltage(forecast.voltage);
+  voltageCurve = forecast.voltage;
+  showVoltage(endingAt(voltageCurve, state));
   showCapacity(cycles, forecast.capacity);
   chartsDue = performance.now() + 3000;
 }
@@ -155,6 +177,7 @@ async function loop() {
   setTimeout(loop, 1000);
 }
 
+byId("acknowledge").addEventListener("click", () => get(`api/packs/${shownId}/acknowledge`, "POST").then(showState, console.error));
 for (const event of ["hashchange", "resize"]) addEventListener(event, () => (chartsDue = 0));
 // A phone that wakes shows the page as it last was.
 document.addEventListener("visibilitychange", () => Date.now() - answered > 5000 && showState({}));

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from bms_runtime.daemon.alarms import ALARMS
+from bms_runtime.alarms.names import ALARMS
 from bms_runtime.daemon.config import MqttConfig, PackConfig, safe_id
 
 # By field: name, unit, device class, factor and decimals.
@@ -18,6 +18,7 @@ _SENSORS = {
     "voltage_v": ("Voltage", "V", "voltage", 1, 2),
     "current_a": ("Current", "A", "current", 1, 2),
     "temperature_c": ("Temperature", "°C", "temperature", 1, 1),
+    "temperature_max_c": ("Hottest probe", "°C", "temperature", 1, 1),
     "imbalance_v": ("Cell imbalance", "mV", "voltage", 1000, 0),
     "max_charge_a": ("Safe charge current", "A", "current", 1, 1),
     "max_discharge_a": ("Safe discharge current", "A", "current", 1, 1),
@@ -43,6 +44,10 @@ def discovery_messages(
             **({"device_class": kind} if kind else {}),
         }
     entities["sensor", "status"] = {"name": "Status", "value_template": "{{ value_json.status[:255] }}"}
+    entities["sensor", "suspect_cell"] = {
+        "name": "Suspect cell",
+        "value_template": "{{ value_json.suspect_cell }}",
+    }
     for alarm in ALARMS:
         entities["binary_sensor", alarm] = {
             "name": alarm.replace("_", " ").capitalize(),

@@ -6,12 +6,14 @@ from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.state import State
 
 OUTPUTS = "outputs"  # The owner, in a pack's notes, of the warnings on outputs that fail.
+_SHOWN = ("link_age_s", "status", "alarms", "warnings", "backend")
 
 
 def _verdict(pack: Pack, state: State) -> dict[str, bool]:
     """A pack is healthy if all of these hold."""
     return {
         "estimating": state["soc"] is not None,
+        "safe": not (state["alarms"] and state["max_charge_a"] == state["max_discharge_a"] == 0),
         "saving": pack.store.problem is None,
         "publishing": not pack.notes.get(OUTPUTS),
     }
@@ -24,5 +26,5 @@ def health(packs: dict[str, Pack]) -> dict[str, Any]:
         state = pack.state()
         verdict = _verdict(pack, state)
         ok = ok and all(verdict.values())
-        reports[pack_id] = verdict | {name: state[name] for name in ("link_age_s", "status", "warnings", "backend")}
+        reports[pack_id] = verdict | {name: state[name] for name in _SHOWN}
     return {"ok": ok, "packs": reports}

@@ -6,8 +6,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from bms_runtime.daemon.alarms import ALARMS, LINK_LOST
-from bms_runtime.daemon.state import State
+from bms_runtime.alarms.names import ALARMS
+from bms_runtime.daemon.state import LINK_LOST, State
 
 _NOT_METRICS = ("time_s", "unix_s")
 

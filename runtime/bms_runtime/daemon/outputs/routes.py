@@ -15,11 +15,13 @@ from bms_bridge import InputError
 from bms_bridge.cyclers.plans import MAX_POSTED_ROWS, read_plan
 from bms_bridge.settings import convert
 from bms_runtime.daemon.charts import capacity_trajectory, voltage_curve
+from bms_runtime.daemon.missions import judge_mission
 from bms_runtime.daemon.outputs.health import health
 from bms_runtime.daemon.outputs.metrics import metrics_text
 from bms_runtime.daemon.pack import Pack
-from bms_runtime.daemon.storage.history import Cycle, Row
-from bms_runtime.eod.mission import Mission, judge_mission
+from bms_runtime.daemon.storage.history import AlarmEvent, Cycle, Row
+from bms_runtime.diagnostics.report import CellHealth
+from bms_runtime.eod.mission import Mission
 
 _DASHBOARD = Path(__file__).parent.parent / "dashboard"
 _FILES = {
@@ -29,8 +31,11 @@ _FILES = {
     "/style.css": ("style.css", "text/css"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
 }
-_PACK_ROUTE = re.compile(r"/api/packs/([^/]+)/(state|history|cycles|forecast|plan)")
-_ROUTES = "/, /health, /metrics, /api/state, and /api/packs/ID/ with state, history, cycles, forecast or plan"
+_PACK_ROUTE = re.compile(r"/api/packs/([^/]+)/(state|history|cycles|alarms|cells|forecast|plan|acknowledge)")
+_ROUTES = (
+    "/, /health, /metrics, /api/state, "
+    "and /api/packs/ID/ with state, history, cycles, alarms, cells, forecast, plan or acknowledge"
+)
 
 
 class Response(NamedTuple):
@@ -48,7 +53,7 @@ class Refusal(Exception):
 def slow_for(request: dict[str, Any]) -> str | None:
     """The id of the pack, if the request makes one read its disk or work out a forecast."""
     found = _PACK_ROUTE.fullmatch(request.get("PATH_INFO", ""))
-    return found[1] if found and found[2] != "state" else None
+    return found[1] if found and found[2] not in ("state", "acknowledge") else None
 
 
 def route(request: dict[str, Any], packs: dict[str, Pack]) -> Response:
@@ -56,7 +61,7 @@ def route(request: dict[str, Any], packs: dict[str, Pack]) -> Response:
     found = _PACK_ROUTE.fullmatch(path)
     if not found and path not in (*_FILES, "/health", "/metrics", "/api/state"):
         raise Refusal(HTTPStatus.NOT_FOUND, f"The routes are {_ROUTES}.")
-    allowed = ("POST",) if found and found[2] == "plan" else ("GET", "HEAD")
+    allowed = ("POST",) if found and found[2] in ("plan", "acknowledge") else ("GET", "HEAD")
     if request["REQUEST_METHOD"] not in allowed:
         raise Refusal(HTTPStatus.METHOD_NOT_ALLOWED, f"Use {allowed[0]} here.")
     if found:
@@ -84,13 +89,19 @@ def _of_pack(pack: Pack, name: str, request: dict[str, Any]) -> dict[str, Any]:
         return _columns(Row._fields, pack.store.rows(span_s, pack.time_s, round(points)))
     if name == "cycles":
         return _columns(Cycle._fields, pack.store.cycles())
+    if name == "alarms":
+        return _columns(AlarmEvent._fields, pack.store.events())
+    if name == "cells":
+        return _columns(CellHealth.__struct_fields__, list(map(msgspec.structs.astuple, pack.cell_report())))
+    if name == "acknowledge":
+        return pack.acknowledge()
     mission = _mission(request) if name == "plan" else None
-    cell, pipeline, state = pack.frozen()
+    cell, ratings, pipeline, state = pack.frozen()
     live = state["soc"] is not None
     if mission:
-        return judge_mission(cell, pipeline.forecast_state(cell.profile) if live else None, mission, state["status"])
+        return judge_mission(cell, ratings, pipeline, state, mission)
     return {
-        "voltage": voltage_curve(cell, pipeline) if live else None,
+        "voltage": voltage_curve(cell, pipeline, state) if live else None,
         "capacity": capacity_trajectory(cell, pipeline, pack.config),
     }
 

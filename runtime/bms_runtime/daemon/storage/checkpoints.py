@@ -54,7 +54,7 @@ def _from_1(old: Document) -> Document:
     """Version 1 kept the profile's basis and the cells' spread beside the estimator, and its cycles by position."""
     estimator = migrated(old["estimator"], 2, MIGRATIONS)
     estimator["basis"] = old.pop("basis")
-    estimator["learned"]["cell_spread"] = old.pop("spread")
+    estimator["learned"]["cell_spread"] |= old.pop("spread")
     names = (
         *("cycle", "time_s", "unix_s", "equivalent_cycles", "capacity_ah", "capacity_lo_ah", "capacity_hi_ah"),
         *("resistance_ohm", "temperature_c", "discharge_c_rate"),

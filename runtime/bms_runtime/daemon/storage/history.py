@@ -1,4 +1,4 @@
-"""A pack's past in SQLite: means over a few seconds, and one row per finished cycle."""
+"""A pack's past in SQLite: means over a few seconds, one row per finished cycle, and the changes of its alarms."""
 
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,11 +6,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bms_runtime.signals.tuning import LATEST_S
 from bms_runtime.util.storage import NewerFormatError
 
-HISTORY_VERSION = 1
+HISTORY_VERSION = 2
 HISTORY_FILE = "history.sqlite"
 _MAX_CYCLES = 50_000
+MAX_EVENTS = 10_000
 
 
 class Row(NamedTuple):
@@ -39,6 +41,22 @@ class Cycle(NamedTuple):
     resistance_ohm: float | None
     temperature_c: float | None
     discharge_c_rate: float
+
+
+class AlarmEvent(NamedTuple):
+    """An alarm was raised, cleared or acknowledged."""
+
+    time_s: float
+    unix_s: int
+    alarm: str
+    change: str
+    current_a: float | None
+    cell_min_v: float | None
+    cell_max_v: float | None
+    temperature_max_c: float | None
+    suspect_cell: int | None
+    suspect_cause: str | None
+    bms_flags: str
 
 
 _TABLES: dict[str, Sequence[str]] = {"history": Row._fields, "cycles": Cycle._fields}
@@ -85,7 +103,9 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
             database.execute(
                 f"CREATE TABLE IF NOT EXISTS {table} ({key} PRIMARY KEY, {', '.join(others)}) WITHOUT ROWID"
             )
-        if not database.execute("PRAGMA user_version").fetchone()[0]:
+        # This table is all that version 1 lacks.
+        database.execute(f"CREATE TABLE IF NOT EXISTS alarms ({', '.join(AlarmEvent._fields)})")
+        if database.execute("PRAGMA user_version").fetchone()[0] < HISTORY_VERSION:
             database.execute(f"PRAGMA user_version = {HISTORY_VERSION}")
     except BaseException:
         database.close()
@@ -98,8 +118,14 @@ def _check_version(database: sqlite3.Connection, path: Path) -> None:
         raise NewerFormatError(path, version, HISTORY_VERSION)
 
 
-def append(database: sqlite3.Connection, rows: Sequence[Row], cycles: Sequence[Cycle], max_bytes: float) -> None:
-    """Add rows and cycles in one transaction, and drop the oldest rows beyond `max_bytes`.
+def append(
+    database: sqlite3.Connection,
+    rows: Sequence[Row],
+    cycles: Sequence[Cycle],
+    max_bytes: float,
+    events: Sequence[AlarmEvent] = (),
+) -> None:
+    """Add all in one transaction, and drop the oldest rows beyond `max_bytes`.
 
     What is there already is replaced, as a restart may go over a few rows again.
     """
@@ -109,6 +135,9 @@ def append(database: sqlite3.Connection, rows: Sequence[Row], cycles: Sequence[C
             database.executemany(f"INSERT OR REPLACE INTO {table} VALUES ({marks})", records)
         if cycles:
             database.execute("DELETE FROM cycles WHERE cycle <= ?", (cycles[-1].cycle - _MAX_CYCLES,))
+        if events:
+            database.executemany(f"INSERT INTO alarms VALUES ({', '.join('?' * len(AlarmEvent._fields))})", events)
+            database.execute("DELETE FROM alarms WHERE rowid <= (SELECT max(rowid) FROM alarms) - ?", (MAX_EVENTS,))
         oldest = "DELETE FROM history WHERE time_s IN (SELECT time_s FROM history ORDER BY time_s LIMIT 200)"
         while _used_bytes(database) > max_bytes and database.execute(oldest).rowcount:
             pass
@@ -145,7 +174,7 @@ def thinned_rows(database: sqlite3.Connection, start_s: float, end_s: float, poi
     rows: list[Row] = []
     span_s = max(end_s - start_s, 1e-3) / points
     while row := database.execute(
-        "SELECT * FROM history WHERE time_s >= ? ORDER BY time_s LIMIT 1", (start_s,)
+        "SELECT * FROM history WHERE time_s >= ? AND time_s < ? ORDER BY time_s LIMIT 1", (start_s, LATEST_S)
     ).fetchone():
         rows.append(Row._make(row))
         start_s = max(row[0] + span_s, row[0] * (1 + 1e-12))
@@ -156,3 +185,15 @@ def thinned_rows(database: sqlite3.Connection, start_s: float, end_s: float, poi
 
 def read_cycles(database: sqlite3.Connection) -> list[Cycle]:
     return list(map(Cycle._make, database.execute("SELECT * FROM cycles ORDER BY cycle")))
+
+
+def read_events(database: sqlite3.Connection) -> list[AlarmEvent]:
+    """The oldest first."""
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'alarms'").fetchone():
+        return []
+    return list(map(AlarmEvent._make, database.execute("SELECT * FROM alarms ORDER BY rowid")))
+
+
+def last_time_s(database: sqlite3.Connection) -> float | None:
+    """Version 1 may have stored a wild time, which is passed over."""
+    return database.execute("SELECT max(time_s) FROM history WHERE time_s < ?", (LATEST_S,)).fetchone()[0]

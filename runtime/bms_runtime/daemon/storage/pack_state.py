@@ -27,6 +27,7 @@ from bms_runtime.daemon.timeline import Timeline
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator
 from bms_runtime.signals.clock import UNKNOWN_GAP_S
+from bms_runtime.signals.tuning import LATEST_S
 from bms_runtime.state.copying import stored, working
 from bms_runtime.state.snapshot import OtherPackError
 from bms_runtime.util.storage import NewerFormatError
@@ -51,7 +52,7 @@ class PackState:
         self.losses: list[Loss] = []
         if checkpoint:
             self.estimator.restore_state(bytes(checkpoint.estimator), new_profile=True)
-            self.timeline = working(Timeline, checkpoint.timeline)
+            self.timeline = working(Timeline, checkpoint.timeline, leap_s=None)
             self.cycles = [Cycle(**msgspec.structs.asdict(cycle)) for cycle in checkpoint.cycles]
         self._measured_at = self._last_record()
 
@@ -67,19 +68,24 @@ class PackState:
             cycles=[StoredCycle(**cycle._asdict()) for cycle in self.cycles],
         )
 
-    def go_on_from(self, timeline: Timeline) -> None:
-        """For a state that has gone back to a checkpoint, while the pack has gone on to that place."""
-        self.timeline = timeline
+    def go_on_from(self, failed: "PackState") -> None:
+        """For a state that has gone back to a checkpoint, while the pack and its alarms have gone on."""
+        self.timeline = failed.timeline
+        self.estimator.pipeline.keep_alarms_of(failed.estimator.pipeline)
         self.estimator.note_silence(UNKNOWN_GAP_S)
 
     def catch_up_with(self, path: Path, fresh: bool) -> None:
         """The history may be ahead of the state, and its cycles and rows must not be written over."""
+        last_s = None
         with suppress(sqlite3.Error), history.open_for_reading(path) as database:
             cycles = history.read_cycles(database)[-_RECENT_CYCLES:]
             if cycles and cycles[-1].cycle > self.finished_cycles:
                 self.cycles = cycles
-            if fresh and (last_s := database.execute("SELECT max(time_s) FROM history").fetchone()[0]) is not None:
+            last_s = history.last_time_s(database)
+            if fresh and last_s is not None:
                 self.timeline = Timeline(last_s, "lost", unix_s=clock.unix_s())
+        if self.timeline.time_s > LATEST_S:  # Version 1 let a wild timestamp stop its clock.
+            self.timeline.time_s = last_s or 0.0
 
     def new_cycle(self, now: Estimate) -> Cycle | None:
         """The cycle that the step which gave `now` has ended, if any."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from bms_runtime.daemon.config import StorageConfig
 from bms_runtime.daemon.storage import history
 from bms_runtime.daemon.storage.checkpoints import set_aside, write_checkpoint
-from bms_runtime.daemon.storage.history import HISTORY_FILE, Cycle, Row
+from bms_runtime.daemon.storage.history import HISTORY_FILE, MAX_EVENTS, AlarmEvent, Cycle, Row
 from bms_runtime.daemon.storage.losses import Loss
 
 _BACKLOG_ROWS = 20_000
@@ -28,6 +28,7 @@ class Store:
         self.losses: list[Loss] = []
         self._rows: deque[Row] = deque(maxlen=_BACKLOG_ROWS)
         self._cycles: deque[Cycle] = deque(maxlen=_BACKLOG_CYCLES)
+        self._events: deque[AlarmEvent] = deque(maxlen=MAX_EVENTS)
         self._checkpoint = b""
         self._copies = 0
         self._asked = 0
@@ -51,12 +52,12 @@ class Store:
     def save(self, checkpoint: bytes, cycle: Cycle | None = None, wait_s: float = 0.0) -> None:
         """Ask for a write, and wait up to `wait_s` for it.
 
-        A new cycle goes into both generations of the state, so that damage to one cannot lose it.
+        What is worth a wait goes into both generations of the state, so that damage to one cannot lose it.
         """
         with self._changed:
             self._cycles += [cycle] if cycle else []
             self._checkpoint = checkpoint
-            self._copies = max(self._copies, 2 if cycle else 1)
+            self._copies = max(self._copies, 2 if cycle or wait_s else 1)
             self._asked += 1
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._done == self._asked, wait_s)
@@ -69,6 +70,10 @@ class Store:
     def add_cycles(self, cycles: list[Cycle]) -> None:
         with self._changed:
             self._cycles += cycles
+
+    def add_events(self, events: list[AlarmEvent]) -> None:
+        with self._changed:
+            self._events += events
 
     def close(self, wait_s: float) -> None:
         with self._changed:
@@ -98,6 +103,15 @@ class Store:
             stored = history.read_cycles(database)
         return sorted({cycle.cycle: cycle for cycle in stored + waiting}.values())
 
+    def events(self) -> list[AlarmEvent]:
+        with self._changed:
+            waiting = list(self._events)
+        stored: list[AlarmEvent] = []
+        with suppress(sqlite3.Error), history.open_for_reading(self.folder / HISTORY_FILE) as database:
+            stored = history.read_events(database)
+        written = set(stored[-len(waiting) :])  # In the meantime.
+        return stored + [event for event in waiting if event not in written]
+
     def _run(self) -> None:
         while True:
             with self._changed:
@@ -110,7 +124,8 @@ class Store:
                 self._copies = 0
                 rows = list(self._rows)
                 cycles = list(self._cycles)
-            problems = [self._write_state(checkpoint, copies), self._write_history(rows, cycles)]
+                events = list(self._events)
+            problems = [self._write_state(checkpoint, copies), self._write_history(rows, cycles, events)]
             problem = next(filter(None, problems), None)
             if bool(problem) != bool(self.problem):
                 _log.warning("%s", problem or f"Writing to {self.folder} works again.")
@@ -120,6 +135,7 @@ class Store:
                 if problems[1] is None:
                     _drop(self._rows, rows)
                     _drop(self._cycles, cycles)
+                    _drop(self._events, events)
                 self._changed.notify_all()
         self._close_database()
 
@@ -132,34 +148,35 @@ class Store:
             return self._failing(error.strerror)
         return None
 
-    def _write_history(self, rows: list[Row], cycles: list[Cycle]) -> str | None:
+    def _write_history(self, rows: list[Row], cycles: list[Cycle], events: list[AlarmEvent]) -> str | None:
         path = self.folder / HISTORY_FILE
         try:
             try:
-                self._append(path, rows, cycles)
+                self._append(path, rows, cycles, events)
             except sqlite3.DatabaseError as error:
                 if type(error) is not sqlite3.DatabaseError:  # Its subclasses are a full disk, a lock and the like.
                     raise
-                self._append(path, rows, self._replace_damaged(path) + cycles)
+                old_cycles, old_events = self._replace_damaged(path)
+                self._append(path, rows, old_cycles + cycles, old_events)
         except Exception as error:  # Whatever it is, this thread must live to try again.
             self._close_database()
             return self._failing(error)
         return None
 
-    def _append(self, path: Path, rows: list[Row], cycles: list[Cycle]) -> None:
+    def _append(self, path: Path, rows: list[Row], cycles: list[Cycle], events: list[AlarmEvent]) -> None:
         self._database = self._database or history.open_for_writing(path)
-        history.append(self._database, rows, cycles, self._config.history_mb * 1e6)
+        history.append(self._database, rows, cycles, self._config.history_mb * 1e6, events)
 
-    def _replace_damaged(self, path: Path) -> list[Cycle]:
-        """Set a damaged database aside, and return the cycles that can still be read."""
+    def _replace_damaged(self, path: Path) -> tuple[list[Cycle], list[AlarmEvent]]:
+        """Set a damaged database aside, and return the cycles and alarms that can still be read."""
         self._close_database()
-        cycles = self.cycles()
+        saved = self.cycles(), self.events()
         aside = set_aside(path)
         self.losses.append(Loss(f"The history in {self.folder} was damaged, so a new one was begun.", [aside]))
         for suffix in ("-wal", "-shm"):
             with suppress(FileNotFoundError):
                 Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
-        return cycles
+        return saved
 
     def _close_database(self) -> None:
         database = self._database

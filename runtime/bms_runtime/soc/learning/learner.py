@@ -175,7 +175,7 @@ class Learner:
         leads = setting.leads
         was_at_knee = self.knee.at_knee
         reached = bool(prior.profile.traits.full_knee) and self.knee.add(
-            prior.profile, signals.highest_cell_v, state, dt_s, prior.steady_v_per_c(self.parameters, signals.cell_c)
+            prior.profile, signals.fullest_cell_v, state, dt_s, prior.steady_v_per_c(self.parameters, signals.cell_c)
         )
         gap = self.gap
         if gap and gap.frames < 3:

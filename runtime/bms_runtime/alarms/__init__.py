@@ -1,0 +1,1 @@
+"""Alarms, from all that the sensors say: also from what is kept from the estimator."""

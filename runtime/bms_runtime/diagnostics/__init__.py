@@ -1,0 +1,1 @@
+"""Each cell against the others of its pack: charge, capacity, resistance and self-discharge."""
