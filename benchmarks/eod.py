@@ -5,9 +5,10 @@ from pathlib import Path
 import eod_live
 import eod_paper
 import eod_progpy
+import eod_service
 from common import parser
 
-PARTS = ("simulated", "measured", "live", "progpy")
+PARTS = ("simulated", "measured", "live", "progpy", "drones", "reserve", "left-out")
 
 if __name__ == "__main__":
     options = parser(__doc__)
@@ -24,3 +25,9 @@ if __name__ == "__main__":
         eod_live.print_tables(given.data, given.role, given.cells)
     if "progpy" in given.only:
         eod_progpy.print_comparison(given.data, given.role)
+    if "drones" in given.only:
+        eod_service.print_drones(given.data)
+    if "reserve" in given.only:
+        eod_service.print_reserves(given.data)
+    if "left-out" in given.only:
+        eod_service.print_left_out(given.data)

@@ -15,7 +15,7 @@ from bms_runtime.eod.simulate import ends, plain_circuit_v, simulate
 from bms_runtime.util.arrays import Array
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, discharge_logs, soc_runs
-from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
+from bms_training.data.discharges import POWER_CONTROLLED, TrueDischarge, continued_plan, find_discharges, whole_drive
 from bms_training.data.splits import Role
 from common import errors_percent, inside, print_table
 
@@ -100,10 +100,10 @@ def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
     return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge])), *costs_s]
 
 
-def _half_way(name: str, run: Run, found: list[TrueDischarge]) -> list[Question]:
+def half_way(name: str, run: Run, found: list[TrueDischarge], as_power: bool = False) -> list[Question]:
     """Of the last of these. The others only lend their load to the plan."""
     truth, previous = found[-1], found[-2] if len(found) > 1 else None
-    plans = {"with the plan": continued_plan(run, found), "without": None}
+    plans = {"with the plan": continued_plan(run, found, as_power), "without": None}
     return [
         Question(f"{name}|{how}", (truth.start_s + truth.end_s) / 2, truth, previous, plan)
         for how, plan in plans.items()
@@ -115,7 +115,7 @@ def life_questions(entry: Any, run: Run, cutoff_v: float) -> list[Question]:
     if "random walk" in entry.load:  # Among its other tests, these are the ones that pause for a moment between levels.
         walks = [d for d in found if d.longest_pause_s < 60 and run.current_a[d.first : d.last].max() > -0.1]
         for at in range(len(walks)):
-            questions += _half_way(entry.cell, run, walks[max(at - 12, 0) : at + 1])
+            questions += half_way(entry.cell, run, walks[max(at - 12, 0) : at + 1])
         return questions
     for previous, truth in pairwise(found):
         length_s = truth.end_s - truth.start_s
@@ -130,14 +130,16 @@ def _cases(data: Path, role: Role, only: list[str] | None) -> Iterator[tuple[Cel
             cell = cell_of(entry)
             yield cell, run, life_questions(entry, run, cell.profile.cutoff_v)
     for name, source in () if only else CELLS.items():
+        as_power = source.dataset in POWER_CONTROLLED
         for entry, run in soc_runs(data, source.dataset, role):
             if entry.kind == "drive" and entry.ends_at_cutoff:
-                yield load_cell(name), run, _half_way(f"`{name}`", run, [whole_drive(run, entry.nominal_capacity_ah)])
+                found = [whole_drive(run, entry.nominal_capacity_ah)]
+                yield load_cell(name), run, half_way(f"`{name}`", run, found, as_power)
             elif entry.kind == "drive" and entry.ambient_c >= 0 and entry.v_max > 4:
                 found = find_discharges(run, entry.nominal_capacity_ah, _RAISED_CUTOFF_V)[:1]
                 if found and found[0].end_s - found[0].start_s > 500:
                     label = f"Other drives, to {_RAISED_CUTOFF_V:g} V"
-                    yield load_cell(name, cutoff_v=_RAISED_CUTOFF_V), run, _half_way(label, run, found)
+                    yield load_cell(name, cutoff_v=_RAISED_CUTOFF_V), run, half_way(label, run, found, as_power)
 
 
 def _row(label: str, results: Array) -> list[object]:

@@ -52,6 +52,7 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     suspect_cell: int | None = None
     suspect_cause: str | None = None
     suspect_cost_ah: float | None = None
+    eod_with_pauses_s: float | None = None
 
 
 class Band(msgspec.Struct, frozen=True, gc=False):
@@ -66,6 +67,10 @@ class Band(msgspec.Struct, frozen=True, gc=False):
     @property
     def quantiles(self) -> tuple[float | None, float | None, float | None]:
         return self.low, self.value, self.high
+
+    def over(self, divisor: float, note: str | None) -> "Band":
+        low, value, high = (one and one / divisor for one in self.quantiles)
+        return Band(low, value, high, self.method, note)
 
     def less(self, amount: float, margin: float = 0.0) -> "Band":
         """Counted down, but not past zero. `margin` widens it each way."""

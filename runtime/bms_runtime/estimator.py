@@ -206,7 +206,11 @@ class Estimator:
         if self._initial_soc is not None:
             pipeline.soc.start_at(self._initial_soc)
             pipeline.signals.forget_time()
-        if new_profile or pipeline.eod.planned != (self._plan is not None):
+        if (
+            new_profile
+            or pipeline.eod.countdown.reserve_soc != self.cell.reserve_soc
+            or pipeline.eod.planned != (self._plan is not None)
+        ):
             pipeline.eod.expire()
         self.learned = learned
         self.cell = learned.now
@@ -243,7 +247,10 @@ class Estimator:
 
     def _eod(self, soc: Band) -> Band:
         pipeline = self.pipeline
-        return _NO_BAND if soc.value is None else pipeline.eod.band(pipeline.signals, pipeline.soh.at_cutoff)
+        if soc.value is None:
+            return _NO_BAND
+        reserve_soc = self.cell.reserve_soc
+        return pipeline.eod.band(pipeline.signals, pipeline.soh.at_cutoff, 0 < reserve_soc >= soc.value)
 
     def _capacity_ah(self) -> float:
         return self.pipeline.soc.ekf.capacity(self.cell.profile) * self.cell.pack_capacity_ah
@@ -283,6 +290,7 @@ class Estimator:
             joined(alarms.debounce.raised),
             "; ".join(alarms.flags.standing),
             imbalance_ah, suspect_cell, suspect_cause, suspect_cost_ah,
+            pipeline.eod.with_pauses_s(eod),
         )  # fmt: skip
 
     def _energy(self, soc: Band, eod: Band) -> _Energy:
@@ -290,7 +298,9 @@ class Estimator:
         pipeline = self.pipeline
         signals = pipeline.signals
         ekf = pipeline.soc.ekf
-        working_eod = eod if signals.load.running and not pipeline.eod.log.pauses else None
+        # With pauses the EoD is at another pace than the load's mean, by which it would be turned into charge.
+        plain = signals.load.running and not pipeline.eod.log.pauses and not pipeline.eod.countdown.at_working_pace
+        working_eod = eod if plain else None
         return (
             *pipeline.power.usable(self.cell, signals, ekf, pipeline.soh.health, soc, working_eod),
             pipeline.power.time_to_full_s(self.cell, signals, ekf),

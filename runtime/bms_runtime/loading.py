@@ -95,6 +95,7 @@ def load_cell(
     parallel: int = 1,
     cutoff_v: float | None = None,
     full_v: float | None = None,
+    reserve_soc: float | None = None,
     backend: str = "cpu",
     backend_fallback: bool = False,
 ) -> Cell:
@@ -113,6 +114,8 @@ def load_cell(
         cutoff_v: One cell's voltage at the end of discharge, in place of the profile's.
         full_v: The voltage per cell at which this pack counts as full. By default it is the profile's, or with
             `chemistry` it is learned from where the charges end.
+        reserve_soc: The SoC that is to be kept, from 0 to under 1. EoD and the usable charge then end there, unless
+            the cut-off comes first.
         backend: What runs the networks: "cpu", "onnxruntime-cuda", "onnxruntime-tensorrt" or "tensorrt".
         backend_fallback: Whether a network that `backend` cannot run goes to the CPU, with a logged warning.
 
@@ -133,6 +136,8 @@ def load_cell(
     if chemistry is None and (capacity_ah is not None or ocv_log is not None):
         raise InputError("A capacity or an OCV log goes with a chemistry. For a pack, give series and parallel.")
     check_counts(series, parallel)
+    if reserve_soc is not None and not 0 <= reserve_soc < 1:
+        raise InputError(f"The reserve is a SoC from 0 to under 1, such as 0.2, not {reserve_soc:g}.")
     chosen = own
     if name is not None:
         chosen = _built_in(name)
@@ -155,7 +160,7 @@ def load_cell(
         if profile.circuit is not uncut.circuit:  # A SoC network answers on the scale that it was trained on.
             networks.pop("soc", None)
     placed = {name: network.on(wanted) for name, network in networks.items()}
-    cell = Cell(profile, placed, series, parallel, full_given=full_v is not None)
+    cell = Cell(profile, placed, series, parallel, full_given=full_v is not None, reserve_soc=reserve_soc or 0.0)
     for warning in cell.warnings:
         _log.warning("%s", warning)
     return cell

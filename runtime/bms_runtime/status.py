@@ -25,6 +25,8 @@ AT_REST = "eod_at_rest"
 CHARGING = "eod_charging"
 LOAD_TOO_NEW = "eod_load_too_new"
 AT_CUTOFF = "eod_at_cutoff"
+AT_RESERVE = "eod_at_reserve"
+PAUSED = "eod_paused"
 PLAN_ENDS_FIRST = "eod_not_in_plan"
 EOD_NETWORK_RANGE = "eod_network_out_of_range"
 NO_CAPACITY = "soh_not_measured"
@@ -66,6 +68,8 @@ MEANINGS = {
     CHARGING: "no end of discharge on charge",
     LOAD_TOO_NEW: "the discharge is too young to tell its load",
     AT_CUTOFF: "the cut-off voltage has been reached",
+    AT_RESERVE: "the SoC is at or under the reserve",
+    PAUSED: "the pack idles; the end of discharge is the time that it could work from now on",
     PLAN_ENDS_FIRST: "the planned load stops before the cut-off",
     EOD_NETWORK_RANGE: "outside the EoD network's training range; the circuit is rolled forward instead",
     NO_CAPACITY: "no charge or discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",

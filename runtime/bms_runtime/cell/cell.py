@@ -15,6 +15,7 @@ class Cell:
     series: int = 1
     parallel: int = 1
     full_given: bool = False  # The user has named the full voltage, so it is not learned.
+    reserve_soc: float = 0.0  # A discharge ends here, if the cut-off does not come first.
 
     @property
     def pack_capacity_ah(self) -> float:

@@ -26,6 +26,7 @@ class CellFlags:
     parallel: Annotated[int, _flag("Cells in parallel.")] = 1
     cutoff: Annotated[float | None, _flag("Cut-off in volts per cell.")] = None
     full: Annotated[float | None, _flag("Volts per cell that count as full. Default: learned.")] = None
+    reserve_soc: Annotated[float | None, _flag("End EoD at this SoC, such as 0.2.")] = None
 
     def load(self, backend: str = "cpu", backend_fallback: bool = False) -> Cell:
         return load_cell(
@@ -38,6 +39,7 @@ class CellFlags:
             parallel=self.parallel,
             cutoff_v=self.cutoff,
             full_v=self.full,
+            reserve_soc=self.reserve_soc,
             backend=backend,
             backend_fallback=backend_fallback,
         )

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from bms_bridge import InputError, Sample
@@ -27,6 +28,7 @@ def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
         parallel=config.parallel,
         cutoff_v=config.cutoff_v,
         full_v=config.full_v,
+        reserve_soc=config.reserve_soc,
         backend=config.backend,
         backend_fallback=config.backend_fallback,
     )
@@ -37,7 +39,7 @@ def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
 
 def _try_out(cell: Cell) -> None:
     """Hashes show that a bundle is as it was written, not that it gives numbers."""
-    profile, estimator = cell.profile, Estimator(cell)
+    profile, estimator = cell.profile, Estimator(replace(cell, reserve_soc=0.0))
     voltage_v = cell.series * float(profile.circuit.ocv_v[len(profile.circuit.ocv_v) // 2] - 0.02)
     try:
         for second in range(0, 130, 5):

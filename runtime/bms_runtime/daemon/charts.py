@@ -35,8 +35,12 @@ def voltage_curve(cell: Cell, pipeline: Pipeline, state: State) -> dict[str, Any
     band = (
         Band(state["eod_lo_s"], state["eod_s"], state["eod_hi_s"]) if working else forecast_end(cell, simulation).band
     )
-    cell_v = np.interp(_SHARES * simulation.end_charge, simulation.load.charge, simulation.voltage_v.mean(axis=0))
-    cell_v[-1] = cell.profile.cutoff_v  # The scenarios meet it at different peaks, so their mean stays above.
+    end_charge = simulation.end_charge
+    if cell.reserve_soc:
+        end_charge = min(end_charge, max(start.soc - cell.reserve_soc, 0.0) * start.capacity)
+    cell_v = np.interp(_SHARES * end_charge, simulation.load.charge, simulation.voltage_v.mean(axis=0))
+    if end_charge == simulation.end_charge:
+        cell_v[-1] = cell.profile.cutoff_v  # The scenarios meet it at different peaks, so their mean stays above.
     ends_s = dict(zip(("time_lo_s", "time_s", "time_hi_s"), band.quantiles, strict=True))
     return {
         "load": "assumed" if simulation.load.planned else "recent",

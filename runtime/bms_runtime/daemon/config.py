@@ -38,6 +38,7 @@ class PackConfig(Settings, kw_only=True):
     parallel: _Count = 1
     cutoff_v: Positive | None = None
     full_v: Positive | None = None
+    reserve_soc: Annotated[float, Meta(ge=0, lt=1)] | None = None
     use_bms_soc: bool = True
     initial_soc: Annotated[float, Meta(ge=0, le=1)] | None = None
     eol_soh: Annotated[float, Meta(ge=0.5, lt=1)] = DEFAULT_EOL_SOH

@@ -12,6 +12,7 @@ from bms_runtime.eod.forecast_state import ForecastState
 from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.eod.simulate import has_load, simulate
+from bms_runtime.eod.work import Work
 from bms_runtime.estimate import Band
 from bms_runtime.signals.live import Signals
 from bms_runtime.soc.live import LiveSoc
@@ -22,6 +23,7 @@ _IDLE = {
     "discharge": Band(note=status.LOAD_TOO_NEW),
 }
 _AT_CUTOFF = Band(0.0, 0.0, 0.0, "measured", status.AT_CUTOFF)
+_AT_RESERVE = Band(0.0, 0.0, 0.0, "measured", status.AT_RESERVE)
 
 
 @dataclass(slots=True)
@@ -33,9 +35,12 @@ class Countdown:
     due_s: float = 0.0  # 0 while there is no forecast to count down.
     unplanned_c_rate: float | None = None  # The load that the forecast assumed, where it had no plan.
     running: bool = True
-    # With no plan and no pauses it is counted down by charge too: a burst of load may or may not be made up for.
+    # With no plan it is counted down by charge too: a burst of load may or may not be made up for.
     drawn: float = 0.0
     pace_c_rate: float | None = None
+    pause_ratio: float = 1.0  # The time with the usual pauses, over that without.
+    at_working_pace: bool = False
+    reserve_soc: float = 0.0
     alert_v: float = 0.0  # A voltage under this is news, whatever the time.
 
 
@@ -43,6 +48,7 @@ class Countdown:
 class LiveEod:
     log: DischargeLog = field(default_factory=DischargeLog)
     countdown: Countdown = field(default_factory=Countdown)
+    work: Work = field(default_factory=Work)
 
     @property
     def has_forecast(self) -> bool:
@@ -55,6 +61,11 @@ class LiveEod:
 
     def add(self, profile: CellProfile, signals: Signals, soc: LiveSoc, dt_s: float, soc_now: float) -> None:
         self.log.add(profile, signals, soc.ekf, dt_s, soc_now)
+        work = self.work
+        was_pausing = work.pausing
+        resumed = work.add(signals.load, self.log, -soc.ekf.ecm_state.c_rate, soc.offset_c_rate, dt_s)
+        if (resumed or work.pausing != was_pausing) and not self.planned:
+            self.expire()
 
     def expire(self) -> None:
         self.countdown.due_s = 0.0
@@ -89,7 +100,13 @@ class LiveEod:
         forecast = forecast_end(cell, simulation).band
         planned = simulation.load.planned
         load = signals.load
-        by_charge = load.running and not planned and not self.log.pauses
+        pace_c_rate = simulation.mean_c_rate if load.running and not planned else None
+        ratio = 1.0
+        with_long_pauses = simulation.pattern is not None and simulation.pattern.has_pauses
+        if pace_c_rate and (working_c_rate := self.work.pace_c_rate(self.log, with_long_pauses)):
+            ratio = working_c_rate / pace_c_rate
+            pace_c_rate = working_c_rate
+            forecast = forecast.over(ratio, status.PAUSED if self.work.pausing else forecast.note)
         lowest_v = float(min(start.now.blocks[:, VOLTAGE_V].min(initial=math.inf), signals.voltage_v))
         cutoff_v = cell.profile.cutoff_v
         self.countdown = Countdown(
@@ -99,12 +116,17 @@ class LiveEod:
             unplanned_c_rate=None if planned else load.mean_c_rate,
             running=load.running,
             drawn=self.log.drawn,
-            pace_c_rate=simulation.mean_c_rate if by_charge else None,
+            pace_c_rate=pace_c_rate,
+            pause_ratio=ratio if with_long_pauses and ratio > 1 else self.work.pause_ratio,
+            at_working_pace=ratio != 1,
+            reserve_soc=cell.reserve_soc,
             alert_v=cutoff_v + min((lowest_v - cutoff_v) / 2, tuning.NEAR_CUTOFF_V),
         )
 
-    def band(self, signals: Signals, at_cutoff: bool) -> Band:
+    def band(self, signals: Signals, at_cutoff: bool, at_reserve: bool) -> Band:
         countdown = self.countdown
+        if at_reserve and not at_cutoff and (countdown.due_s or signals.load.running):
+            return _AT_RESERVE
         if not countdown.due_s:
             return _AT_CUTOFF if at_cutoff and signals.load.running else _IDLE[signals.load.mode]
         by_time_s = signals.elapsed_s - countdown.made_s
@@ -112,7 +134,13 @@ class LiveEod:
             return countdown.forecast.less(by_time_s)
         drawn = self.log.drawn - countdown.drawn
         by_charge_s = drawn * 3600.0 / countdown.pace_c_rate if drawn > 0.0 else 0.0
+        if countdown.forecast.note == status.PAUSED:
+            return countdown.forecast.less(by_charge_s)
         return countdown.forecast.less((by_time_s + by_charge_s) / 2.0, abs(by_time_s - by_charge_s) / 2.0)
+
+    def with_pauses_s(self, eod: Band) -> float | None:
+        """A plan has its own pauses in it."""
+        return eod.value and eod.value * (1.0 if self.planned else self.countdown.pause_ratio)
 
     def _wait_s(self, signals: Signals, forecast: Band, planned: bool) -> float:
         """News comes fastest in a young discharge, matters most near the end, and is lost in a dynamic load."""

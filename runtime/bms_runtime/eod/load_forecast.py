@@ -27,6 +27,10 @@ class LoadPattern:
     borrowed: int
 
     @property
+    def has_pauses(self) -> bool:
+        return bool(self.span_s.sum() > self.blocks[:, SPAN_S].sum() + 1)
+
+    @property
     def mean_v(self) -> float:
         return float(self.blocks[:, VOLTAGE_V] @ self.blocks[:, CHARGE] / self.blocks[:, CHARGE].sum())
 

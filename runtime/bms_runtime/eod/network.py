@@ -9,7 +9,8 @@ from bms_runtime import status
 from bms_runtime.cell.cell import Cell
 from bms_runtime.eod import tuning
 from bms_runtime.eod.inputs import LOAD_POINTS, eod_inputs, load_conditions
-from bms_runtime.eod.simulate import EXACT, Simulation
+from bms_runtime.eod.reserve import charge_to_reserve
+from bms_runtime.eod.simulate import Simulation, ends
 from bms_runtime.estimate import Band
 from bms_runtime.soc.kalman import CAPACITY, OFFSET, SOC
 from bms_runtime.util.arrays import BAND_SIGMAS, Array
@@ -38,16 +39,27 @@ def forecast_end(cell: Cell, simulation: Simulation) -> Forecast:
         end, correction_v = network.outputs(eod_inputs(simulation))
         if simulation.load.planned and simulation.start.dynamic_before:
             # The circuit has been fitted to such peaks and names the one that trips; a blend falls between peaks.
-            # Any peak that comes within the circuit's usual error of tripping may be the one.
-            low = min(end[0], end[0] - end[1], simulation.encode(simulation.ends[EXACT + 1][0]))
-            end = np.array([low, 0, max(end[2], end[2] - end[1])])
+            end = _tripping_peak(simulation, end - end[1])
         else:
             method = "network"
         charge = simulation.decode(end.astype(float))
+    if cell.reserve_soc:
+        charge = np.minimum(charge, charge_to_reserve(simulation, cell.reserve_soc))
     low_s, end_s, high_s = (s if math.isfinite(s) else None for s in simulation.load.time_at_s(charge).tolist())
     method += "+plan" if simulation.load.planned else "+recent_load"
     note = status.PLAN_ENDS_FIRST if high_s is None else note
     return Forecast(Band(low_s, end_s, high_s, None if low_s is None else method, note), charge, correction_v)
+
+
+def _tripping_peak(simulation: Simulation, about: Array) -> Array:
+    """The first peak that comes within the circuit's usual error of the cut-off, as to miss one costs far more.
+
+    The band reaches to the peaks that other errors would name, and at least as far as `about`.
+    """
+    load = simulation.load
+    limits_v = simulation.start.profile.cutoff_v + simulation.residual.misfit_v * np.array(tuning.PEAK_MISFITS)
+    low, end, high = simulation.encode(ends(load, load, simulation.voltage_v, limits_v)[:, 0])
+    return np.array([min(low, end + about[0]), end, max(high, end + about[2])])
 
 
 def _circuit_band(simulation: Simulation) -> Array:

@@ -1,6 +1,6 @@
 """The tuned constants of the EoD forecast. A sigma is one standard deviation, and a voltage is one cell's.
 
-The EoD network was trained on what these give, so a change to any but the first group calls for retraining it.
+The EoD network was trained on what these give, so a change to any after the first three groups calls for retraining it.
 """
 
 # When the forecast is renewed: after this share of the time left, within the least and the most wait.
@@ -12,6 +12,21 @@ LOAD_CHANGE = 0.2  # This share, or a voltage that halves its distance to a near
 NEAR_CUTOFF_V = 0.25
 SOONEST_S = 5.0
 CIRCUIT_SIGMA_V = 0.03  # Where the network is out of its range.
+PEAK_MISFITS = (3.0, 1.5, 0.0)  # How near the cut-off a planned peak must come, for each quantile of the end.
+
+# Work and pauses.
+IDLE_SHARE = 0.1
+PAUSE_S = 60.0
+LIGHT_LOAD_S = 900.0  # An idle that draws a current for longer is the load.
+PAUSED_SHARE = 0.02  # Of the time at work. Less is not worth another pace.
+FIRST_CHARGE = 0.01
+LOAD_MEMORY_CHARGE = 0.1
+PACE_MEMORY_CHARGE = 0.4
+LENT_S = 300.0  # What the pace of earlier discharges is worth.
+
+# The band of the time to a reserve.
+LEG_BLOCKS = 4
+UNSEEN_PACE_SIGMA = 0.35
 
 # The log of discharges.
 BLOCK_CHARGE = 0.008  # Of the capacity.

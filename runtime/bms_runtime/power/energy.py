@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.ecm import EcmState
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.power import tuning
@@ -71,16 +72,21 @@ class EnergyCurve:
         return below_v + (self.integral_v[step + 1] - below_v) * (place - step)
 
     def usable_soc(
-        self, profile: CellProfile, ekf: Ekf, peak_c_rate: float, low: float, soc: float, high: float
+        self, cell: Cell, ekf: Ekf, peak_c_rate: float, low: float, soc: float, high: float
     ) -> tuple[float, float, float]:
-        """The quantiles of the SoC that is left before a peak meets the cut-off, from those of the SoC."""
+        """The quantiles of the SoC that is left before the reserve, or before a peak meets the cut-off."""
+        profile = cell.profile
         if self.peak_c_rate is None or not _same_load(peak_c_rate, self.peak_c_rate):
             at_peak = EcmState.under(self.mean_c_rate, peak_c_rate)
             peak_v = ekf.voltage_v(profile, _FALLING_SOC, at_peak, self.temperature_c)
             self.end_soc = max(first_crossing(_FALLING_SOC, peak_v, profile.cutoff_v) or 0.0, 0.0)
             self.peak_c_rate = peak_c_rate
         end_soc = self.end_soc if self.end_soc < soc else soc
+        end_sigma = 0.01 + 0.3 * end_soc
+        if cell.reserve_soc > end_soc:
+            end_sigma = max(end_sigma - (cell.reserve_soc - end_soc) / BAND_SIGMAS, 0.0)
+            end_soc = min(cell.reserve_soc, soc)
         left = soc - end_soc
-        half = BAND_SIGMAS * math.hypot(left * ekf.sigma(CAPACITY), 0.01 + 0.3 * end_soc)
+        half = BAND_SIGMAS * math.hypot(left * ekf.sigma(CAPACITY), end_sigma)
         least = left - math.hypot(soc - low, half)
         return least if least > 0.0 else 0.0, left, left + math.hypot(high - soc, half)

@@ -48,7 +48,7 @@ class LivePower:
             left = eod.value * soc_per_s
             most = eod.high * soc_per_s
         else:
-            least, left, most = curve.usable_soc(profile, ekf, peak_c_rate, soc.low, soc.value, soc.high)
+            least, left, most = curve.usable_soc(cell, ekf, peak_c_rate, soc.low, soc.value, soc.high)
         capacity_ah = capacity * cell.pack_capacity_ah
         wh_per_v = capacity_ah * cell.series
         now_v = curve.up_to_v(soc.value)

@@ -101,6 +101,8 @@ class CellSpread:
             elif cells.coded:
                 return agree  # Some add their cells up for the pack's voltage, which then lacks this one.
             measured.weakest_cell = int(each_v.argmin() if whole else np.nanargmin(each_v)) + 1
+        if not least_v <= mean_v <= most_v:  # The pack's voltage is wild, which the next check will find.
+            return True
         self.own_mean = cells.known >= series
         if len(known_v) == 2:
             mean_v = min(max(mean_v, known_v[0]), known_v[1])

@@ -42,8 +42,8 @@ DRAIN_V = 0.006
 DRAIN_C_RATE = 0.02  # The load that a sensor's dead band may hide.
 
 # The lowest cell is followed in part once it stands apart by this much, and wholly at twice that.
-APART_V = 0.015
-WEAK_CELL_V = 0.02
+APART_V = 0.025
+WEAK_CELL_V = 0.035
 SPREAD_GAIN = 0.03
 SCATTER_V = 0.08  # What a cell lies further than this from the mean counts at once, as at the end of a discharge.
 

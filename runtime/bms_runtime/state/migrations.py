@@ -19,6 +19,7 @@ _RECORD_1 = (
     "cycles soh resistance_ohm temperature_c discharge_c_rate charge_c_rate efficiency relaxation_drop_v clock_s"
 )
 _SPAN_1 = f"length_s voltage_v {_ECM_1} c_rate_squared swing_squared swing_by_voltage swing_by_fast"
+_WORK_SUMS = "load_c_rate seen charge span_s paused_s idle_s idle_charge counted_s"
 _LATEST_S_1 = 1e11
 # Version 1 kept resistance as a ratio to the profile's. These are those that it gave a cell known by its chemistry.
 BORROWED_PULSE_V_PER_C_1 = {"nmc": 0.041695, "nca": 0.0517625, "lco": 0.1316905, "lfp": 0.0768719}
@@ -107,12 +108,14 @@ def _from_1(old: Document) -> Document:
         },
         "countdown": _renamed(old.pop("eod"), unplanned_c_rate="unplanned_c", pace_c_rate="pace_c"),
         "power": {"curve": None, "charge": None, "shares": None},  # The next sample works these out.
+        "work": dict.fromkeys(_WORK_SUMS.split(), 0) | {"broken": False, "recharged": False},
         "block": None,
         "alarms": _no_alarms(),
     }
     _mend_wild_time_1(learned, under_way["signals"]["clock"])
     countdown = under_way["countdown"]
     countdown["forecast"] = _named(countdown["forecast"], "low value high method note")
+    countdown |= {"pause_ratio": 1, "at_working_pace": False, "reserve_soc": 0}
     kept = _take(old, "format_version pack")
     _check_empty(old, tracker, gate, ekf, health, rls, trace)
     return kept | {"basis": None, "learned": learned, "under_way": under_way}

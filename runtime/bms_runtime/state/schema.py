@@ -566,7 +566,23 @@ class Countdown(Stored):
     running: bool
     drawn: float
     pace_c_rate: float | None
+    pause_ratio: _Positive
+    at_working_pace: bool
+    reserve_soc: float
     alert_v: float
+
+
+class Work(Stored):
+    load_c_rate: float
+    seen: _NotNegative
+    charge: float
+    span_s: _NotNegative
+    paused_s: _NotNegative
+    idle_s: _NotNegative
+    idle_charge: float
+    counted_s: _NotNegative
+    broken: bool
+    recharged: bool
 
 
 class EnergyCurve(Stored):
@@ -670,6 +686,7 @@ class UnderWay(Stored):
     capacity_prediction: CapacityPrediction
     logging: Logging
     countdown: Countdown
+    work: Work
     power: Power
     block: Block | None
     alarms: Alarms

@@ -10,6 +10,7 @@ from bms_runtime.alarms.live import LiveAlarms
 from bms_runtime.cell.cell import Cell
 from bms_runtime.eod.discharge_log import BLOCK_COLUMNS, DischargeLog, DischargeRecord
 from bms_runtime.eod.live import Countdown, LiveEod
+from bms_runtime.eod.work import Work
 from bms_runtime.pipeline import Pipeline
 from bms_runtime.power.live import LivePower
 from bms_runtime.signals.live import Signals
@@ -132,6 +133,7 @@ def _under_way(pipeline: Pipeline) -> schema.UnderWay:
         capacity_prediction=stored(schema.CapacityPrediction, pipeline.soh.health.rls),
         logging=stored(schema.Logging, pipeline.eod.log),
         countdown=stored(schema.Countdown, pipeline.eod.countdown),
+        work=stored(schema.Work, pipeline.eod.work),
         power=stored(schema.Power, pipeline.power),
         block=stored(schema.Block, pipeline.diagnostics.block) if pipeline.diagnostics.block else None,
         alarms=stored(schema.Alarms, pipeline.alarms),
@@ -160,6 +162,7 @@ def _pipeline(learned: schema.Learned, under_way: schema.UnderWay, prior: CellPr
         eod=LiveEod(
             log=working(DischargeLog, under_way.logging, records=records, pauses=False),
             countdown=working(Countdown, under_way.countdown),
+            work=working(Work, under_way.work),
         ),
         power=working(LivePower, under_way.power),
         diagnostics=diagnostics_of(learned.cells, under_way.block),

@@ -1,6 +1,6 @@
 """Finding, with hindsight, the discharges in a log that reach a cut-off. This is the truth for EoD and SoH."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ _BREAK_S = 1500.0
 _RECHARGE = 0.03
 _CUTOFF_TOLERANCE_V = 0.003  # Cyclers stop a hair above their limit.
 _LEAST_ROWS = 8
+# The data sets whose drives followed a power.
+POWER_CONTROLLED = ("lg_18650hg2", "samsung_30t", "panasonic_18650pf", "turnigy_graphene")
 _MATCHED_S, _SHORTEST_LOOP_S, _MOST_SEARCHED_S = 150, 200, 12_000
 
 
@@ -52,27 +54,33 @@ def whole_drive(run: Run, nominal_capacity_ah: float) -> TrueDischarge:
     return TrueDischarge(first, last, run.time_s[first], run.time_s[last], -run.charge_ah()[last], pause_s)
 
 
-def continued_plan(run: Run, found: list[TrueDischarge]) -> LoadPlan:
+def continued_plan(run: Run, found: list[TrueDischarge], as_power: bool = False) -> LoadPlan:
     """The load of the last of these discharges, and then more of the same, with no seam that gives its end away.
 
-    The load goes on as it did after the earlier moment, in any of them, that was most like its last 150 s.
+    The load goes on as it did after the earlier moment, in any of them, that was most like its last 150 s. A drive that
+    followed a power must be given `as_power`, as its current rises when the voltage falls, and so hints at the end.
     """
-    last, seconds = found[-1], []
+    if as_power:
+        run = replace(run, current_a=run.current_a * run.voltage_v)
+    last = found[-1]
+    seconds = []
     for one in found:
         part = run.take(slice(max(one.first - 1, 0), one.last + 1))
         edges_s = np.arange(part.time_s[-1], max(part.time_s[0], one.start_s - 1) - 1e-6, -1.0)[::-1]
         seconds.append(part.current_a[np.searchsorted(part.time_s, edges_s[1:] - 0.25)])
-    past_a = np.concatenate(seconds)[-_MOST_SEARCHED_S:]
-    loop_a, searched_a, end_a = past_a, past_a[:-_SHORTEST_LOOP_S], past_a[-_MATCHED_S:]
-    if len(searched_a) > _MATCHED_S:
+    past = np.concatenate(seconds)[-_MOST_SEARCHED_S:]
+    loop = past
+    searched = past[:-_SHORTEST_LOOP_S]
+    latest = past[-_MATCHED_S:]
+    if len(searched) > _MATCHED_S:
         weights = np.linspace(0.2, 1, _MATCHED_S)
-        unlike = np.correlate(searched_a**2, weights) - 2 * np.correlate(searched_a, weights * end_a)
-        loop_a = past_a[int(unlike.argmin()) + _MATCHED_S :]
-    more_a = np.resize(loop_a, max(2 * len(past_a), 4000))
-    changes = np.flatnonzero(np.abs(np.diff(more_a, prepend=np.inf)) > 1e-4)
+        unlike = np.correlate(searched**2, weights) - 2 * np.correlate(searched, weights * latest)
+        loop = past[int(unlike.argmin()) + _MATCHED_S :]
+    more = np.resize(loop, max(2 * len(past), 4000))
+    changes = np.flatnonzero(np.abs(np.diff(more, prepend=np.inf)) > 1e-4)
     # A row's current held up to that row, but not across a gap before the first.
     begin_s = max(run.time_s[max(last.first - 1, 0)], last.start_s - 60)
     end_s = run.time_s[last.last]
-    time_s = np.r_[begin_s - 1e6, begin_s, run.time_s[last.first : last.last], end_s + changes, end_s + len(more_a)]
-    current_a = np.r_[0, run.current_a[last.first : last.last + 1], more_a[changes], min(past_a.mean(), -1e-3)]
-    return LoadPlan(time_s, current_a=current_a)
+    time_s = np.r_[begin_s - 1e6, begin_s, run.time_s[last.first : last.last], end_s + changes, end_s + len(more)]
+    load = np.r_[0, run.current_a[last.first : last.last + 1], more[changes], min(past.mean(), -1e-3)]
+    return LoadPlan(time_s, power_w=load) if as_power else LoadPlan(time_s, current_a=load)

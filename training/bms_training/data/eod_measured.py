@@ -10,19 +10,22 @@ import numpy as np
 from bms_runtime.cell.cell import Cell
 from bms_training.data.cells import CELLS
 from bms_training.data.corpus import Run, discharge_logs, soc_rows
-from bms_training.data.discharges import TrueDischarge, continued_plan, find_discharges, whole_drive
+from bms_training.data.discharges import POWER_CONTROLLED, TrueDischarge, continued_plan, find_discharges, whole_drive
 from bms_training.data.eod import Ending, as_generic, snapshots, with_cutoff
 from bms_training.data.examples import Examples
 from bms_training.data.splits import Role
 
 _PIECE_ROWS, _PIECES_PER_LOG = 8000, 3
 _THINNED_S = 110.0
+_OWN_PROFILE_SHARE = 0.4  # Most users know only their chemistry.
 _MOST_ROWS, _MOST_DRIVES = 150_000, 50  # Of a log and of a cell, at full effort.
 _MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
 
 
-def _endings(run: Run, found: list[TrueDischarge], cutoff_v: float, one_load: bool = False) -> list[Ending]:
-    return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one]), one_load) for one in found]
+def _endings(
+    run: Run, found: list[TrueDischarge], cutoff_v: float, one_load: bool = False, as_power: bool = False
+) -> list[Ending]:
+    return [Ending(one.start_s, one.end_s, cutoff_v, continued_plan(run, [one], as_power), one_load) for one in found]
 
 
 def _thinned(log: Run) -> Run:
@@ -63,6 +66,7 @@ def drive_snapshots(
     for name, source in CELLS.items():
         own = cells[name]
         nominal_ah, limit_v = own.profile.nominal_capacity_ah, own.profile.cutoff_v
+        as_power = source.dataset in POWER_CONTROLLED
         rows = [row for row in soc_rows(data, source.dataset, role) if row.kind == "drive"]
         for row in rows[: math.ceil(_MOST_DRIVES * effort)]:
             drive = Run.read(data / "soc" / row.file)
@@ -74,16 +78,18 @@ def drive_snapshots(
                 run = drive.take(slice(max(int(late * len(drive.time_s)), 0), None))
                 cell, endings = _as_chosen(own, cells, rng) if turn else own, []
                 if row.ends_at_cutoff:
-                    endings = _endings(run, [whole_drive(run, nominal_ah)], limit_v) * 4
+                    endings = _endings(run, [whole_drive(run, nominal_ah)], limit_v, as_power=as_power) * 4
                 for cutoff_v in max(limit_v, run.voltage_v.min()) + np.maximum(rng.uniform(-0.05, 0.4, 4), 0):
                     # Near its own cut-off, a cell may have met it in a peak that the log's averaging hides.
                     if not row.ends_at_cutoff or cutoff_v > limit_v + 0.35:
-                        endings += _endings(run, find_discharges(run, nominal_ah, cutoff_v)[:1], cutoff_v)
+                        endings += _endings(
+                            run, find_discharges(run, nominal_ah, cutoff_v)[:1], cutoff_v, as_power=as_power
+                        )
                 yield from snapshots(with_cutoff(cell, limit_v), run, endings, each, rng)
 
 
 def _as_chosen(own: Cell, cells: dict[str, Cell], rng: np.random.Generator) -> Cell:
-    if rng.random() < 0.6:
+    if rng.random() < _OWN_PROFILE_SHARE:
         return own
     # A user may take any sloping cell for NMC, but not one with a plateau.
     named_rightly = own.profile.traits.flat_ocv or rng.random() < 0.6
