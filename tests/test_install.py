@@ -23,11 +23,12 @@ def run(*command, cwd, check=True):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_plain_install_replays_a_log(tmp_path, cell, log, source):
+def test_a_plain_install_replays_a_log(tmp_path, cell, log, source, monkeypatch):
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # Or every command would compile numpy again.
     # A repository of its own, so that uncommitted work is tested and ignored files are left behind.
-    project = shutil.copytree(
-        ROOT, tmp_path / "project", ignore=shutil.ignore_patterns(".git", ".venv*", ".*_cache", "runs")
-    )
+    # Other processes write to the caches meanwhile, and a file that vanishes would fail the copy.
+    ignored = shutil.ignore_patterns(".git", ".venv*", ".*_cache", "__pycache__", ".hypothesis", "build", "runs")
+    project = shutil.copytree(ROOT, tmp_path / "project", ignore=ignored)
     run("git", "init", cwd=project)
     run("git", "add", "--all", cwd=project)
     run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "test", cwd=project)
