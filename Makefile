@@ -86,9 +86,10 @@ bundle-%: .venv/.installed
 	$(DEMO)/python -m pip install --quiet --editable .
 	touch $@
 
+# An environment keeps the Python that made it, as venv would mix another one in.
 .venv/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(DEV)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	test -x $(DEV)/pip || $(PYTHON) -m venv .venv
+	$(DEV)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 build/stubs: .ci/tensorrt_stubs.py | .venv/.installed
