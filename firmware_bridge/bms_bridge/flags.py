@@ -1,6 +1,7 @@
 """A BMS's protections, warnings and switches, under names that all protocols share."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
@@ -26,6 +27,7 @@ class FlagBits:
         protections: The conditions on which the device acts, by bit.
         warnings: Those of which it only advises.
         unlisted: The signal for every other bit, so that none is dropped.
+        ignored: The bits that tell of no trouble, such as that a heater is on.
     """
 
     def __init__(
@@ -33,15 +35,28 @@ class FlagBits:
         protections: Mapping[int, Condition],
         warnings: Mapping[int, Condition],
         unlisted: str = PROTECTION + "other",
+        ignored: Iterable[int] = (),
     ) -> None:
         signals = {bit: PROTECTION + name for bit, name in protections.items()}
         signals |= {bit: WARNING + name for bit, name in warnings.items()}
-        self.masks = {unlisted: ~sum(1 << bit for bit in signals)}
+        self.masks = {unlisted: ~sum(1 << bit for bit in {*signals, *ignored})}
         for bit, signal in signals.items():
             self.masks[signal] = self.masks.get(signal, 0) | 1 << bit
 
     def decode(self, word: int) -> Values:
         return {signal: 1.0 if word & mask else 0.0 for signal, mask in self.masks.items()}
+
+
+def check_flag_names(*names: str) -> None:
+    """For the names that a user's map gives its flags."""
+    for name in names:
+        if not re.fullmatch("[a-z][a-z0-9_]{0,59}", name):
+            raise ValueError(f"name the flag '{name}' in lower-case letters, digits and _, as in short_circuit")
+
+
+def flags_of(*parts: Values) -> Values:
+    """The flags of several words together, so that one does not clear what another has raised."""
+    return {name: max(part.get(name) or 0.0 for part in parts) for one in parts for name in one}
 
 
 def switches(charge: int, discharge: int) -> Values:

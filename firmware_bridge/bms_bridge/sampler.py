@@ -18,7 +18,12 @@ PROTECTION = "protection."  # Followed by a name. 1.0 while tripped, and else 0.
 WARNING = "warning."  # The same for a BMS's advisory level.
 CHARGE_SWITCH = "charge_switch"  # 1.0 while closed or allowed, and else 0.0.
 DISCHARGE_SWITCH = "discharge_switch"
+REMAINING = "bms_remaining_ah"
+BMS_SOH = "bms_soh"
+SWITCH_TEMPERATURE = "bms_switch_temperature_c"  # Neither of these two is a cell's, so neither is a probe.
+AMBIENT_TEMPERATURE = "bms_ambient_temperature_c"
 MAX_CELLS = 1024
+_WATCHED = (CELL, CELL_MIN, CELL_MAX, TEMPERATURE, PROBE, PROTECTION, WARNING, CHARGE_SWITCH, DISCHARGE_SWITCH)
 _JITTER = 0.9  # Or a device that sends once a period would lose every other frame.
 
 # What one frame says, by signal. None is the device's own "not available".
@@ -144,11 +149,14 @@ class Sampler:
         self._tripped: dict[str, float] = {}  # Since the last reading.
         self._reported: dict[str, float] = {}  # Tripped in the last reading.
         self._tripped_s = -math.inf
+        self._idle_s = -math.inf  # The time of the last reading with no voltage or current.
+        self._idle_due_s: float | None = None
 
     def add(self, time_s: float, values: Values) -> Reading | None:
-        if time_s < self._counted_s:  # The source's own clock has started over.
+        if time_s < self._counted_s or time_s < self._idle_s:  # The source's own clock has started over.
             self._latest.clear()
-            self._sent_s = self._counted_s = -math.inf
+            self._sent_s = self._counted_s = self._idle_s = -math.inf
+            self._idle_due_s = None
         for name, value in values.items():
             if name not in self._latest and (trips_at := tripped_value(name)) is not None:
                 self._trips_at[name] = trips_at
@@ -169,6 +177,31 @@ class Sampler:
             self._volt_s += (math.nan if voltage_v is None else voltage_v) * step_s
             self._span_s += step_s
         return self._reading(time_s) if time_s - self._sent_s >= _JITTER * self._period_s else None
+
+    def idle(self, time_s: float) -> Reading | None:
+        """A reading with no voltage or current, while only flags, probes or cells arrive. The alarms need those.
+
+        The first waits for a period, as a device that has just been heard may not have come to its current yet.
+        """
+        measured = self._fresh(VOLTAGE, time_s) is not None or self._fresh(CURRENT, time_s) is not None
+        if measured or not self._has_news(time_s):
+            if measured or time_s - self._idle_s > self._stale_s:
+                self._idle_due_s = None
+            return None
+        if self._idle_due_s is None:
+            self._idle_due_s = time_s + _JITTER * self._period_s
+        if time_s < self._idle_due_s:
+            return None
+        self._idle_s = time_s
+        self._idle_due_s = time_s + _JITTER * self._period_s
+        self._span_s = 0.0
+        return self._reading(time_s)
+
+    def _has_news(self, time_s: float) -> bool:
+        return any(
+            seen_s > self._sent_s and name.startswith(_WATCHED) and self._fresh(name, time_s) is not None
+            for name, (seen_s, _) in self._latest.items()
+        )
 
     def flush(self) -> Reading | None:
         """The part of a period that is left at the end of a log, or a flag that tripped after the last current."""
