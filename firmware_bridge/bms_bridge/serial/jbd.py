@@ -3,12 +3,13 @@
 import struct
 
 from bms_bridge.flags import FlagBits, switches
-from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values, numbered
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, REMAINING, TEMPERATURE, VOLTAGE, Values, numbered
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 _BASICS, _CELLS = 0x03, 0x04
 _BASIC_WORDS = struct.Struct(">HhH10xHxBBBB")
 _MAX_CELLS = 32
+_TENFOLD = 0x80
 FLAGS = FlagBits(
     protections={
         0: "cell_voltage_high",
@@ -38,8 +39,11 @@ def _valid(frame: bytes) -> bool:
 
 
 class Jbd(Decoder):
-    def __init__(self) -> None:
+    """Large packs count current and charge in tenfold steps, and mark that. `current_step_ma` overrules the mark."""
+
+    def __init__(self, current_step_ma: int | None = None) -> None:
         super().__init__()
+        self._step_ma = current_step_ma
         self._finder = FrameFinder(b"\xdd", 4, _size, _valid)
         self._cell_count: int | None = None
 
@@ -60,15 +64,29 @@ class Jbd(Decoder):
         if not 0 < cells <= _MAX_CELLS or probes > 8 or len(data) < _BASIC_WORDS.size + 2 * probes:
             return {}
         self._cell_count = cells
-        if closed & ~0b11:
-            self.warnings["units"] = "This BMS sets flags that may change its unit of current. Check against a meter."
+        step_ma = self._step_ma or self._marked_step_ma(closed, data[_BASIC_WORDS.size + 2 * probes :])
         temperatures_c = [(raw - 2731) / 10 for raw in struct.unpack_from(f">{probes}H", data, _BASIC_WORDS.size)]
         return {
             VOLTAGE: voltage / 100,
-            CURRENT: current / 100,
+            CURRENT: current * step_ma / 1000,
             BMS_SOC: percent / 100,
-            "bms_remaining_ah": remaining / 100,
+            REMAINING: remaining * step_ma / 1000,
             **numbered(TEMPERATURE, temperatures_c),
             **FLAGS.decode(tripped),
             **switches(closed & 1, closed & 2),
         }
+
+    def _marked_step_ma(self, closed: int, tail: bytes) -> int:
+        # The byte after the probes is otherwise a humidity in per cent, or all ones for none.
+        if closed & _TENFOLD or (tail and _TENFOLD <= tail[0] < 0xFF):
+            self.warnings["units"] = (
+                "This BMS marks its current as in steps of 100 mA, not 10 mA, and is read so. "
+                "Check against a meter, then set current_step_ma to 100 or 10."
+            )
+            return 100
+        if closed & ~0b11:
+            self.warnings["units"] = (
+                "This BMS sets flags that may change its unit of current. "
+                "Check against a meter, then set current_step_ma to 10 or 100."
+            )
+        return 10

@@ -3,7 +3,7 @@
 import struct
 
 from bms_bridge.flags import FlagBits, switches
-from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, CELL, CURRENT, SWITCH_TEMPERATURE, TEMPERATURE, VOLTAGE, Values
 from bms_bridge.serial.framing import Decoder, FrameFinder
 
 MAX_FRAME_BYTES = 512
@@ -71,7 +71,7 @@ def _values(data: bytes) -> Values:
         CURRENT: centiamps / 100,
         TEMPERATURE + "1": _celsius(first),
         TEMPERATURE + "2": _celsius(second),
-        "bms_switch_temperature_c": _celsius(transistors),
+        SWITCH_TEMPERATURE: _celsius(transistors),
         BMS_SOC: percent / 100,
         **{f"{CELL}{number}": raw / 1000 for number, raw in cells},
         **_flags(data[2 + data[1] + _TAGGED.size :]),
