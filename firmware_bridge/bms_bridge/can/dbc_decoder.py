@@ -5,7 +5,6 @@ import difflib
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -14,39 +13,20 @@ import cantools
 
 from bms_bridge.bms_soc import reading_at_full, soc_symbol
 from bms_bridge.can.dbc import load_dbc
-from bms_bridge.can.formats import Frame
+from bms_bridge.can.frame import Frame
+from bms_bridge.can.j1939 import Groups, first_code, is_j1939
+from bms_bridge.can.senders import Senders
 from bms_bridge.can.signal_map import Signal, SignalMap
 from bms_bridge.errors import InputError
 from bms_bridge.flags import worst
+from bms_bridge.map_keys import targets
 from bms_bridge.sampler import (
-    BMS_SOC,
-    CELL,
-    CELL_MAX,
-    CELL_MIN,
-    CHARGE_SWITCH,
-    CURRENT,
-    DISCHARGE_SWITCH,
     MAX_CELLS,
-    PROTECTION,
-    TEMPERATURE,
-    VOLTAGE,
-    WARNING,
     Values,
     tripped_value,
 )
 from bms_bridge.units import Dimension, Unit, find_unit, own_unit
 
-_TARGETS: dict[str, tuple[str, Dimension | None]] = {
-    "voltage": (VOLTAGE, "voltage"),
-    "current": (CURRENT, "current"),
-    "temperatures": (TEMPERATURE, "temperature"),
-    "cells": (CELL, "voltage"),
-    "cell_min": (CELL_MIN, "voltage"),
-    "cell_max": (CELL_MAX, "voltage"),
-    "soc": (BMS_SOC, None),
-    "charge_switch": (CHARGE_SWITCH, None),
-    "discharge_switch": (DISCHARGE_SWITCH, None),
-}
 _NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail|invalid|undefined|\berror|\binit", re.I)
 _FLAG_NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail", re.I)  # A flag's "error" is what it is for.
 
@@ -84,9 +64,13 @@ class _Mapped:
     index: _Field | None
     is_flag: bool
     active: tuple[float, ...]
+    first_code: float  # Raw values from this one up are no measurement.
 
     def value(self, raw: float, data: bytes) -> float | None:
-        value, half_bit = self.field.scaled(raw), abs(self.field.signal.scale) / 2
+        if raw >= self.first_code:
+            return None
+        value = self.field.scaled(raw)
+        half_bit = abs(self.field.signal.scale) / 2
         if any(abs(value - code) <= half_bit for code in self.not_available) or not math.isfinite(value):
             return None
         if any((got := field.raw(data)) is None or field.scaled(got) != want for field, want in self.conditions):
@@ -95,15 +79,6 @@ class _Mapped:
             return float(any(abs(value - code) <= half_bit for code in self.active))
         value = round(value * self.scale + self.offset, 9)
         return float(value != 0) if self.is_flag else value
-
-
-def _targets(signals: SignalMap) -> Iterator[tuple[str, str, Dimension | None, Any]]:
-    """Each key of the map, with our signal, its dimension, and what the map gives for it."""
-    for key, (target, dimension) in _TARGETS.items():
-        yield key, target, dimension, getattr(signals, key) or []
-    for key, prefix in (("protections", PROTECTION), ("warnings", WARNING)):
-        for name, given in (getattr(signals, key) or {}).items():
-            yield f"{key}.{name}", prefix + name, None, given
 
 
 def _unit(dimension: Dimension | None, spec: Signal, signal: Any) -> Unit:
@@ -135,7 +110,8 @@ class DbcDecoder:
         self._frames: dict[tuple[int, bool], dict[tuple, list[_Mapped]]] = defaultdict(lambda: defaultdict(list))
         self._selectors: dict[tuple[int, str], _Field] = {}
         self._parts: dict[str, list[float | None]] = {}
-        for key, target, dimension, given in _targets(signals):
+        self._j1939 = signals.j1939
+        for key, target, dimension, given in targets(signals):
             is_flag = tripped_value(target) is not None
             entries: list[Any] = given if isinstance(given, list) else [given]
             specs = [Signal(signal=entry) if isinstance(entry, str) else entry for entry in entries]
@@ -152,6 +128,17 @@ class DbcDecoder:
                 if key.startswith("cell"):
                     raise InputError(f"{key} takes one signal, not {len(found)}. List all cells under cells.")
                 self._parts[target] = [None] * len(found)
+        extended = [message for message in self._database.messages if message.is_extended_frame]
+        wanted = [one.frame_id for one in extended if (one.frame_id, True) in self._frames and self._is_j1939(one)]
+        self._groups = Groups(wanted, (one.frame_id for one in extended), Senders(signals.address, self.warnings))
+        if signals.address is not None and not self._groups:
+            raise InputError(
+                "address chooses among the senders of a J1939 message, and here the DBC fixes each identifier. "
+                "Leave it out, or set j1939 = true."
+            )
+
+    def _is_j1939(self, message: Any) -> bool:
+        return is_j1939(self._database, message) if self._j1939 is None else self._j1939 and message.is_extended_frame
 
     def _find(self, key: str, pattern: str, is_flag: bool) -> list[tuple[Any, Any]]:
         owner, _, name = pattern.rpartition(".")
@@ -209,6 +196,7 @@ class DbcDecoder:
             self.warnings["unsigned"] = (
                 f"The DBC has {signal.name} unsigned, so it cannot change direction. If it should, set signed = true."
             )
+        code = first_code(field.signal, is_flag) if self._is_j1939(message) else None
         mapped = _Mapped(
             f"{target}{part + 1}" if target.endswith(".") and not spec.index else target,
             part,
@@ -220,6 +208,7 @@ class DbcDecoder:
             _Field(message, sibling(spec.index)) if spec.index and target.endswith(".") else None,
             is_flag,
             spec.active,
+            math.inf if code is None or field.scaled(code) in spec.active else code,
         )
         self._frames[message.frame_id, message.is_extended_frame][tuple(selection)].append(mapped)
 
@@ -227,10 +216,16 @@ class DbcDecoder:
     def identifiers(self) -> list[int]:
         return sorted(identifier for identifier, _ in self._frames)
 
+    def requests(self) -> list[Frame]:
+        return []
+
     def decode(self, frame: Frame) -> Values:
+        identifier = self._groups.message(frame.identifier) if frame.extended else frame.identifier
+        if identifier is None:
+            return {}
         values: Values = {}
         selected: dict[_Field, float | None] = {}
-        for selection, members in self._frames.get((frame.identifier, frame.extended), {}).items():
+        for selection, members in self._frames.get((identifier, frame.extended), {}).items():
             for selector, wanted in selection:
                 if selector not in selected:
                     selected[selector] = selector.raw(frame.data)

@@ -1,6 +1,6 @@
 """The protocol that 48 V batteries speak to inverters, after Pylontech and SMA."""
 
-from bms_bridge.can.formats import Frame
+from bms_bridge.can.frame import Frame
 from bms_bridge.can.low_voltage_flags import BITS, PAIRS, REQUESTS, decode_flags
 from bms_bridge.options import Sign
 from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, CURRENT, PROBE, TEMPERATURE, VOLTAGE, Values
@@ -33,6 +33,9 @@ class LowVoltageDecoder:
         self._flags: dict[int, Values] = {}
         self.warnings: dict[str, str] = {}
         self.names = dict.fromkeys(("voltage", "current", "temperatures"), f"{_PACK:#x}")
+
+    def requests(self) -> list[Frame]:
+        return []
 
     def decode(self, frame: Frame) -> Values:
         if frame.identifier in _FLAGS and not frame.extended:

@@ -4,12 +4,15 @@ import io
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import can
 
-from bms_bridge.can.formats import Frame, line_frames, text_lines
+from bms_bridge.can.formats import HEAD_LINES, line_frames, text_lines
+from bms_bridge.can.frame import Frame, Skipped
+from bms_bridge.can.frame_tables import table_frames, table_header
 from bms_bridge.errors import InputError, library_errors
 from bms_bridge.limits import check_ratio
 
@@ -28,9 +31,17 @@ class _Text(io.TextIOBase):
         return next(self._lines)
 
 
-def read_frames(path: Path, file: BinaryIO, kind: str) -> Iterator[Frame]:
+def read_frames(
+    path: Path, file: BinaryIO, kind: str, unit_s: float | None = None, skipped: Skipped | None = None
+) -> Iterator[Frame]:
+    """`unit_s` overrules the unit of time that a text log's kind has."""
     if kind not in ("asc", "trc", "blf"):
-        yield from line_frames(kind, text_lines(path, file))
+        rest = text_lines(path, file)
+        head = list(islice(rest, HEAD_LINES))
+        if any(map(table_header, head)):
+            yield from table_frames(chain(head, rest), unit_s, skipped or Skipped())
+        else:
+            yield from line_frames(kind, chain(head, rest), unit_s, skipped or Skipped())
         return
     with library_errors(path, f"{kind.upper()} log"):
         if kind == "blf":

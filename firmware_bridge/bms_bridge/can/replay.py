@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from statistics import fmean
 from typing import BinaryIO
@@ -13,20 +13,21 @@ import numpy as np
 
 from bms_bridge.batch import Batch, Log
 from bms_bridge.can.decoders import Decoder, new_decoder, read_map
-from bms_bridge.can.formats import Frame
+from bms_bridge.can.frame import Frame, Skipped
 from bms_bridge.can.recordings import read_frames
+from bms_bridge.can.stale import JITTER_S, LOOK_AHEAD_FRAMES, count_stale
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
 from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, CURRENT, PROBE, VOLTAGE, Reading, Sampler, tripped_value
+from bms_bridge.units import find_unit
 
 _PERIOD_S, _STALE_S = 1.0, 10.0
-_JITTER_S = 1.0  # Loggers stamp frames a little out of order.
 _MAX_IDENTIFIERS = 4096
 
 
 def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_frame: bool) -> Log:
     log = Log("can", kind, {}, {}, "unknown", iter(()), [])
-    replay = _Replay(path, read_frames(path, file, kind), log, options.frame_period_s, every_frame)
+    replay = _Replay(path, _frames(path, file, options, log), log, options.frame_period_s, every_frame)
     if options.can:
         signals = read_map(options.can)
         signals = msgspec.structs.replace(signals, sign=options.sign or signals.sign)
@@ -40,6 +41,13 @@ def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_fr
     for _ in replay.frames():
         pass
     return log
+
+
+def _frames(path: Path, file: BinaryIO, options: LogOptions, log: Log) -> Iterator[Frame]:
+    unit = find_unit("time", options.time_unit or "")
+    skipped = Skipped()
+    yield from read_frames(path, file, log.container, unit.scale if unit else None, skipped)
+    log.warnings += skipped.warnings()
 
 
 def _whole(readings: Iterator[Reading | None]) -> Iterator[Reading]:
@@ -82,19 +90,30 @@ class _Replay:
     def frames(self) -> Iterator[tuple[float | None, Frame]]:
         """With the seconds since the first."""
         counts: Counter[int] = Counter()
-        total, first_s, now_s = 0, None, 0.0
-        for frame in self._frames:
-            total += 1
+        total = 0
+        first_s = None
+        now_s = 0.0
+        set_back_s = 0.0
+        opening = list(islice(self._frames, LOOK_AHEAD_FRAMES))
+        if stale := count_stale(opening):
+            self._log.warnings.append(
+                f"Frames at the start whose times do not fit the rest, and were left out: {stale}."
+            )
+        for total, frame in enumerate(chain(opening, self._frames), 1):
             if len(counts) < _MAX_IDENTIFIERS or frame.identifier in counts:
                 counts[frame.identifier] += 1
+            if total <= stale:
+                continue
             if frame.time_s is not None:
                 first_s = frame.time_s if first_s is None else first_s
                 time_s = round(frame.time_s - first_s, 6)
-                now_s = now_s if now_s - _JITTER_S < time_s < now_s else time_s
+                time_s = now_s if now_s - JITTER_S < time_s < now_s else time_s
+                set_back_s += max(now_s - time_s, 0)
+                now_s = time_s
             yield None if first_s is None else now_s, frame
         self._log.facts |= {"frames": total, "identifiers": {hex(key): counts[key] for key in sorted(counts)}}
         if first_s is not None:
-            self._log.facts["duration_s"] = now_s
+            self._log.facts["duration_s"] = now_s + set_back_s
         elif not self._period_s:
             self._log.facts |= dict.fromkeys(("duration_s", "charge_ah", "discharge_ah"))
 

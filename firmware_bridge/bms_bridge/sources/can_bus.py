@@ -1,6 +1,7 @@
 """A pack on any interface that python-can has."""
 
 import logging
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any
@@ -11,6 +12,7 @@ import msgspec
 from bms_bridge import clock
 from bms_bridge.can.decoders import new_decoder
 from bms_bridge.can.estimates import FRAME_COUNT, estimate_frames
+from bms_bridge.can.frame import Frame
 from bms_bridge.can.recordings import from_message
 from bms_bridge.can.signal_map import SignalMap
 from bms_bridge.errors import InputError
@@ -22,6 +24,7 @@ _BURST_FRAMES = 256
 _FOREIGN_FRAMES = 2000
 _SEND_TIMEOUT_S = 0.002
 _SEND_PAUSE_S = 5.0
+_REQUEST_GAP_S = 0.1  # A BMS that is asked for much at once answers only some of it.
 
 
 class CanSettings(SignalMap, kw_only=True):
@@ -31,16 +34,21 @@ class CanSettings(SignalMap, kw_only=True):
     bus_options: dict[str, Any] | None = None
     period_s: Positive = 1.0
     stale_s: Positive = 10.0
+    listen_only: bool = False
     send_estimates: bool = False
     estimates_id: Annotated[int, msgspec.Meta(ge=0, le=(1 << 29) - FRAME_COUNT)] = 0x6E0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_pace(self.period_s, self.stale_s)
+        if self.listen_only and self.send_estimates:
+            raise ValueError("listen_only sends nothing, so no estimates either; leave one of the two out")
+        if self.protocol == "daly" and self.address is None and not self.listen_only:
+            self.address = 1  # The board that is asked, and not another that answers another host first.
 
 
 class CanSource(Source):
-    """Sends nothing unless `send_estimates` is set."""
+    """Sends only the requests of its protocol or its map, and estimates if `send_estimates` is set."""
 
     settings_type = CanSettings
     address_key = "channel"
@@ -59,6 +67,11 @@ class CanSource(Source):
         self._bus: can.BusABC | None = None
         self._foreign = self._sent = 0
         self._send_after_s = 0.0
+        self._round: list[Frame] = []
+        self._round_s = 0.0
+        self._request_s = 0.0
+        self._gap_s = 0.0
+        self._ask_failed = False
         logging.getLogger("can.bus").setLevel(logging.ERROR)  # It warns of every bus that failed to open.
 
     @property
@@ -67,6 +80,8 @@ class CanSource(Source):
         if self._foreign > _FOREIGN_FRAMES:
             wanted = ", ".join(map(hex, self._decoder.identifiers[:12]))
             found.append(f"Frames arrive, but none of {wanted}. Check that the signals are for this bus.")
+        if self._ask_failed:
+            found.append("Requests cannot be sent. Check the bit rate, the termination and that the BMS is awake.")
         return found
 
     def connect(self) -> None:
@@ -93,7 +108,8 @@ class CanSource(Source):
     def poll(self, timeout_s: float) -> list[Reading]:
         deadline_s, readings = clock.monotonic_s() + timeout_s, list[Reading]()
         while True:
-            burst = self._receive(max(deadline_s - clock.monotonic_s(), 0))
+            wake_s = min(self._ask(clock.monotonic_s()), deadline_s)
+            burst = self._receive(max(wake_s - clock.monotonic_s(), 0))
             now_s = clock.monotonic_s()
             for frame in filter(None, map(from_message, burst)):
                 values = self._decoder.decode(frame)
@@ -103,8 +119,40 @@ class CanSource(Source):
                 self._last_s = max(now_s - waited_s, self._last_s)
                 if values and (reading := self._sampler.add(self._last_s, values)):
                     readings.append(reading)
+            if reading := self._sampler.idle(now_s):
+                self._last_s = now_s
+                readings.append(reading)
             if readings or now_s >= deadline_s:
                 return readings
+
+    def _requests(self) -> list[Frame]:
+        own = [
+            Frame(None, one.id, one.id > 0x7FF or bool(one.extended), bytes.fromhex(one.data))
+            for one in self.settings.requests
+        ]
+        return [] if self.settings.listen_only else own + self._decoder.requests()
+
+    def _ask(self, now_s: float) -> float:
+        """Send the next request if it is due, and return when the one after is."""
+        assert self._bus
+        if now_s < self._request_s:
+            return self._request_s
+        if not self._round:
+            self._round = self._requests()
+            if not self._round:
+                self._request_s = math.inf
+                return math.inf
+            self._round_s = now_s + self.settings.period_s
+            self._gap_s = min(self.settings.period_s / len(self._round), _REQUEST_GAP_S)
+        frame = self._round.pop(0)
+        self._request_s = now_s + self._gap_s if self._round else self._round_s
+        try:
+            message = can.Message(arbitration_id=frame.identifier, is_extended_id=frame.extended, data=frame.data)
+            self._bus.send(message, _SEND_TIMEOUT_S)
+            self._ask_failed = False
+        except (can.CanError, OSError):  # Nobody is acknowledging.
+            self._ask_failed = True
+        return self._request_s
 
     def _receive(self, timeout_s: float) -> list[can.Message]:
         assert self._bus

@@ -11,6 +11,7 @@ from typing import Any
 import typer
 
 from bms_bridge import InputError, LogOptions, Reading, Source, new_source
+from bms_bridge.sampler import tripped_value
 from bms_bridge.settings import parse_toml, read_toml
 from bms_bridge.sources.registry import source_class
 from bms_runtime.commands.errors import CHECK_FAILED, warn
@@ -41,13 +42,12 @@ def watch(name: str, address: str, pairs: list[str], options: LogOptions, second
 
 def _source(name: str, address: str, pairs: list[str], options: LogOptions) -> Source:
     table: dict[str, Any] = {"type": name, source_class(name).address_key: address}
-    if options.can == "pylontech":
-        table["protocol"] = options.can
-    elif options.can:
+    if options.can:
         from bms_bridge.can.decoders import read_map
 
-        dbc = read_map(options.can).dbc
-        table |= read_toml(Path(options.can)) | ({"dbc": str(dbc)} if dbc else {})
+        signals = read_map(options.can)
+        table |= {"protocol": signals.protocol} if signals.protocol == options.can else read_toml(Path(options.can))
+        table |= {"dbc": str(signals.dbc)} if signals.dbc else {}
     table |= {key: value for key, value in asdict(options).items() if value is not None and key != "can"}
     for pair in pairs:
         key, equals, text = pair.partition("=")
@@ -80,6 +80,8 @@ def _line(reading: Reading) -> str:
         parts.append(f"{len(cells_v)} cells, {min(cells_v):.3f} to {max(cells_v):.3f} V")
     if "bms_soc" in reading.signals:
         parts.append(f"its own SoC {reading.signals['bms_soc']:.0%}")
+    if tripped := [name for name, state in reading.flags.items() if state == tripped_value(name)]:
+        parts.append(f"tripped or open: {', '.join(tripped)}")
     if missing := [name for name in reading.ages_s if name not in reading.signals]:
         parts.append(f"stale or not available: {', '.join(missing[:6])}")
     return "   ".join(parts)
