@@ -41,9 +41,11 @@ def next_reading(source, test=lambda reading: True):
     return until(lambda: [reading for reading in source.read(0.05) if test(reading)])[-1]
 
 
-@pytest.mark.parametrize("name", source_names())
+# These two need a register map, and are held to the same in test_modbus.py.
+@pytest.mark.parametrize("name", sorted(set(source_names()) - {"modbus-rtu", "modbus-tcp"}))
 def test_the_contract(tmp_path, name):
     path = tmp_path / "port"
+    polled = name not in ("can", "file", "lines", "link", "vedirect")
     with pytest.raises(InputError, match=r"source: .*`colour`"):
         new_source(source_table(name, path) | {"colour": 1})
     with closing(new_source(source_table(name, path))) as source:
@@ -56,7 +58,7 @@ def test_the_contract(tmp_path, name):
             assert (reading.voltage_v, reading.current_a, reading.temperatures_c[0]) == (13.2, -4.5, 21)
             assert all(0 <= reading.ages_s[signal] < 30 for signal in reading.signals)
             assert reading.clock or 0 <= time.monotonic() - reading.time_s < 10
-            assert reading.bms_soc == (0.5 if name in ("jbd", "daly", "jk") else None)
+            assert reading.bms_soc == (0.5 if polled else None)
             if name not in ("file", "vedirect", "can"):
                 assert next_reading(source).cells_v == dict(enumerate(STATE.cells_v, 1))
 
@@ -70,7 +72,7 @@ def test_the_contract(tmp_path, name):
             device.unplug()
     source.close()
     heard = device.heard
-    if name in ("jbd", "daly", "jk"):
+    if polled:
         for request in source.new_decoder().requests():
             heard = heard.replace(request, b"")
     assert heard.strip(b"CO\r" if name == "can" else b"") == b""  # Those open and close the slcan adapter.

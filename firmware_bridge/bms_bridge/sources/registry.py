@@ -13,11 +13,21 @@ GROUP = "bms_edge.sources"
 _BUILT_IN = {
     "can": "can_bus:CanSource",
     "daly": "serial_port:DalySource",
+    "daly-81": "modbus:Daly81Source",
+    "daly-d2": "modbus:DalyD2Source",
     "file": "followed_file:FileSource",
     "jbd": "serial_port:JbdSource",
+    "jbd-up16s": "modbus:JbdUp16sSource",
     "jk": "serial_port:JkSource",
+    "jk-pb": "modbus:JkPbSource",
     "lines": "serial_port:LinesSource",
     "link": "serial_port:LinkSource",
+    "modbus-rtu": "modbus:ModbusRtuSource",
+    "modbus-tcp": "modbus:ModbusTcpSource",
+    "pace": "serial_port:PaceSource",
+    "pylontech-rs485": "serial_port:PylontechSource",
+    "seplos-v2": "serial_port:SeplosV2Source",
+    "seplos-v3": "modbus:SeplosV3Source",
     "vedirect": "serial_port:VeDirectSource",
 }
 

@@ -2,56 +2,23 @@
 
 import json
 import struct
-from typing import NamedTuple
 
 from bms_bridge.can.low_voltage_flags import PAIR_PROTECTIONS
-from bms_bridge.flags import FlagBits
-from bms_bridge.sampler import CHARGE_SWITCH, DISCHARGE_SWITCH, PROTECTION, WARNING
-from bms_bridge.serial import daly, jbd, jk, vedirect
+from bms_bridge.sampler import CHARGE_SWITCH, DISCHARGE_SWITCH, PROTECTION
+from bms_bridge.serial import daly_data, jbd, jk, vedirect
 from bms_bridge.serial.link import measurement_frame
-
-
-class PackState(NamedTuple):
-    """`protections` names the conditions that have tripped, such as "short_circuit"."""
-
-    time_s: float
-    voltage_v: float
-    current_a: float
-    temperature_c: float = 25.0
-    cells_v: tuple[float, ...] = ()
-    protections: tuple[str, ...] = ()
-    charge_on: bool = True
-    discharge_on: bool = True
-
-
-def _tripped(table: FlagBits, state: PackState) -> int:
-    """A condition that the protocol has only as a warning is sent as one, and one that it lacks as "other"."""
-    word = 0
-    for name in state.protections:
-        signals = (PROTECTION + name, WARNING + name, PROTECTION + "other", WARNING + "other")
-        mask = next(table.masks[signal] for signal in signals if signal in table.masks)
-        word |= mask & -mask  # Its lowest bit.
-    return word
+from bms_hil.rig import rack_devices
+from bms_hil.rig.device import Device, PackState, tripped_bits
 
 
 def _closed(state: PackState) -> int:
     return state.charge_on | state.discharge_on << 1
 
 
-class Device:
-    """A device either talks unasked or answers requests."""
-
-    def report(self, state: PackState) -> bytes:
-        return b""
-
-    def answer(self, request: bytes, state: PackState) -> bytes:
-        return b""
-
-
 class VeDirect(Device):
     def report(self, state: PackState) -> bytes:
         fields = {"V": 1000 * state.voltage_v, "I": 1000 * state.current_a, "T": state.temperature_c}
-        fields["AR"] = _tripped(vedirect.FLAGS, state)
+        fields["AR"] = tripped_bits(vedirect.FLAGS, state)
         text = "".join(f"\r\n{label}\t{round(value)}" for label, value in fields.items())
         block = f"\r\nPID\t0xA389{text}\r\nChecksum\t".encode()
         return block + bytes([-sum(block) & 0xFF])
@@ -84,7 +51,7 @@ class Pylontech(Device):
         words = round(100 * state.voltage_v), round(10 * state.current_a), round(10 * state.temperature_c)
         cells_mv = [round(1000 * pick(state.cells_v, default=0)) for pick in (min, max)]
         limit_v = 1.05 * sum(state.cells_v)
-        tripped = _tripped(PAIR_PROTECTIONS, state)
+        tripped = tripped_bits(PAIR_PROTECTIONS, state)
         pairs = sum((0b01 if tripped >> pair & 1 else 0b10) << 2 * pair for pair in range(32))
         frames = {
             0x35A: struct.pack("<Q", pairs),
@@ -104,7 +71,7 @@ class Jbd(Device):
         if request[-5] == 0x03:
             words = round(100 * state.voltage_v), round(100 * state.current_a)
             kelvin = round(10 * state.temperature_c) + 2731
-            tripped = _tripped(jbd.FLAGS, state)
+            tripped = tripped_bits(jbd.FLAGS, state)
             data = struct.pack(">Hh12xHxBBBBH", *words, tripped, 50, _closed(state), len(state.cells_v), 1, kelvin)
         body = bytes([0, len(data)]) + data
         return bytes([0xDD, request[-5]]) + body + struct.pack(">HB", -sum(body) & 0xFFFF, 0x77)
@@ -113,6 +80,7 @@ class Jbd(Device):
 class Daly(Device):
     def __init__(self, host: int = 0x40, flipped: bool = False) -> None:
         self._host = host
+        self._board = host - 0x3F if host < 0x80 else 1
         self._flip = -1 if flipped else 1
 
     def answer(self, request: bytes, state: PackState) -> bytes:
@@ -130,9 +98,9 @@ class Daly(Device):
             0x93: [bytes([direction, state.charge_on, state.discharge_on]) + bytes(5)],
             0x94: [bytes([len(cells_mv), 1]) + bytes(6)],
             0x95: [struct.pack(">B3Hx", at + 1, *padded[3 * at : 3 * at + 3]) for at in range(16)],
-            0x98: [struct.pack("<Q", _tripped(daly.FLAGS, state))],
+            0x98: [struct.pack("<Q", tripped_bits(daly_data.FLAGS, state))],
         }
-        frames = (bytes([0xA5, 1, command, 8]) + data for data in replies.get(command, []))
+        frames = (bytes([0xA5, self._board, command, 8]) + data for data in replies.get(command, []))
         return b"".join(frame + bytes([sum(frame) & 0xFF]) for frame in frames)
 
 
@@ -145,7 +113,7 @@ class Jk(Device):
         current = round(100 * abs(state.current_a)) | 0x8000 * (state.current_a > 0)
         words = (degrees, degrees, degrees, round(100 * state.voltage_v), current)
         tagged = b"".join(struct.pack(">BH", tag, word) for tag, word in enumerate(words, 0x80))
-        flags = struct.pack(">BHBH", 0x8B, _tripped(jk.FLAGS, state), 0x8C, _closed(state))
+        flags = struct.pack(">BHBH", 0x8B, tripped_bits(jk.FLAGS, state), 0x8C, _closed(state))
         data = bytes([0x79, len(cells)]) + cells + tagged + bytes([0x85, 50]) + flags + bytes([0xC0, 1])
         frame = b"NW" + struct.pack(">H4xBBB", len(data) + 18, 6, 0, 1) + data + bytes(4) + b"\x68"
         return frame + struct.pack(">2xH", sum(frame) & 0xFFFF)
@@ -155,9 +123,17 @@ class Jk(Device):
 DEVICES: dict[str, type[Device]] = {
     "can": Pylontech,
     "daly": Daly,
+    "daly-81": rack_devices.Daly81,
+    "daly-d2": rack_devices.DalyD2,
     "jbd": Jbd,
+    "jbd-up16s": rack_devices.JbdUp16s,
     "jk": Jk,
+    "jk-pb": rack_devices.JkPb,
     "lines": Lines,
     "link": Link,
+    "pace": rack_devices.Pace,
+    "pylontech-rs485": rack_devices.PylontechRs485,
+    "seplos-v2": rack_devices.SeplosV2,
+    "seplos-v3": rack_devices.SeplosV3,
     "vedirect": VeDirect,
 }

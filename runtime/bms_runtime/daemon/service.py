@@ -6,13 +6,13 @@ import os
 import signal
 import threading
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Protocol
 
 from bms_bridge import InputError, Source, clock
+from bms_bridge.sources.line_source import check_shared_ports
 from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell
 from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.feeds import Feeds, new_sources, stale_after_s
@@ -70,9 +70,7 @@ def _build(
         pack.notes = DiscreetNotes(secrets)
         pack.notes["bundle"] = [refused] if refused else []
         packs[pack] = sources
-    ports = [source.settings.port for own in packs.values() for source in own.values() if _is_port(source)]
-    if shared := next((port for port, count in Counter(ports).items() if count > 1), None):
-        raise InputError(f"port: {shared} is given to two sources, and only one can read it.")
+    check_shared_ports(source for own in packs.values() for source in own.values())
     outputs: list[Output] = [JsonLines(config.jsonl)] if config.jsonl else []
     if config.http:
         from bms_runtime.daemon.outputs.http import Http  # Loaded only if used, to keep the daemon small.
@@ -83,10 +81,6 @@ def _build(
 
         outputs.append(Mqtt(config.mqtt, config.packs))
     return packs, outputs
-
-
-def _is_port(source: Source) -> bool:
-    return hasattr(source.settings, "baud") and hasattr(source.settings, "port")
 
 
 def check(path: Path) -> Config:
