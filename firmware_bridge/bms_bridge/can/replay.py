@@ -27,7 +27,7 @@ _MAX_IDENTIFIERS = 4096
 
 def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_frame: bool) -> Log:
     log = Log("can", kind, {}, {}, "unknown", iter(()), [])
-    replay = _Replay(path, _frames(path, file, options, log), log, options.frame_period_s, every_frame)
+    replay = _Replay(path, _frames(path, file, kind, options, log), log, options.frame_period_s, every_frame)
     if options.can:
         signals = read_map(options.can)
         signals = msgspec.structs.replace(signals, sign=options.sign or signals.sign)
@@ -43,10 +43,10 @@ def can_log(path: Path, file: BinaryIO, kind: str, options: LogOptions, every_fr
     return log
 
 
-def _frames(path: Path, file: BinaryIO, options: LogOptions, log: Log) -> Iterator[Frame]:
+def _frames(path: Path, file: BinaryIO, kind: str, options: LogOptions, log: Log) -> Iterator[Frame]:
     unit = find_unit("time", options.time_unit or "")
     skipped = Skipped()
-    yield from read_frames(path, file, log.container, unit.scale if unit else None, skipped)
+    yield from read_frames(path, file, kind, unit.scale if unit else None, skipped)
     log.warnings += skipped.warnings()
 
 
