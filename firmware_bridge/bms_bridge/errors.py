@@ -27,7 +27,9 @@ def library_errors(path: object, kind: str) -> Iterator[None]:
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:
-        cause = str(error)[:200] or type(error).__name__
+        cause = str(error)[:200]
+        if not (cause and cause.isascii() and cause.isprintable()) or "\\x" in cause:  # It may quote the bytes.
+            cause = type(error).__name__
         raise InputError(f"{path} is a damaged {kind} ({cause}). Copy or export it again.") from error
 
 
@@ -35,5 +37,7 @@ def library_errors(path: object, kind: str) -> Iterator[None]:
 def reading(path: object) -> Iterator[None]:
     try:
         yield
+    except BrokenPipeError:
+        raise  # That is the output's reader, such as `head`, having gone.
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path and file.") from error
