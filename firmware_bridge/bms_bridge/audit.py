@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bms_bridge.batch import Batch
-from bms_bridge.cyclers.reader import HIGHEST_V
+from bms_bridge.batch import Batch, Log
+from bms_bridge.gaps import Gaps
 from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, layout_of, tripped_value
+from bms_bridge.sense import HIGHEST_V, Sense
 
 _COUNTER_TOLERANCE = 0.05
 
@@ -29,6 +30,8 @@ class Audit:
         self._counted_ah = self._integrated_ah = 0.0
         self._least_count_ah = math.inf
         self._steps_with = self._steps_against = self._drift_v = 0.0
+        self._gaps = Gaps()
+        self._sense = Sense()
 
     @property
     def signals(self) -> list[str]:
@@ -87,6 +90,10 @@ class Audit:
         self._low = np.fmin(self._low, np.fmin.reduce(rows[1:4], axis=1))
         self._high = np.fmax(self._high, np.fmax.reduce(rows[1:4], axis=1))
         half_h = step_s.clip(0) / 7200
+        first_extra = len(rows) - len(self._extras)
+        counted_ah = _counted_ah(joined[4:first_extra]) if first_extra > 4 else None
+        gaps = self._gaps.among(step_s, next_s[-1] - time_s[-1], current_a, counted_ah)
+        half_h[gaps] = 0
         charging_a = current_a.clip(0)
         net_ah = (current_a[1:] + current_a[:-1]) * half_h
         charge_ah = (charging_a[1:] + charging_a[:-1]) * half_h
@@ -94,15 +101,15 @@ class Audit:
         self._charge_ah += float(charge_ah.sum())
         self._discharge_ah += float((charge_ah - net_ah).sum())
         self._weigh_sign(voltage_v, current_a)
-        first_extra = len(rows) - len(self._extras)
-        counters_ah = joined[4:first_extra]
-        if len(counters_ah):
-            self._compare_counters(counters_ah, net_ah)
+        if counted_ah is not None:
+            self._compare_counters(counted_ah, net_ah)
         self._extra_low = np.fmin(self._extra_low, np.fmin.reduce(rows[first_extra:], axis=1))
         self._extra_high = np.fmax(self._extra_high, np.fmax.reduce(rows[first_extra:], axis=1))
         signals = dict(zip(self._extras, rows[first_extra:], strict=True))
         bms_soc = signals.pop(BMS_SOC, None)
-        return Batch(*joined[:4, 1:])._replace(bms_soc=bms_soc, signals=signals)
+        batch = Batch(*joined[:4, 1:])._replace(bms_soc=bms_soc, signals=signals)
+        self._sense.add(batch, net_ah, ~gaps)
+        return batch
 
     def _weigh_sign(self, voltage_v: np.ndarray, current_a: np.ndarray) -> None:
         step_v, step_a, peak_a = np.diff(voltage_v), np.diff(current_a), np.abs(current_a).max()
@@ -113,10 +120,7 @@ class Audit:
         loaded = np.abs(current_a[1:]) > 0.2 * peak_a
         self._drift_v += float((step_v * loaded) @ np.sign(current_a[1:]))
 
-    def _compare_counters(self, counters_ah: np.ndarray, net_ah: np.ndarray) -> None:
-        before_ah, after_ah = counters_ah[:, :-1], counters_ah[:, 1:]
-        reset = np.abs(after_ah) < 0.5 * np.abs(before_ah)
-        steps_ah = np.abs(after_ah - before_ah * ~reset).sum(axis=0)
+    def _compare_counters(self, steps_ah: np.ndarray, net_ah: np.ndarray) -> None:
         usable = np.isfinite(steps_ah)
         self._counted_ah += float(steps_ah[usable].sum())
         self._integrated_ah += float(np.abs(net_ah[usable]).sum())
@@ -138,21 +142,25 @@ class Audit:
             **dict(zip(("bms_soc_min", "bms_soc_max"), self._span(BMS_SOC), strict=True)),
             **dict(zip(("cell_min_v", "cell_max_v"), self._span(*cells, CELL_MIN, CELL_MAX), strict=True)),
             **dict(zip(("probe_min_c", "probe_max_c"), self._span(*probes), strict=True)),
-            **{"charge_ah": self._charge_ah, "discharge_ah": self._discharge_ah},
+            **{"charge_ah": self._charge_ah, "discharge_ah": self._discharge_ah, "gap_s": self._gaps.total_s},
         }
         known = {name: float(f"{value:.12g}") if math.isfinite(value) else None for name, value in totals.items()}
         tripped = [name for name in flags if tripped_value(name) in self._span(name)]
-        counts = {"cell_count": sum(map(bool, cells)), "probe_count": len(probes)}
+        counts = {"cell_count": sum(map(bool, cells)), "probe_count": len(probes), "gaps": self._gaps.count}
         return {"rows": self.rows, **known, **counts, "tripped": tripped if flags else None}
 
-    def warnings(self) -> list[str]:
-        found = []
+    def warnings(self, log: Log | None = None) -> list[str]:
+        """With the log, they can say how its sign was read and where its first flaw is."""
+        found = self._sense.warnings()
         top_v = max(abs(self._low[0]), abs(self._high[0]))
         stepped = self._steps_with + self._steps_against > 0
-        if self._steps_against > 3 * self._steps_with or (not stepped and self._drift_v < -0.01 * top_v):
+        against = self._steps_against > 3 * self._steps_with or (not stepped and self._drift_v < -0.01 * top_v)
+        if (against or self._sense.soc_disagrees) and not self._sense.lacks_a_sign:
+            other = "charge" if log and log.sign == "discharge-positive" else "discharge"
+            witness = "the voltage" if against else "the BMS's SoC"
             found.append(
-                "The sign of the current disagrees with the voltage, which falls where the current says charge. "
-                "If positive is discharge in this log, give --sign discharge-positive; if you did, leave it out."
+                f"The sign of the current disagrees with {witness}, which falls where the current says charge. "
+                f"If positive is {other} in this log, give --sign {other}-positive."
             )
         allowed_ah = max(_COUNTER_TOLERANCE * self._counted_ah, 2 * self._least_count_ah)
         if abs(self._integrated_ah - self._counted_ah) > allowed_ah:
@@ -160,10 +168,11 @@ class Audit:
                 f"The current adds up to {self._integrated_ah:.4g} Ah, but the file's own counter to "
                 f"{self._counted_ah:.4g} Ah. Check the units, and look for a rounded current or for gaps in the log."
             )
-        if self._low[0] > HIGHEST_V or top_v < 0.01:
+        if (self._low[0] > HIGHEST_V and not self._sense.has_found("volts")) or top_v < 0.01:
             found.append(f"No battery reads {top_v:.4g} V. Check the column and its unit (--voltage-unit).")
         if self.unreadable:
-            found.append(f"Rows that lack a readable time, voltage or current: {self.unreadable:,}.")
+            first = f" The first is at {log.flaws[0]}." if log and log.flaws else ""
+            found.append(f"Rows that lack a readable time, voltage or current: {self.unreadable:,}.{first}")
         if self.stray_times:
             found.append(f"Single rows whose time goes backwards: {self.stray_times:,}. Totals use the time before.")
         if self.restarts:
@@ -172,3 +181,11 @@ class Audit:
                 "If the column is the time within a step, name another with --time-column."
             )
         return found
+
+
+def _counted_ah(counters_ah: np.ndarray) -> np.ndarray:
+    """What the file's own counters add in each step, whichever way and through their resets."""
+    before_ah = counters_ah[:, :-1]
+    after_ah = counters_ah[:, 1:]
+    reset = np.abs(after_ah) < 0.5 * np.abs(before_ah)
+    return np.abs(after_ah - before_ah * ~reset).sum(axis=0)

@@ -1,7 +1,7 @@
 """A log of any kind, as the code that audits, converts and replays it sees it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
 from types import MappingProxyType
@@ -11,6 +11,9 @@ import numpy as np
 
 from bms_bridge.sample import Sample, new_sample
 from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, layout_of
+
+Columns = dict[str, np.ndarray]
+_COUNTER = "counter_ah."
 
 
 class Batch(NamedTuple):
@@ -23,6 +26,19 @@ class Batch(NamedTuple):
     counters_ah: tuple[np.ndarray, ...] = ()
     bms_soc: np.ndarray | None = None  # In all of a log's batches, or in none.
     signals: Mapping[str, np.ndarray] = MappingProxyType({})  # Cells, probes and flags. A later batch may have more.
+
+    def columns(self) -> Columns:
+        """All of it by name, for code that treats every quantity alike. `of` is the way back."""
+        named = dict(zip(self._fields, self[:4], strict=False))
+        named |= {f"{_COUNTER}{number}": values for number, values in enumerate(self.counters_ah)}
+        return named | ({} if self.bms_soc is None else {BMS_SOC: self.bms_soc}) | dict(self.signals)
+
+    @staticmethod
+    def of(columns: Columns) -> "Batch":
+        rest = dict(columns)
+        time_s, voltage_v, current_a, temperature_c = map(rest.pop, Batch._fields[:4])
+        counters_ah = tuple(rest.pop(name) for name in columns if name.startswith(_COUNTER))
+        return Batch(time_s, voltage_v, current_a, temperature_c, counters_ah, rest.pop(BMS_SOC, None), rest)
 
     def samples(self) -> Iterator[Sample]:
         unknown = np.isnan(self.temperature_c)
@@ -63,13 +79,24 @@ class Batch(NamedTuple):
         return np.stack([self.signals.get(name, unknown) for name in names], axis=1)
 
 
+def concatenated(parts: Sequence[Columns]) -> Columns:
+    """A signal that some parts lack is unknown there."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    unknowns = [np.full(len(part["time_s"]), np.nan) for part in parts]
+    pairs = list(zip(parts, unknowns, strict=True))
+    return {name: np.concatenate([part.get(name, unknown) for part, unknown in pairs]) for name in names}
+
+
 def _or_none(values: np.ndarray) -> list[Any]:
     return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
 @dataclass
 class Log:
-    """`columns` and `units` are the file's own, by quantity. `warnings` and `facts` grow as the batches are read."""
+    """`columns` and `units` are the file's own, by quantity. The last four grow as the batches are read.
+
+    `notes` say what was done to read it rightly. `flaws` has the place of the first row that could not be read.
+    """
 
     vendor: str
     container: str
@@ -79,3 +106,5 @@ class Log:
     batches: Iterator[Batch | None]
     warnings: list[str]
     facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    flaws: list[str] = field(default_factory=list)

@@ -55,7 +55,7 @@ def convert(
                 opened.warnings.append(f"These begin too far into the log to get a column: {', '.join(late)}.")
             if "soc" in opened.columns and not has_soc:
                 opened.warnings.append("The BMS's SoC begins too far into the log to get a column, and was left out.")
-        for warning in opened.warnings + audit.warnings():
+        for warning in opened.warnings + audit.warnings(opened):
             warn(f"{log}: {warning}")
         if out != STDOUT:
             typer.echo(f"Wrote {audit.rows:,} rows to {out}.", err=True)

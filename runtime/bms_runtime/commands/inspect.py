@@ -51,10 +51,13 @@ def _report(path: Path, options: LogOptions) -> dict[str, Any]:
             pass
     if not audit.rows and not log.facts.get("frames"):
         read = ", ".join(map(repr, log.columns.values()))
-        raise InputError(f"{path} has no row with a readable time, voltage and current. Check {read or 'the file'}.")
+        flaw = "".join(f" The first flaw is at {place}." for place in log.flaws)
+        advice = " ".join([f"Check {read or 'the file'}.", *log.warnings])
+        raise InputError(f"{path} has no row with a readable time, voltage and current.{flaw} {advice}")
     totals = audit.totals() if audit.rows else dict.fromkeys(audit.totals()) | {"rows": 0}
     how = {"vendor": log.vendor, "format": log.container, "columns": log.columns, "units": log.units, "sign": log.sign}
-    return {"file": str(path), **how, **totals, **log.facts, "warnings": log.warnings + audit.warnings()}
+    remarks = {"notes": log.notes, "warnings": log.warnings + audit.warnings(log)}
+    return {"file": str(path), **how, **totals, **log.facts, **remarks}
 
 
 def _text(report: dict[str, Any]) -> list[str]:
@@ -70,6 +73,7 @@ def _text(report: dict[str, Any]) -> list[str]:
         "Frames": identifiers and f"{report['frames']:,}, with identifiers {' '.join(identifiers)}",
         "Rows": f"{report['rows']:,}",
         "Duration": report["duration_s"] and duration(report["duration_s"]),
+        "Gaps": report["gaps"] and f"{report['gaps']:,}, of {duration(report['gap_s'])} in all, with no charge counted",
         "Voltage": span("v_min", "v_max", "V"),
         "Current": span("i_min_a", "i_max_a", "A (positive charges)"),
         "Temperature": span("temperature_min_c", "temperature_max_c", "degC"),
@@ -90,5 +94,6 @@ def _text(report: dict[str, Any]) -> list[str]:
             for role, name in report["columns"].items()
         ),
         "",
+        *(f"note: {note}" for note in report["notes"]),
         *([f"warning: {warning}" for warning in report["warnings"]] or ["No warnings."]),
     ]
