@@ -11,6 +11,7 @@ _UNITS = {
     "1": (1.0, "fraction frac pu p.u. 0-1 0..1"),
     "%": (100.0, "percent percentage perc pct 0-100 0-100% 0..100"),
     "permille": (1000.0, "permil \u2030 0.1%"),
+    "ppm": (1e6, ""),
 }
 _SYMBOLS = {spelling: symbol for symbol, (_, others) in _UNITS.items() for spelling in (symbol, *others.split())}
 SOC_SYMBOLS = ", ".join(_UNITS)

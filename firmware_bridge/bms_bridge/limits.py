@@ -8,6 +8,8 @@ from bms_bridge.errors import InputError
 
 MAX_LINE_CHARS = 65_536
 MAX_UNPACKED_BYTES = 512 << 20
+MAX_HELD_VALUES = 40_000_000
+MAX_SERIES = 20_000
 MAX_PACKING_RATIO = 200  # Logs pack 5 to 30 times.
 _ALWAYS_UNPACKED_BYTES = 32 << 20
 _PIECE_BYTES = 1 << 20
@@ -23,6 +25,12 @@ def check_unpacked(path: Path, unpacked_bytes: int) -> None:
     if unpacked_bytes > MAX_UNPACKED_BYTES:
         raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES >> 20} MiB. Export it as CSV, which streams.")
     check_ratio(path, unpacked_bytes, path.stat().st_size)
+
+
+def check_held(path: Path, values: int, why: str) -> None:
+    """For a log that cannot stream, as its rows must be sorted or seen to their end first."""
+    if values > MAX_HELD_VALUES:
+        raise InputError(f"{path} {why}, and has over {MAX_HELD_VALUES:,} values to hold. Export a shorter span.")
 
 
 def check_archive(path: Path, archive: zipfile.ZipFile) -> None:

@@ -32,11 +32,13 @@ class LogOptions:
         sign: The file's own convention: "charge-positive" or "discharge-positive".
         decimal: The decimal mark, "point" or "comma". The other one then separates thousands.
         date_order: "day-first" or "month-first".
+        battery: Which of several batteries to read: its number, its device's name, or COLUMN=VALUE.
+        hold_s: Where quantities come at their own times, how long a value stays good.
         can: How to decode a CAN log, which needs it: "pylontech", or the path of a signal map.
         frame_period_s: For CAN frames with no times, the period of the current.
 
     Raises:
-        InputError: A unit or a choice is unknown, or the frame period is not a positive number.
+        InputError: A unit or a choice is unknown, or a span of time is not a positive number.
     """
 
     time_column: str | None = None
@@ -52,6 +54,8 @@ class LogOptions:
     sign: Sign | None = None
     decimal: Decimal | None = None
     date_order: DateOrder | None = None
+    battery: str | None = None
+    hold_s: float | None = None
     can: str | None = None
     frame_period_s: float | None = None
 
@@ -65,5 +69,6 @@ class LogOptions:
         for name, kind in (("sign", Sign), ("decimal", Decimal), ("date_order", DateOrder)):
             if getattr(self, name) not in (None, *get_args(kind)):
                 raise InputError(f"The {name} is {' or '.join(get_args(kind))}, not '{getattr(self, name)}'.")
-        if self.frame_period_s is not None and not 0 < self.frame_period_s < math.inf:
-            raise InputError(f"The frame period is a positive number of seconds, not {self.frame_period_s:g}.")
+        for name, span_s in (("frame period", self.frame_period_s), ("hold", self.hold_s)):
+            if span_s is not None and not 0 < span_s < math.inf:
+                raise InputError(f"The {name} is a positive number of seconds, not {span_s:g}.")

@@ -2,15 +2,19 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Dimension = Literal["time", "voltage", "current", "temperature", "charge", "power"]
+Dimension = Literal["time", "voltage", "current", "temperature", "charge", "energy", "power"]
 
 
 class Unit(NamedTuple):
     symbol: str
     scale: float = 1.0
     offset: float = 0.0
+
+    def expressed_in(self, other: "Unit", value: float) -> float:
+        return value if other == self else (value * self.scale + self.offset - other.offset) / other.scale
 
 
 def _spelled(*rows: tuple[Unit, str]) -> dict[str, Unit]:
@@ -25,7 +29,7 @@ UNITS: dict[Dimension, dict[str, Unit]] = {
         (Unit("us", 1e-6), "usec micros microsecond microseconds"),
         (Unit("ns", 1e-9), "nanoseconds"),
         (Unit("min", 60), "mins minute minutes"),
-        (Unit("h", 3600), "hr hrs hour hours"),
+        (Unit("h", 3600), "hr hrs hour hours decimalhours"),
         (Unit("d", 86_400), "day days"),
     ),
     "voltage": _spelled(
@@ -49,10 +53,12 @@ UNITS: dict[Dimension, dict[str, Unit]] = {
         (Unit("mAh", 1e-3), "mahr mamphr"),
         (Unit("uAh", 1e-6), ""),
     ),
+    "energy": _spelled((Unit("Wh"), "whr watthr"), (Unit("mWh", 1e-3), "mwhr mwatthr"), (Unit("kWh", 1e3), "")),
     "power": _spelled((Unit("W"), "watt watts"), (Unit("mW", 1e-3), ""), (Unit("kW", 1e3), "")),
 }
 
 
+@lru_cache(maxsize=4096)  # Every title line is tried as a row of names.
 def find_unit(dimension: Dimension, text: str) -> Unit | None:
     plain = unicodedata.normalize("NFKC", text).lower().replace("\u03bc", "u")
     # A degree sign rarely survives a code page, but a lost micro sign would cost a factor of a million.

@@ -31,13 +31,17 @@ def named_positions(names: Sequence[str], given: str) -> list[int]:
     return positions or [at for at, name in enumerate(names) if squash(name) == squash(given) != ""]
 
 
+def _as_given(name: str, role: Role) -> Match:
+    dimension = dimension_of(role)
+    assert dimension
+    return match(role, name) or Match(0, stated_unit(name, dimension))
+
+
 def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tuple[Match, int]]:
     """The best first."""
     dimension = dimension_of(role)
     if given := getattr(options, f"{role}_column", None):
-        assert dimension
-        positions = named_positions(names, given)
-        return [(match(role, names[at]) or Match(0, stated_unit(names[at], dimension)), at) for at in positions]
+        return [(_as_given(names[at], role), at) for at in named_positions(names, given)]
     found = [(known, at) for at, name in enumerate(names) if (known := match(role, name))]
     if not found and dimension and role in _ONE_ONLY:
         units = (stated_unit(name, dimension) for name in names)
@@ -48,15 +52,21 @@ def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tu
     return sorted(found, key=lambda pair: (pair[0].rank, pair[1]))
 
 
+def given_positions(table: Table, given: str, quantity: str) -> list[int]:
+    """The columns that a flag names or numbers."""
+    positions = named_positions(table.header, given)
+    if not positions and given.isdecimal() and 0 < int(given) <= len(table.header):
+        positions = [int(given) - 1]
+    if not positions:
+        raise InputError(f"{table.path} has no column '{given}' for --{quantity}-column. It has {show_header(table)}.")
+    return positions
+
+
 def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
-    found = candidates(table.header, role, options)
-    given = getattr(options, f"{role}_column", None)
-    if given and not found and given.isdecimal() and 0 < int(given) <= len(table.header):
-        name, dimension = table.header[int(given) - 1], dimension_of(role)
-        assert dimension
-        found = [(match(role, name) or Match(0, stated_unit(name, dimension)), int(given) - 1)]
-    if given and not found:
-        raise InputError(f"{table.path} has no column '{given}' for --{role}-column. It has {show_header(table)}.")
+    if given := getattr(options, f"{role}_column", None):
+        found = [(_as_given(table.meaning(at), role), at) for at in given_positions(table, given, role)]
+    else:
+        found = candidates(table.known_as, role, options)
     if role not in _ONE_ONLY:
         found = [pair for pair in found if table.head_of(pair[1])] or found
     if not found:
@@ -73,8 +83,10 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
     below = table.units[at].strip("[]() ") if at < len(table.units) else ""
     dimension = dimension_of(role)
     suffix = unit_after(next(iter(table.head_of(at)), ""))
-    if dimension and find_unit(dimension, suffix):
-        table.numbers.suffixes.add(below := suffix)
+    if dimension and (after := find_unit(dimension, suffix)):
+        below = "" if find_unit(dimension, best.unit) else suffix
+        stated = find_unit(dimension, getattr(options, f"{dimension}_unit", None) or best.unit)
+        table.numbers.units[at] = dimension, stated or after
     if dimension and not getattr(options, f"{dimension}_unit", None):
         named, listed = find_unit(dimension, best.unit), find_unit(dimension, below)
         if named and listed and named != listed:
@@ -95,4 +107,6 @@ def unit_of(table: Table, role: Role, choice: Choice, options: LogOptions) -> Un
             f"{table.path}: the unit '{written}' of '{choice.name}' is not one of {symbols(dimension)}. "
             f"Convert the column, or for a log name the unit with --{dimension}-unit."
         )
+    if unit:
+        table.numbers.units[choice.position] = dimension, unit
     return unit

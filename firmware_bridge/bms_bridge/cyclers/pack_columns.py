@@ -9,7 +9,7 @@ from bms_bridge.cell_scale import CellScale
 from bms_bridge.cyclers.pack_names import BARE, PackName, flag_name, pack_name
 from bms_bridge.flags import flag_state
 from bms_bridge.sampler import CELL, CELL_MAX, CELL_MIN, MAX_CELLS, PROBE
-from bms_bridge.tables.numbers import Numbers, unit_after
+from bms_bridge.tables.numbers import unit_after
 from bms_bridge.tables.table import Cells, Table, has_numbers
 from bms_bridge.units import Dimension, Unit, find_unit
 
@@ -41,7 +41,7 @@ class PackColumns:
         self, table: Table, taken: Container[int], voltage: tuple[int, Unit], temperature: tuple[int, Unit] | None
     ) -> None:
         self._table = table
-        free = {at: name for at, name in enumerate(table.header) if at not in taken}
+        free = {at: name for at, name in enumerate(table.known_as) if at not in taken}
         known = {at: found for at, name in free.items() if (found := pack_name(name))}
         self._voltages = {CELL: self._find_cells(known, voltage)}
         for kind in (CELL_MIN, CELL_MAX):
@@ -150,17 +150,13 @@ class PackColumns:
         table = self._table
         below = table.units[position] if position < len(table.units) else ""
         after = unit_after(next(iter(table.head_of(position)), ""))
-        if find_unit(dimension, after):
-            table.numbers.suffixes.add(after)
         units = (find_unit(dimension, text) for text in (name.unit, after, below))
-        return _Column(position, next(filter(None, units), None))
+        if unit := next(filter(None, units), None):
+            table.numbers.units[position] = dimension, unit
+        return _Column(position, unit)
 
     def _glance(self, position: int, rows: int | None = _GLANCE_ROWS) -> np.ndarray:
-        """The first numbers, read apart from the table's own so that nothing is refused or learned yet."""
-        numbers = Numbers(self._table.path, ".")
-        numbers.suffixes = self._table.numbers.suffixes
-        texts = [text.replace(",", ".") for text in self._table.head_of(position)[:rows]]
-        values = numbers.column(texts, lambda _: "") if texts else np.empty(0)
+        values = self._table.numbers.glance(self._table.head_of(position)[:rows], position)
         return values[np.isfinite(values)]
 
     def _reads_zero(self, position: int) -> bool:

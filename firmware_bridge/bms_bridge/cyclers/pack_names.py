@@ -20,7 +20,8 @@ _LOW = "(?:min|minimum|lowest|low)"
 _HIGH = "(?:max|maximum|highest|high)"
 _TEMP = "(?:temperatures?|temperatur|temps?)"
 _DEGREES = f"(?:(?:in)?(?P<unit>{'|'.join(UNITS['temperature'])}))?"
-_PLACE = f"(?:veh|bms|pack|battery|batt?|cells?|module|surface|surf|probe|sensor|ntc|aux|log|{_LOW}|{_HIGH}|[\\d:])"
+_WHICH = f"{_LOW}|{_HIGH}|avg|average|mean"
+_PLACE = f"(?:veh|bms|pack|battery|batt?|cells?|module|surface|surf|probe|sensor|ntc|aux|log|{_WHICH}|[\\d:])"
 
 
 def _extreme(end: str) -> str:

@@ -9,9 +9,9 @@ import numpy as np
 
 from bms_bridge.cyclers.clock import find_clock
 from bms_bridge.cyclers.columns import choose, unit_of
+from bms_bridge.cyclers.formats import PLAIN
+from bms_bridge.cyclers.layout import share_score
 from bms_bridge.cyclers.names import Role
-from bms_bridge.cyclers.reader import header_score
-from bms_bridge.cyclers.vendors import PLAIN
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
 from bms_bridge.tables.delimited import text_table
@@ -34,14 +34,14 @@ _LETTER = re.compile(r"[^\W\d_]")
 def read_plan(path: Path, text_only: bool = False) -> tuple[np.ndarray, Role, np.ndarray]:
     """Seconds, whether the load is a current or a power, and that in amperes or watts.
 
-    `text_only` is for a plan that was posted: it has tighter limits, and is read no further than a missing number.
+    `text_only` is for a plan that was posted: it has tighter limits.
     """
     options = LogOptions()
     with open_file(path) as file:
         if text_only:
             _check_posted(path, file.read())
             file.seek(0)
-        score = header_score(options, [("time", "stamp"), _LOADS])
+        score = share_score(options, [("time", "stamp"), _LOADS])
         score = _rationed(score, path, _POSTED_WORDS if text_only else _FILE_WORDS)
         table = (
             text_table(path, Lines(path, file), score, Numbers(path)) if text_only else read_table(path, file, score)
@@ -61,15 +61,30 @@ def read_plan(path: Path, text_only: bool = False) -> tuple[np.ndarray, Role, np
         unit = unit_of(table, role, load, options)
         if clock.assumed or unit is None:
             table.warnings.append("The header lacks units, so seconds, and amperes or watts, were assumed.")
-        parts = []
+        parts: list[np.ndarray] = []
+        rows = 0
         for cells in filter(None, table.batches([*clock.numbers, load.position], clock.texts)):
-            parts.append(np.stack([clock.read(cells), cells.numbers[load.position]]))
-            if text_only and not np.isfinite(parts[-1]).all():
-                break
+            part = np.stack([clock.read(cells), cells.numbers[load.position]])
+            if fault := _fault(part, parts[-1][0, -1] if parts else -np.inf, clock.name, load.name):
+                row, column, problem = fault
+                raise InputError(f"{path}{cells.line_of(row)}, column '{column}': Row {rows + row + 1} {problem}.")
+            parts.append(part)
+            rows += part.shape[1]
     for warning in table.warnings:
         _log.warning("%s: %s", path, warning)
     time_s, values = np.hstack([np.empty((2, 0)), *parts])
     return time_s, role, values * (unit.scale if unit else 1.0)
+
+
+def _fault(part: np.ndarray, before_s: float, time_name: str, load_name: str) -> tuple[int, str, str] | None:
+    """The first row that no plan may have, with its column and what to say of it."""
+    lacking = "of the plan lacks a number. Fill it in, or delete the row"
+    checks = (
+        (~np.isfinite(part[0]), time_name, lacking),
+        (~np.isfinite(part[1]), load_name, lacking),
+        (part[0] < np.r_[before_s, part[0, :-1]], time_name, "of the plan goes back in time. Sort the rows by time"),
+    )
+    return min(((int(bad.argmax()), name, problem) for bad, name, problem in checks if bad.any()), default=None)
 
 
 def _check_posted(path: Path, data: bytes) -> None:

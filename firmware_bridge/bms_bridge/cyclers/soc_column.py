@@ -6,12 +6,12 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from bms_bridge.bms_soc import SOC_SYMBOLS, SocScale, name_rank, soc_symbol, split_name
-from bms_bridge.cyclers.columns import named_positions
+from bms_bridge.cyclers.columns import given_positions
 from bms_bridge.cyclers.names import squash
 from bms_bridge.errors import InputError
 from bms_bridge.options import LogOptions
-from bms_bridge.tables.files import show_header
 from bms_bridge.tables.numbers import Numbers
+from bms_bridge.tables.series import UNAVAILABLE, SeriesTable
 from bms_bridge.tables.table import Table, has_numbers
 
 _REFERENCE = re.compile("reference(soc|stateofcharge)")
@@ -29,11 +29,15 @@ class SocColumn:
         self._numbers = Numbers(table.path, ".")
         self._warnings = table.warnings
         self._told: str | None = None
+        self._marks_unavailable = isinstance(table, SeriesTable)
 
     def read(self, texts: Sequence[str]) -> np.ndarray:
         # No SoC has thousands, so a comma marks decimals.
         plain = [text.replace(",", ".").replace("%", "") for text in texts]
-        soc = self.scale.fractions(self._numbers.column(plain, lambda _: ""))
+        written = self._numbers.column(plain, lambda _: "")
+        soc = self.scale.fractions(written)
+        if self._marks_unavailable:
+            soc[written == UNAVAILABLE] = UNAVAILABLE
         # A followed file has no end to wait for, so the warning is kept up to date.
         if self._told:
             self._warnings.remove(self._told)
@@ -62,11 +66,7 @@ def find_soc_column(table: Table, options: LogOptions, taken: Container[int]) ->
 
 
 def _named(table: Table, given: str) -> int:
-    positions = named_positions(table.header, given)
-    if not positions and given.isdecimal() and 0 < int(given) <= len(table.header):
-        positions = [int(given) - 1]
-    if not positions:
-        raise InputError(f"{table.path} has no column '{given}' for --soc-column. It has {show_header(table)}.")
+    positions = given_positions(table, given, "soc")
     if len(positions) > 1:
         raise InputError(f"{table.path} has {len(positions)} columns like '{given}'. Give --soc-column its number.")
     name = table.header[positions[0]]
@@ -79,7 +79,7 @@ def _named(table: Table, given: str) -> int:
 
 
 def _recognised(table: Table, taken: Container[int]) -> int | None:
-    ranks = {at: rank for at, name in enumerate(table.header) if (rank := name_rank(name)) is not None}
+    ranks = {at: rank for at, name in enumerate(table.known_as) if (rank := name_rank(name)) is not None}
     # In the rows that `bms replay` writes, `soc` is our own estimate.
     ours = _OUR_BAND.issubset(table.header)
     found = [at for at in ranks if at not in taken and not (ours and table.header[at] == "soc")]
@@ -97,7 +97,7 @@ def _recognised(table: Table, taken: Container[int]) -> int | None:
 
 def _stated_units(table: Table, position: int) -> list[str]:
     """Those in the name, under it and after the numbers."""
-    in_name = split_name(table.header[position])[1]
+    in_name = split_name(table.meaning(position))[1]
     below = table.units[position].strip("[]() -") if position < len(table.units) else ""
     after = "%" if any("%" in text for text in table.head_of(position)) else ""
     return [unit for unit in dict.fromkeys((in_name, below, after)) if unit]

@@ -14,7 +14,9 @@ import numpy as np
 from msgspec import defstruct
 
 from bms_bridge.batch import Batch
-from bms_bridge.cyclers.reader import cycler_log, header_score
+from bms_bridge.cyclers.formats import title_lines
+from bms_bridge.cyclers.layout import header_score
+from bms_bridge.cyclers.reader import cycler_log
 from bms_bridge.errors import InputError
 from bms_bridge.options import DECIMAL_MARKS, LogOptions
 from bms_bridge.sampler import BMS_SOC, TEMPERATURE, Reading
@@ -62,11 +64,11 @@ class FileSource(Source):
     def connect(self) -> None:
         path, options = self.settings.path, self._options
         self._file = self._stack.enter_context(open_file(path))
-        if self._file.read(4).startswith((b"\x1f\x8b", b"PAR1", b"PK\3\4", b"\xd0\xcf")):
+        if self._file.read(4).startswith((b"\x1f\x8b", b"PAR1", b"PK\3\4", b"\xd0\xcf", b"ULog", b"MDF ", b"UnFi")):
             raise InputError(f"{path} is not plain text, so cannot be followed. Use `bms replay` on it.")
         self._file.seek(0)
         lines, numbers = Lines(path, self._file, growing=True), Numbers(path, DECIMAL_MARKS[options.decimal])
-        table = text_table(path, lines, header_score(options), numbers, self._table)
+        table = text_table(path, lines, header_score(options), numbers, self._table, title_lines)
         self._batches, self._table = cycler_log(table, options).batches, table
         self._clock = "file " + hashlib.sha256(repr((table.preamble, table.head[0])).encode()).hexdigest()[:16]
         self._mark, self._row, self._backlog = self._last_read(), 0, True

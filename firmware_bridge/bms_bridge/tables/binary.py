@@ -30,15 +30,15 @@ def parquet_table(path: Path, source: BinaryIO, numbers: Numbers) -> Table:
             )
         return list(map(cell_text, column.to_pylist()))
 
-    def numbers_of(column: Any) -> np.ndarray:
+    def numbers_of(column: Any, position: int) -> np.ndarray:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return _floats(column.cast(pa.float64(), safe=False))
-        return numbers.column(texts_of(column), lambda _: "")
+        return numbers.column(texts_of(column), lambda _: "", position)
 
     def batches(wanted: Sequence[int], texts: Sequence[int]) -> Iterator[Cells]:
         with library_errors(path, "Parquet file"):
             for batch in file.iter_batches(BATCH_ROWS, columns=list({header[at] for at in (*wanted, *texts)})):
-                read = {at: numbers_of(batch.column(header[at])) for at in wanted}
+                read = {at: numbers_of(batch.column(header[at]), at) for at in wanted}
                 yield Cells(read, {at: texts_of(batch.column(header[at])) for at in texts})
 
     with library_errors(path, "Parquet file"):
@@ -82,7 +82,7 @@ def matlab_table(path: Path, file: BinaryIO, score: Score, numbers: Numbers) -> 
     columns = max(candidates, key=lambda columns: (score(list(columns)), len(columns)))
     if not columns:
         raise InputError(f"{path} holds no vectors. Save time, voltage and current as vectors of one length.")
-    return _array_table(path, "matlab", columns, numbers)
+    return array_table(path, "matlab", columns, numbers)
 
 
 def neware_table(path: Path, suffix: str, numbers: Numbers) -> Table:
@@ -98,22 +98,22 @@ def neware_table(path: Path, suffix: str, numbers: Numbers) -> Table:
             frame = fastnda.read(link)
         finally:  # It puts another library's in their place for the whole process, which raise other errors.
             zlib.decompress, zlib.decompressobj = ours
-        return _array_table(path, suffix[1:], {name: frame[name].to_numpy() for name in frame.columns}, numbers)
+        return array_table(path, suffix[1:], {name: frame[name].to_numpy() for name in frame.columns}, numbers)
 
 
-def _array_table(path: Path, container: str, columns: dict[str, np.ndarray], numbers: Numbers) -> Table:
+def array_table(path: Path, container: str, columns: dict[str, np.ndarray], numbers: Numbers) -> Table:
     arrays = list(columns.values())
 
     def texts_of(array: np.ndarray) -> list[str]:
         return list(map(cell_text, array.tolist()))
 
-    def numbers_of(array: np.ndarray) -> np.ndarray:
-        return array.astype(float) if array.dtype.kind in "iuf" else numbers.column(texts_of(array), lambda _: "")
+    def numbers_of(array: np.ndarray, at: int) -> np.ndarray:
+        return array.astype(float) if array.dtype.kind in "iuf" else numbers.column(texts_of(array), lambda _: "", at)
 
     def batches(wanted: Sequence[int], texts: Sequence[int]) -> Iterator[Cells]:
         for start in range(0, len(arrays[0]), BATCH_ROWS):
             part = [array[start : start + BATCH_ROWS] for array in arrays]
-            yield Cells({at: numbers_of(part[at]) for at in wanted}, {at: texts_of(part[at]) for at in texts})
+            yield Cells({at: numbers_of(part[at], at) for at in wanted}, {at: texts_of(part[at]) for at in texts})
 
     head = [list(row) for row in zip(*(texts_of(array[:HEAD_ROWS]) for array in arrays), strict=True)]
     return Table(path, container, list(columns), head, batches, numbers)

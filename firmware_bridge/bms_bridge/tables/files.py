@@ -9,10 +9,13 @@ from typing import BinaryIO
 from bms_bridge.errors import InputError, library_errors, reading
 from bms_bridge.limits import check_archive, check_unpacked
 from bms_bridge.tables.binary import matlab_table, neware_table, parquet_table
-from bms_bridge.tables.delimited import text_table
+from bms_bridge.tables.dataflash import DATAFLASH_START, BatteryLines
+from bms_bridge.tables.delimited import Titles, text_table
 from bms_bridge.tables.lines import Lines
+from bms_bridge.tables.mdf import MDF_STARTS, mdf_table
 from bms_bridge.tables.numbers import Numbers
 from bms_bridge.tables.table import Score, Table
+from bms_bridge.tables.ulog import ULOG_START, ulog_table
 from bms_bridge.tables.workbook import check_extent, workbook_table
 
 _NEEDS_EXPORT = {
@@ -20,6 +23,11 @@ _NEEDS_EXPORT = {
     "time/s, Ewe/V or Ecell/V, and I/mA or <I>/mA, and give the .mpt or .txt file",
     b"\0\1\0\0Standard Jet DB": "an Arbin .res database. Export it from MITS Pro as a workbook or as CSV",
     b"MATLAB 7.3": "a MATLAB 7.3 file. Save it again with the -v7 option",
+    b"MDF     2": "an MDF 2 file. Convert it to MDF 4",
+    b"MDF     3": "an MDF 3 file. Convert it to MDF 4",
+    b"\xa3\x95\x80": "an ArduPilot .bin log. Convert it to .log in Mission Planner, or with "
+    "`mavlogdump.py --types BAT --format csv`",
+    b"SQLite format 3\0": "an SQLite database. Export the log as CSV; in Home Assistant, use History > Download data",
 }
 
 
@@ -32,7 +40,7 @@ def open_file(path: Path) -> Iterator[BinaryIO]:
             yield file
 
 
-def read_table(path: Path, file: BinaryIO, score: Score, decimal_mark: str = "") -> Table:
+def read_table(path: Path, file: BinaryIO, score: Score, decimal_mark: str = "", titles: Titles | None = None) -> Table:
     start, numbers = file.read(32), Numbers(path, decimal_mark)
     file.seek(0)
     for magic, advice in _NEEDS_EXPORT.items():
@@ -49,7 +57,12 @@ def read_table(path: Path, file: BinaryIO, score: Score, decimal_mark: str = "")
         return workbook_table(path, score, numbers)
     if start.startswith(b"PK\x03\x04"):
         return _archive_table(path, file, score, numbers)
-    return text_table(path, Lines(path, file), score, numbers)
+    if start.startswith(ULOG_START):
+        return ulog_table(path, file, numbers)
+    if start.startswith(MDF_STARTS):
+        return mdf_table(path, file)
+    lines = (BatteryLines if DATAFLASH_START.match(start) else Lines)(path, file)
+    return text_table(path, lines, score, numbers, titles=titles)
 
 
 def _archive_table(path: Path, file: BinaryIO, score: Score, numbers: Numbers) -> Table:
@@ -70,5 +83,6 @@ def check_has_rows(table: Table) -> None:
 
 
 def show_header(table: Table) -> str:
-    names = [repr(name[:40]) for name in table.header if name]
+    legible = ("".join(one if one.isprintable() else "?" for one in name[:60]) for name in table.header if name)
+    names = [repr(name) for name in legible]
     return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

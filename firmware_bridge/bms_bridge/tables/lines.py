@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Names in these code pages are garbage in any other. Each is known by its word for voltage.
+_CODE_PAGES = {b"\xb5\xe7\xd1\xb9": "gb18030", b"\xb9\x71\xc0\xa3": "big5"}
 
 
 def _as_latin(error: Any) -> tuple[str, int]:
@@ -77,5 +79,7 @@ def _decoder(start: bytes) -> io.IncrementalNewlineDecoder:
     even, odd = start[:64:2].count(0), start[1:64:2].count(0)
     if encoding == "utf-8" and abs(even - odd) > len(start[:64]) / 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if encoding == "utf-8":
+        encoding = next((name for word, name in _CODE_PAGES.items() if word in start), encoding)
     errors = "bms_latin" if encoding == "utf-8" else "replace"
     return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(errors), translate=True)

@@ -64,17 +64,18 @@ def workbook_table(path: Path, score: Score, numbers: Numbers) -> Table:
     def batches(wanted: Sequence[int], texts: Sequence[int]) -> Iterator[Cells]:
         rows = records()
         while batch := list(islice(rows, BATCH_ROWS)):
-            read = {at: _numbers([row[at] for row in batch], numbers) for at in wanted}
+            read = {at: _numbers([row[at] for row in batch], numbers, at) for at in wanted}
             yield Cells(read, {at: [cell_text(row[at]) for row in batch] for at in texts})
 
     head = [list(map(cell_text, row)) for row in islice(records(), HEAD_ROWS)]
     table = Table(path, "workbook", header.names, head, batches, numbers, header.units, " ".join(book.sheet_names))
+    table.above = list(header.above)
     if len(parts) > 1:
         table.warnings.append(f"The sheets {', '.join(sheet.name for _, sheet in parts)} were read as one log.")
     return table
 
 
-def _numbers(values: list[Any], numbers: Numbers) -> np.ndarray:
+def _numbers(values: list[Any], numbers: Numbers, position: int) -> np.ndarray:
     return np.array(
-        [value if type(value) in (int, float) else numbers.parse(str(value), "") for value in values], float
+        [value if type(value) in (int, float) else numbers.parse(str(value), "", position) for value in values], float
     )
