@@ -114,6 +114,7 @@ def _reserve_row(data: Path, pack: Pack) -> list[object]:
     truth_s = truth_s[rows]
     return [
         *(f"`{pack.name}`", f"{reserve_soc:g}", ends),
+        f"{100 * np.isnan(eod_s[rows]).mean():.0f} %",
         errors_percent(eod_s[rows] / truth_s - 1),
         inside(truth_s, low_s[rows], high_s[rows]),
         f"{100 * np.mean(truth_s < low_s[rows]):.0f} %",
@@ -124,7 +125,16 @@ def _reserve_row(data: Path, pack: Pack) -> list[object]:
 
 def print_reserves(data: Path) -> None:
     print("\nTo a reserve: error in per cent of the working time left, median / 95th percentile\n")
-    header = ["Pack", "Reserve", "Times reached", "Estimator", "In band", "Came early", "Charge over current"]
+    header = [
+        "Pack",
+        "Reserve",
+        "Times reached",
+        "Unknown",
+        "Estimator",
+        "In band",
+        "Came early",
+        "Charge over current",
+    ]
     rows = (_reserve_row(data, pack) for pack in field_packs(data) if pack.name in _RESERVES)
     print_table([*header, "Longest; rows over 100 h"], rows)
 

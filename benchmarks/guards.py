@@ -84,7 +84,7 @@ def eod_drives(data: Path) -> Figures:
         truth = whole_drive(run, 2.9)
         length_s = truth.end_s - truth.start_s
         rows = np.searchsorted(run.time_s, truth.start_s + _DRIVE_SHARES * length_s)
-        for how, plan in zip(errors, (continued_plan(run, [truth]), None), strict=True):
+        for how, plan in zip(errors, (continued_plan(run, [truth], as_power=True), None), strict=True):
             eod_s = _replay(Estimator(cell, plan=plan), run.take(slice(rows[-1] + 1)), "eod_s")["eod_s"]
             errors[how].extend((run.time_s[rows] + eod_s[rows] - truth.end_s) / length_s)
     return {f"EoD, {how} / %": _percent(own, np.mean) for how, own in errors.items()}

@@ -34,7 +34,7 @@ class LogOptions:
         date_order: "day-first" or "month-first".
         battery: Which of several batteries to read: its number, its device's name, or COLUMN=VALUE.
         hold_s: Where quantities come at their own times, how long a value stays good.
-        can: How to decode a CAN log, which needs it: "pylontech", or the path of a signal map.
+        can: How to decode a CAN log, which needs it: "pylontech", "daly", or the path of a signal map.
         frame_period_s: For CAN frames with no times, the period of the current.
 
     Raises:

@@ -1,5 +1,7 @@
 """What the estimator reports."""
 
+import math
+
 import msgspec
 
 
@@ -68,8 +70,12 @@ class Band(msgspec.Struct, frozen=True, gc=False):
     def quantiles(self) -> tuple[float | None, float | None, float | None]:
         return self.low, self.value, self.high
 
-    def over(self, divisor: float, note: str | None) -> "Band":
-        low, value, high = (one and one / divisor for one in self.quantiles)
+    def at_pace(self, ratio: float, log_margin: float, note: str | None) -> "Band":
+        """A time, at a pace that is higher by this ratio. The margin of its logarithm adds to the band's in square."""
+        low, value, high = (one and one / ratio for one in self.quantiles)
+        if low and value and high:
+            low = value * math.exp(-math.hypot(math.log(value / low), log_margin))
+            high = value * math.exp(math.hypot(math.log(high / value), log_margin))
         return Band(low, value, high, self.method, note)
 
     def less(self, amount: float, margin: float = 0.0) -> "Band":

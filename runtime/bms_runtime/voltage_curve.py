@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -116,7 +116,7 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
     _check_begun(plan, now_s)
     simulation = simulate(start, plan, cell.series, cell.parallel)
     assert simulation is not None and simulation.draw_per_c is not None
-    band, end_charges, correction_v = forecast_end(cell, simulation)
+    band, end_charges, correction_v = forecast_end(replace(cell, reserve_soc=0.0), simulation)
     last_s = plan.schedule.time_s[-1] - now_s if band.high is None else band.high
     ahead_s = np.linspace(0, max(last_s, band.value or 0, 1.0), _POINTS)
     charge, c_rates = plan.schedule.by_time(

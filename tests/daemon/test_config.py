@@ -9,7 +9,7 @@ from helpers import ROOT, assert_refused, bms, pack_toml
 PACK = pack_toml("van", "jbd")
 
 
-@pytest.mark.parametrize("name", ["can-pack", "serial-bms", "cycler"])
+@pytest.mark.parametrize("name", ["can-pack", "serial-bms", "rs485-rack", "cycler"])
 def test_the_examples_pass_the_check_which_writes_nothing(config, tmp_path, name):
     path = config((ROOT / f"runtime/deploy/{name}.toml").read_text().replace("/var/lib/", ""))
     assert "is good" in bms("run", path, "--check").stdout

@@ -7,7 +7,7 @@ import pytest
 
 from bms_hil.experiments.cycler import Cycler, Sensor
 from bms_hil.plants.ecm import EcmPlant, sibling
-from bms_runtime import Estimator, load_cell
+from bms_runtime import Estimator, InputError, load_cell
 from bms_runtime.util.storage import encode
 from helpers import estimates
 
@@ -42,11 +42,50 @@ def test_a_discharge_of_days(cell, c_rate, dt_s):
     assert abs(error_at(0.5, Estimator(cell), discharge)) < 0.05
 
 
-def test_pauses_that_recur_are_part_of_the_load(cell):
+def test_pauses_that_recur_count_only_in_the_figure_with_pauses(cell):
     discharge = cycler_for(cell.profile).discharge(cycle([-1.0] * 10 + [0.0] * 30), 30, 2.5)
     rows = estimates(cell, discharge)
     now = rows[6 * 40 + 5]
-    assert now.time_s + now.eod_s == pytest.approx(rows[-1].time_s, rel=0.08)
+    working_s = 30 * sum(row.current_a < -1 for row in rows[6 * 40 + 6 :])
+    assert now.eod_lo_s < working_s == pytest.approx(now.eod_s, rel=0.08)
+    assert now.time_s + now.eod_with_pauses_s == pytest.approx(rows[-1].time_s, rel=0.08)
+
+
+@pytest.mark.parametrize("ground_c_rate", [0.0, -0.06])
+def test_time_on_the_ground_is_no_time_aloft(cell, ground_c_rate):
+    flight = [ground_c_rate] * 45 + [-3.8, -4.2] * 75 + [ground_c_rate] * 45
+    rows = estimates(cell, islice(cycler_for(cell.profile).discharge(cycle(flight), 1, 2.5), 3 * len(flight)))
+    aloft = [row for at, row in enumerate(rows) if 60 <= at % len(flight) < 195]
+    assert all(0.75 < row.eod_s / (row.soc * 3600 / 4) < 1.1 for row in aloft)
+    waiting = rows[2 * len(flight) + 25 : 2 * len(flight) + 40]
+    assert all("eod_paused" in row.status and row.eod_s == pytest.approx(waiting[0].eod_s, abs=2) for row in waiting)
+
+
+def test_a_long_stop_makes_no_spike_until_it_is_the_load(cell):
+    load = chain(islice(cycle([-0.2, -0.9, -0.4, 0.1]), 200), repeat(-0.02, 150))
+    rows = estimates(cell, cycler_for(cell.profile).discharge(load, 10, 2.5))
+    assert max(row.eod_s for row in rows[200:285]) < 1.2 * rows[199].eod_s
+    assert rows[-1].eod_s == pytest.approx(rows[-1].soc * 3600 / 0.02, rel=0.2)
+
+
+def test_the_time_to_a_reserve(cell):
+    kept = load_cell("samsung-30t", reserve_soc=0.3)
+    rows = estimates(kept, cycler_for(cell.profile).discharge(repeat(-1.0), 10, 2.5))
+    reached = next(row for row in rows if row.soc <= 0.3)
+    now = rows[100]
+    assert now.eod_lo_s < reached.time_s - now.time_s == pytest.approx(now.eod_s, rel=0.03)
+    assert now.usable_ah == pytest.approx(3 * now.eod_s / 3600, rel=0.03)
+    assert (reached.eod_s, reached.usable_ah) == (0, 0) and "eod_at_reserve" in reached.status
+    with pytest.raises(InputError, match="such as 0"):
+        load_cell("samsung-30t", reserve_soc=20)
+
+
+def test_a_cut_off_that_comes_before_the_reserve_ends_the_discharge(cell):
+    discharge = list(islice(cycler_for(cell.profile).discharge(repeat(-1.0), 10, 2.5), 60))
+    plain, kept = (
+        estimates(load_cell("samsung-30t", cutoff_v=3.6, reserve_soc=reserve), discharge)[-1] for reserve in (0, 0.05)
+    )
+    assert kept.eod_s == plain.eod_s
 
 
 def test_a_new_level_that_holds_is_followed(cell):

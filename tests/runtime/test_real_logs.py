@@ -65,3 +65,11 @@ def test_a_pack_in_service_agrees_with_its_bms(tmp_path, corpus, name, flags, co
     assert (apart - apart.mean()).abs().mean() < most_error and rows.soc.notna().mean() > 0.99
     assert rows.soh_lo.median() < counted_soh < rows.soh_hi.median() and rows.soh.max() - rows.soh.min() < 0.04
     assert not rows.status.str.contains("model_mismatch|rul_end_of_life").any()
+
+
+def test_a_drone_aloft_is_not_told_more_than_its_charge_allows(tmp_path, corpus):
+    log = corpus / "field/cmu_drone/flights145-148.parquet"
+    rows = replay(tmp_path, log, "--chemistry", "lco", "--capacity", 4.5, "--series", 6)
+    loaded = rows.current_a < -9
+    aloft = rows[loaded & (rows.time_s - rows.time_s.where(rows.current_a > -2).ffill() > 15)]
+    assert len(aloft) > 3000 and (aloft.eod_s < 1.3 * aloft.soc * 4.5 * 3600 / -aloft.current_a.mean()).all()

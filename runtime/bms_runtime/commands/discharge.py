@@ -44,6 +44,8 @@ def discharge(
         check_plot(plot)
         if as_json and out == STDOUT:
             raise InputError("--json and the CSV cannot share stdout. Give --out a file name.")
+        if cell.reserve_soc:
+            raise InputError("A voltage curve runs to the cut-off. For the time to a reserve, use bms replay --plan.")
         samples, load = read_log(log, options), LoadPlan.read(plan)
         if replace(cell, bundle=None, cutoff=None) != CellFlags() or (cell.bundle and load_profile(cell.bundle)):
             curve = predict_discharge(samples, load, cell.load())

@@ -22,7 +22,7 @@ def inspect(
     target: Annotated[str, typer.Argument(metavar="LOG", help="A log; with --source, a port or a channel.")],
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object; from a port, one per line.")] = False,
     source: Annotated[
-        str | None, typer.Option(help="vedirect, jbd, daly, jk, lines, link, can or file.", rich_help_panel=_LIVE)
+        str | None, typer.Option(help="Such as jbd, jk, daly, pace, modbus-tcp or can.", rich_help_panel=_LIVE)
     ] = None,
     settings: Annotated[
         list[str] | None,

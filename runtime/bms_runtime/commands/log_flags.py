@@ -20,7 +20,7 @@ _HELP = {
     "date_order": ("ORDER", "day-first or month-first."),
     "battery": ("WHICH", "Of several batteries: its number, its device's name, or COLUMN=VALUE."),
     "hold_s": ("SECONDS", "Where quantities come at their own times: how long a value stays good."),
-    "can": ("MAP", "For CAN frames: pylontech, or a TOML signal map."),
+    "can": ("MAP", "For CAN frames: pylontech, daly, or a TOML signal map."),
     "frame_period_s": ("SECONDS", "For CAN frames with no times: the period of the current."),
 }
 

@@ -35,6 +35,7 @@ class Summary:
         facts = {
             "State of charge": banded(last.soc, last.soc_lo, last.soc_hi, percent),
             "End of discharge": banded(last.eod_s, last.eod_lo_s, last.eod_hi_s, duration),
+            **_with_pauses(last),
             "State of health": banded(last.soh, last.soh_lo, last.soh_hi, percent),
             "Capacity": "unknown" if last.capacity_ah is None else f"{last.capacity_ah:.3f} Ah",
             "Resistance": "unknown" if last.resistance_ohm is None else f"{1000 * last.resistance_ohm:.1f} mOhm",
@@ -65,3 +66,8 @@ class Summary:
         if code != status.VOLTAGE_RANGE or self._last is None or self._last.voltage_v is None:
             return ""
         return f" The log reads {self._last.voltage_v:.4g} V and --series is {self._cell.series}."
+
+
+def _with_pauses(last: Estimate) -> dict[str, str]:
+    differs = last.eod_with_pauses_s and last.eod_with_pauses_s != last.eod_s
+    return {"With its pauses": duration(last.eod_with_pauses_s)} if last.eod_with_pauses_s and differs else {}

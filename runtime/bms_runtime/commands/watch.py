@@ -23,9 +23,12 @@ _SILENT = "No reading yet. Check the wiring (TX to RX, ground, CAN termination),
 def watch(name: str, address: str, pairs: list[str], options: LogOptions, seconds: float | None, as_json: bool) -> None:
     if seconds is not None and not seconds > 0:
         raise InputError(f"--seconds takes a positive number, not {seconds:g}.")
-    start_s, count, told = time.monotonic(), 0, set[str]()
+    count = 0
+    told = set[str]()
     with closing(_source(name, address, pairs, options)) as source, suppress(KeyboardInterrupt):
-        while (elapsed_s := time.monotonic() - start_s) < (seconds or math.inf):
+        start_s = time.monotonic()
+        elapsed_s = 0.0
+        while elapsed_s < (seconds or math.inf):
             for reading in source.read(0.2):
                 count += 1
                 reading = reading if reading.clock else reading._replace(time_s=reading.time_s - start_s)
@@ -35,6 +38,7 @@ def watch(name: str, address: str, pairs: list[str], options: LogOptions, second
             for note in sorted(notes - told):
                 warn(note)
             told = notes
+            elapsed_s = time.monotonic() - start_s
     if not count:
         typer.echo(f"error: {source.problem or _SILENT}", err=True)
         raise typer.Exit(CHECK_FAILED)

@@ -10,12 +10,14 @@ from bms_runtime.eod import tuning
 from bms_runtime.eod.discharge_log import VOLTAGE_V, DischargeLog
 from bms_runtime.eod.forecast_state import ForecastState
 from bms_runtime.eod.network import forecast_end
+from bms_runtime.eod.pace_band import trip_sigma
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.eod.simulate import has_load, simulate
 from bms_runtime.eod.work import Work
 from bms_runtime.estimate import Band
 from bms_runtime.signals.live import Signals
 from bms_runtime.soc.live import LiveSoc
+from bms_runtime.util.arrays import BAND_SIGMAS
 
 _IDLE = {
     "rest": Band(note=status.AT_REST),
@@ -63,7 +65,7 @@ class LiveEod:
         self.log.add(profile, signals, soc.ekf, dt_s, soc_now)
         work = self.work
         was_pausing = work.pausing
-        resumed = work.add(signals.load, self.log, -soc.ekf.ecm_state.c_rate, soc.offset_c_rate, dt_s)
+        resumed = work.add(signals.load, self.log, -soc.ekf.ecm_state.c_rate, dt_s)
         if (resumed or work.pausing != was_pausing) and not self.planned:
             self.expire()
 
@@ -106,7 +108,8 @@ class LiveEod:
         if pace_c_rate and (working_c_rate := self.work.pace_c_rate(self.log, with_long_pauses)):
             ratio = working_c_rate / pace_c_rate
             pace_c_rate = working_c_rate
-            forecast = forecast.over(ratio, status.PAUSED if self.work.pausing else forecast.note)
+            note = status.PAUSED if self.work.pausing else forecast.note
+            forecast = forecast.at_pace(ratio, BAND_SIGMAS * trip_sigma(simulation), note)
         lowest_v = float(min(start.now.blocks[:, VOLTAGE_V].min(initial=math.inf), signals.voltage_v))
         cutoff_v = cell.profile.cutoff_v
         self.countdown = Countdown(

@@ -24,9 +24,10 @@ LOAD_MEMORY_CHARGE = 0.1
 PACE_MEMORY_CHARGE = 0.4
 LENT_S = 300.0  # What the pace of earlier discharges is worth.
 
-# The band of the time to a reserve.
+# How unsure the pace ahead is.
 LEG_BLOCKS = 4
 UNSEEN_PACE_SIGMA = 0.35
+TRIP_SHARE = 0.8
 
 # The log of discharges.
 BLOCK_CHARGE = 0.008  # Of the capacity.

@@ -24,6 +24,7 @@ class Work:
     idle_s: float = 0.0
     idle_charge: float = 0.0
     counted_s: float = 0.0  # The part in which the pack counted as discharging.
+    light_s: float = 0.0  # The latest unbroken part of that.
     broken: bool = True  # It has a start or a gap in it.
     recharged: bool = False
 
@@ -37,21 +38,25 @@ class Work:
 
     def pace_c_rate(self, log: DischargeLog, with_long_pauses: bool) -> float | None:
         """The mean load at work, or None where a forecast's own pace has no pause in it."""
-        if self.span_s <= 0 or self.charge <= 0 or self.is_light_load(log):
+        paused = self.pausing or with_long_pauses or self.paused_s > tuning.PAUSED_SHARE * self.span_s
+        if not paused or self.span_s <= 0 or self.charge <= 0 or self._is_light_load(log):
             return None
-        if not (self.pausing or with_long_pauses or self.paused_s > tuning.PAUSED_SHARE * self.span_s):
-            return None
-        return self.charge * 3600 / self.span_s
+        pace_c_rate = self.charge * 3600 / self.span_s
+        level = log.level
+        # One current that has held is the load. One far under the usual pace must hold for longer.
+        wait_s = tuning.HABIT_S * bool(level.changes) if level.c_rate > pace_c_rate / 2 else tuning.LIGHT_LOAD_S
+        return level.c_rate if level.held_s > wait_s and level.c_rate > 0 and not self.idle_s else pace_c_rate
 
-    def is_light_load(self, log: DischargeLog) -> bool:
+    def _is_light_load(self, log: DischargeLog) -> bool:
         """Whether the idle has gone on for so long that it is the load."""
         from_the_start = self.recharged and not log.level.changes
-        return self.counted_s > (tuning.HABIT_S if from_the_start else tuning.LIGHT_LOAD_S)
+        return self.light_s > (tuning.HABIT_S if from_the_start else tuning.LIGHT_LOAD_S)
 
-    def add(self, load: LoadStatistics, log: DischargeLog, c_rate: float, offset_c_rate: float, dt_s: float) -> bool:
-        """Take a sample, and return whether it ends a pause. `c_rate` has had the sensor's offset taken off."""
+    def add(self, load: LoadStatistics, log: DischargeLog, c_rate: float, dt_s: float) -> bool:
+        """Take a sample, and return whether it ends a pause."""
         if not dt_s:
             self.broken = True
+            self.light_s = 0.0
             return False
         drawn = c_rate * dt_s / 3600
         if load.pause_s or log.over or c_rate < tuning.IDLE_SHARE * self.load_c_rate:
@@ -69,21 +74,19 @@ class Work:
         self.charge = kept * self.charge + drawn
         self.span_s = kept * self.span_s + dt_s
         self.paused_s *= kept
-        level = log.level
-        if level.c_rate > 0 and (level.held_s > tuning.HABIT_S or not level.changes):
-            self.charge = max(level.c_rate + offset_c_rate, 0.0) * self.span_s / 3600
         return paused
 
     def _idle(self, load: LoadStatistics, log: DischargeLog, drawn: float, dt_s: float) -> None:
         self.idle_s += dt_s
         self.idle_charge += drawn
+        self.light_s = self.light_s + dt_s if load.mode == "discharge" and not log.over else 0.0
         if log.over:
             self.recharged = True
             self.broken = True
             self.counted_s = 0.0
         elif load.mode == "discharge":
             self.counted_s += dt_s
-            if self.counted_s > tuning.LONGEST_PAUSE_S and drawn > 0:
+            if self.light_s > tuning.LONGEST_PAUSE_S and drawn > 0:
                 self._start_at(drawn * 3600 / dt_s, tuning.LENT_S)
                 self._end_idle()
 
@@ -110,5 +113,6 @@ class Work:
         self.idle_s = 0.0
         self.idle_charge = 0.0
         self.counted_s = 0.0
+        self.light_s = 0.0
         self.broken = False
         self.recharged = False

@@ -19,7 +19,7 @@ _RECORD_1 = (
     "cycles soh resistance_ohm temperature_c discharge_c_rate charge_c_rate efficiency relaxation_drop_v clock_s"
 )
 _SPAN_1 = f"length_s voltage_v {_ECM_1} c_rate_squared swing_squared swing_by_voltage swing_by_fast"
-_WORK_SUMS = "load_c_rate seen charge span_s paused_s idle_s idle_charge counted_s"
+_WORK_SUMS = "load_c_rate seen charge span_s paused_s idle_s idle_charge counted_s light_s"
 _LATEST_S_1 = 1e11
 # Version 1 kept resistance as a ratio to the profile's. These are those that it gave a cell known by its chemistry.
 BORROWED_PULSE_V_PER_C_1 = {"nmc": 0.041695, "nca": 0.0517625, "lco": 0.1316905, "lfp": 0.0768719}

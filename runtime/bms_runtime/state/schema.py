@@ -581,6 +581,7 @@ class Work(Stored):
     idle_s: _NotNegative
     idle_charge: float
     counted_s: _NotNegative
+    light_s: _NotNegative
     broken: bool
     recharged: bool
 

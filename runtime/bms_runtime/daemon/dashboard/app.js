@@ -73,6 +73,7 @@ function showState(state) {
     "Safe 10 s charge": or(state.max_charge_a, amount("A")),
     "Equivalent cycles": or(state.cycles, (n) => n.toFixed(1)),
   };
+  if (state.eod_with_pauses_s > 1.05 * state.eod_s) facts["Time to go, with pauses"] = duration(state.eod_with_pauses_s);
   if (state.suspect_cell) facts["Suspect cell"] = `${state.suspect_cell}: ${words(state.suspect_cause)}, costs ${amount("Ah")(state.suspect_cost_ah)}`;
   if (state.bms_flags?.length) facts["The BMS says"] = state.bms_flags.map(words).join(", ");
   shownId = state.id;
