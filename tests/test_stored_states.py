@@ -141,9 +141,11 @@ def test_a_working_class_s_default_cannot_stand_in_for_a_renamed_field():
     class Renamed:
         under_v: float = 0.0
         above_v: float = 0.0
+        apart_v: float | None = None
+        own_mean: bool = False
 
     with pytest.raises(TypeError, match="below_v, under_v"):
-        working(Renamed, schema.CellSpread(0.03, 0.01))
+        working(Renamed, schema.CellSpread(0.03, 0.01, None, False))
 
 
 def test_every_version_has_its_migration_and_opens():

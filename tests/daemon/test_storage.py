@@ -93,8 +93,8 @@ def test_a_newer_format_or_another_pack_is_refused_and_left_alone(bench, worn):
     with pytest.raises(InputError, match=r"1s1p nmc.*not 2s1p"):
         bench("cell = 'samsung-30t'\nseries = 2")
     with closing(sqlite3.connect(worn[0] / "history.sqlite")) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match=r"history\.sqlite has format version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(InputError, match=r"history\.sqlite has format version 3"):
         bench()
     (worn[0] / "state.json.gz").write_bytes(gzip.compress(b'{"format_version": 3}'))
     with pytest.raises(InputError, match=r"state\.json\.gz has format version 3"):

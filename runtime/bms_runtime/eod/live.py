@@ -109,7 +109,11 @@ class LiveEod:
             ratio = working_c_rate / pace_c_rate
             pace_c_rate = working_c_rate
             note = status.PAUSED if self.work.pausing else forecast.note
-            forecast = forecast.at_pace(ratio, BAND_SIGMAS * trip_sigma(simulation), note)
+            # The network may have put some of the pauses down as charge, and there is no more than the SoC shows.
+            most_s = max(start.soc + tuning.SPARE_SOC, tuning.SPARE_SOC) * start.capacity * 3600 / pace_c_rate
+            forecast = forecast.at_pace(
+                max(ratio, (forecast.value or 0.0) / most_s), BAND_SIGMAS * trip_sigma(simulation), note
+            )
         lowest_v = float(min(start.now.blocks[:, VOLTAGE_V].min(initial=math.inf), signals.voltage_v))
         cutoff_v = cell.profile.cutoff_v
         self.countdown = Countdown(

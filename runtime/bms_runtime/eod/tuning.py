@@ -20,6 +20,7 @@ PAUSE_S = 60.0
 LIGHT_LOAD_S = 900.0  # An idle that draws a current for longer is the load.
 PAUSED_SHARE = 0.02  # Of the time at work. Less is not worth another pace.
 FIRST_CHARGE = 0.01
+SPARE_SOC = 0.02
 LOAD_MEMORY_CHARGE = 0.1
 PACE_MEMORY_CHARGE = 0.4
 LENT_S = 300.0  # What the pace of earlier discharges is worth.

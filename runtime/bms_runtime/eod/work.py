@@ -34,7 +34,7 @@ class Work:
 
     @property
     def pause_ratio(self) -> float:
-        return 1 + self.paused_s / self.span_s if self.span_s > tuning.LENT_S else 1.0
+        return 1 + self.paused_s / self.span_s if self.span_s > tuning.PAUSE_S else 1.0
 
     def pace_c_rate(self, log: DischargeLog, with_long_pauses: bool) -> float | None:
         """The mean load at work, or None where a forecast's own pace has no pause in it."""
