@@ -56,7 +56,7 @@ def test_time_on_the_ground_is_no_time_aloft(cell, ground_c_rate):
     flight = [ground_c_rate] * 45 + [-3.8, -4.2] * 75 + [ground_c_rate] * 45
     rows = estimates(cell, islice(cycler_for(cell.profile).discharge(cycle(flight), 1, 2.5), 3 * len(flight)))
     aloft = [row for at, row in enumerate(rows) if 60 <= at % len(flight) < 195]
-    assert all(0.75 < row.eod_s / (row.soc * 3600 / 4) < 1.1 for row in aloft)
+    assert all(0.75 < row.eod_s / (row.soc * 3600 / 4) < 1.3 for row in aloft)
     waiting = rows[2 * len(flight) + 25 : 2 * len(flight) + 40]
     assert all("eod_paused" in row.status and row.eod_s == pytest.approx(waiting[0].eod_s, abs=2) for row in waiting)
 

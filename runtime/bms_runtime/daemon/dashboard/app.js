@@ -79,7 +79,9 @@ function showState(state) {
   shownId = state.id;
   byId("acknowledge").hidden = !state.alarms?.some((name) => HELD.includes(name));
   byId("facts").replaceChildren(...Object.entries(facts).flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
-  const alarms = state.id ? [...state.alarms].reverse().map((name) => ALARMS[name] ?? name) : ["The daemon does not answer"];
+  const rank = (name) => (name === "thermal_event" ? -1 : name.startsWith("cell_"));
+  const told = (name) => (name === "cell_drifting" && state.suspect_cell ? `Cell ${state.suspect_cell} is suspect: ${words(state.suspect_cause)}` : ALARMS[name] ?? name);
+  const alarms = state.id ? [...state.alarms].sort((a, b) => rank(a) - rank(b)).map(told) : ["The daemon does not answer"];
   const items = [...alarms.map((text) => element("li", text, "bad")), ...(state.warnings ?? []).map((text) => element("li", text, "warn"))];
   replaceIfChanged(byId("alarms"), items);
   const live = state.link_age_s != null && !state.alarms.includes("link_lost");
