@@ -41,7 +41,7 @@ class Estimator:
         initial_soc: The SoC at the first sample, from 0 to 1. By default it is found from the voltage.
         plan: The future load. By default the recent load is taken to go on.
         eol_soh: The SoH at which life ends, from 0.5 to under 1.
-        life_model: What forecasts the remaining life: "ensemble", "accept", "gru" or "arcana".
+        life_model: What forecasts the remaining life: "ensemble", "accept", "gru", "arcana" or "ageing".
         limits: The pack's ratings, for the safe currents, by the keys of the daemon's `limits` table; such as
             `{"max_discharge_a": 20}`. By default they are 3 C out and 1 C in.
         use_bms_soc: Whether a BMS's own SoC, where the samples have one, counts as weak evidence. Either way it is
@@ -268,7 +268,7 @@ class Estimator:
         health = pipeline.soh.health
         soh = pipeline.soh.band(signals)
         rul = self._life.band(health)
-        days = self._life.in_days(rul, health)
+        days = self._life.in_days(health)
         cell_ohm = None if signals.reversed else pipeline.soc.resistance_ohm(cell.profile)
         all_notes = (*notes, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
         return Estimate(  # By place, as this many keywords would take a twentieth of a step.

@@ -32,6 +32,8 @@ EOD_NETWORK_RANGE = "eod_network_out_of_range"
 NO_CAPACITY = "soh_not_measured"
 NO_RESISTANCE = "resistance_not_measured"
 SHORT_HISTORY = "rul_short_history"
+LIFE_PRIOR = "rul_prior"
+END_UNCONFIRMED = "rul_end_unconfirmed"
 END_OF_LIFE = "rul_end_of_life"
 BEYOND_HORIZON = "rul_beyond_horizon"
 LIFE_NETWORK_RANGE = "rul_network_out_of_range"
@@ -74,8 +76,10 @@ MEANINGS = {
     EOD_NETWORK_RANGE: "outside the EoD network's training range; the circuit is rolled forward instead",
     NO_CAPACITY: "no charge or discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",
     NO_RESISTANCE: "the current has not varied enough yet",
-    SHORT_HISTORY: "remaining life needs five capacity measurements",
-    END_OF_LIFE: "SoH is at or under the end-of-life level",
+    SHORT_HISTORY: "remaining life needs five capacity measurements, a clear fade, or one measurement and a week",
+    LIFE_PRIOR: "no fade stands out from the noise yet; the life is that usual for this chemistry and use",
+    END_UNCONFIRMED: "SoH reads under the end-of-life level, but not clearly or not for long; life may have ended",
+    END_OF_LIFE: "the whole SoH band has stayed under the end-of-life level",
     BEYOND_HORIZON: "the end of life, or the top of its band, lies beyond the forecast",
     LIFE_NETWORK_RANGE: "outside the life network's training range; its band may be too narrow",
 }

@@ -26,14 +26,17 @@ from bms_runtime.daemon.storage.history import (
 )
 from bms_runtime.daemon.storage.pack_state import restore_pack
 from bms_runtime.diagnostics.report import CellHealth
+from bms_runtime.life.columns import DAYS, DEPTH, SIGMA, SOC
 from bms_runtime.life.cycle_tables import CHARGE_COLUMN, OPTIONAL_COLUMNS, QV_COLUMNS
-from bms_runtime.soh.health import HealthRecord
+from bms_runtime.soh.health import DAY_S, HealthRecord
 from bms_runtime.soh.history import Curves, History
 from bms_runtime.soh.qv import common_curves
+from bms_runtime.util.arrays import BAND_SIGMAS
 
 _CYCLE_COLUMNS = (
     *("cycle", "discharge_capacity_ah", "internal_resistance_ohm", "temperature_avg_c", "discharge_c_rate"),
     *("equivalent_cycles", "unix_time_s", "charge_c_rate", CHARGE_COLUMN, "relaxation_drop_v"),
+    *(DAYS.name, SOC.name, DEPTH.name, SIGMA.name),
 )
 
 
@@ -94,6 +97,7 @@ def write_cycle_tables(record: History, nominal_capacity_ah: float, cycles: Path
             CHARGE_COLUMN: capacity_ah / record.efficiency,
         }
         columns |= {name: getattr(record, field) for field, name in OPTIONAL_COLUMNS.items()}
+        columns[SIGMA.name] = record.soh_sigma * nominal_capacity_ah
         _write(cycles, list(columns), zip(*columns.values(), strict=True))
     if qv:
         _write_curves(qv, record.curves, nominal_capacity_ah)
@@ -107,13 +111,18 @@ def _write_stored_cycles(
     health = pack_state.estimator.pipeline.soh.health
     kept = {record.cycles: record for record in health.records}
 
+    first_day = (health.records[0].clock_s or 0.0) / DAY_S if health.records else 0.0
+
     def row(one: Cycle) -> tuple[float | None, ...]:
         capacity_ah = one.capacity_ah / pack.parallel
         more = kept.get(one.equivalent_cycles, HealthRecord(0, 0, None, None, 0))
+        temperature_c = one.temperature_c if more.mean_temperature_c is None else more.mean_temperature_c
+        sigma_ah = (one.capacity_hi_ah - one.capacity_lo_ah) / (2 * BAND_SIGMAS * pack.parallel)
         return (
             *(one.cycle, capacity_ah, one.resistance_ohm and one.resistance_ohm * pack.parallel / pack.series),
-            *(one.temperature_c, one.discharge_c_rate, one.equivalent_cycles, one.unix_s),
+            *(temperature_c, one.discharge_c_rate, one.equivalent_cycles, one.unix_s),
             *(more.charge_c_rate, more.efficiency and capacity_ah / more.efficiency, more.relaxation_drop_v),
+            *((one.time_s - stored[0].time_s) / DAY_S + first_day, more.mean_soc, more.depth, sigma_ah),
         )
 
     if cycles:

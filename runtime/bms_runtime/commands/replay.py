@@ -43,7 +43,7 @@ def replay(
         bool, typer.Option("--bms-soc/--no-bms-soc", help="Use a BMS's own SoC as weak evidence.")
     ] = True,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
-    life_model: Annotated[str, typer.Option(help="ensemble, accept, gru or arcana.")] = ENSEMBLE,
+    life_model: Annotated[str, typer.Option(help="ensemble, accept, gru, arcana or ageing.")] = ENSEMBLE,
     limit: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUE", help="A rating, such as max_discharge_a=20. Repeat for more."),

@@ -83,6 +83,7 @@ def _from_1(old: Document) -> Document:
     }
     # Version 1 measured each discharge by itself.
     learned["measured_cycles"] = learned["health_record"][-1]["cycles"] if learned["health_record"] else None
+    learned |= _ageing_1(learned)
     under_way: Document = {
         "signals": _signals_1(tracker, gate, old.pop("rejected")),
         "counting": {
@@ -142,6 +143,18 @@ def _mend_wild_time_1(learned: Document, clock: Document) -> None:
         learned["age_s"] = max((record["clock_s"] or 0 for record in learned["health_record"]), default=0)
     if abs(clock["time_s"] or 0) > _LATEST_S_1:
         clock["time_s"] = None
+
+
+def _ageing_1(learned: Document) -> Document:
+    """Version 1 kept no conditions over time, and only the latest variance of SoH, which stands in for the others."""
+    age_s = learned["age_s"]
+    unknown = dict.fromkeys(["depth", "mean_temperature_c", "mean_soc"])
+    sigma = abs(learned["soh"]["variance"]) ** 0.5
+    records = [record | unknown | {"soh_sigma": sigma} for record in learned["health_record"]]
+    mark = {"clock_s": age_s, "cycles": learned["cycles"], "temperature_c": None, "soc": None}
+    sums = dict.fromkeys(["span_s", "soc_by_s", "probed_s", "temperature_by_s"], 0.0)
+    exposure = {"until_s": age_s, "due_s": age_s, **sums}
+    return {"health_record": records, "exposure": exposure, "use_mark": mark if records else None}
 
 
 def _past_discharge_1(old: Document) -> Document:

@@ -71,6 +71,26 @@ class HealthRecord(Stored):
     efficiency: float | None
     relaxation_drop_v: float | None
     clock_s: float | None
+    soh_sigma: _NotNegative | None
+    depth: _NotNegative | None
+    mean_temperature_c: float | None
+    mean_soc: float | None
+
+
+class Exposure(Stored):
+    until_s: float
+    due_s: float
+    span_s: float
+    soc_by_s: float
+    probed_s: float
+    temperature_by_s: float
+
+
+class UseMark(Stored):
+    clock_s: float
+    cycles: float
+    temperature_c: float | None
+    soc: float | None
 
 
 class QvCurve(Stored):
@@ -189,6 +209,8 @@ class Learned(Stored):
     measured_cycles: float | None
     usual_load: OperatingPoint | None
     health_record: list[HealthRecord]
+    exposure: Exposure
+    use_mark: UseMark | None
     qv_curves: list[QvCurve]
     capacity_rls: Gaussian
     discharges: list[PastDischarge]  # The latest last, which may be under way.

@@ -23,7 +23,8 @@ from bms_runtime.soc.learning.model import CellPrior
 from bms_runtime.soc.live import LiveSoc
 from bms_runtime.soh.capacity import OperatingPoint
 from bms_runtime.soh.capacity_rls import REGRESSOR_NAMES, CapacityRls
-from bms_runtime.soh.health import Health, HealthRecord
+from bms_runtime.soh.exposure import Exposure
+from bms_runtime.soh.health import Health, HealthRecord, UseMark
 from bms_runtime.soh.live import LiveSoh
 from bms_runtime.soh.pooled import PooledSoh
 from bms_runtime.soh.qv import QvCurve
@@ -116,6 +117,8 @@ def _learned(cell: Cell, pipeline: Pipeline) -> schema.Learned:
         measured_cycles=pipeline.soh.measured_cycles,
         usual_load=stored(schema.OperatingPoint, health.usual) if health.usual else None,
         health_record=stored(list[schema.HealthRecord], health.records),
+        exposure=stored(schema.Exposure, health.exposure),
+        use_mark=stored(schema.UseMark, health.mark) if health.mark else None,
         qv_curves=stored(list[schema.QvCurve], health.curves),
         capacity_rls=schema.Gaussian(list(REGRESSOR_NAMES), health.rls.weights.tolist(), health.rls.covariance),
         discharges=[_past_discharge(record) for record in pipeline.eod.log.records],
@@ -184,6 +187,8 @@ def _health(learned: schema.Learned, prediction: schema.CapacityPrediction) -> H
         curves=[working(QvCurve, curve) for curve in learned.qv_curves],
         rls=working(CapacityRls, prediction, weights=np.array(weights), covariance=covariance),
         clock_s=learned.age_s,
+        exposure=working(Exposure, learned.exposure),
+        mark=working(UseMark, learned.use_mark) if learned.use_mark and learned.health_record else None,
     )
 
 
