@@ -7,9 +7,11 @@ BUNDLES := runtime/bms_runtime/bundles
 PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
 LIFE_MODELS := accept gru arcana
+# Sets of one type of cell are in different folds, so that some pass for familiar when left out.
+LIFE_FOLDS := severson/b1,tju,calce severson/b2,xjtu,snu hust,tbsi,nasa
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo bench test test-gpu lint benchmarks bundles priors clean
+.PHONY: demo bench test test-gpu lint benchmarks bundles priors life-folds clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
@@ -43,12 +45,13 @@ benchmarks: .venv/.installed .venv-demo/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/cells.py $(CORPUS)
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/eod.py $(CORPUS)
-	$(DEV)/python benchmarks/life.py $(CORPUS)
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/life.py $(CORPUS) $(if $(wildcard runs/life-fold-?-bundle),--folds runs/life-fold-?-bundle)
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/guards.py $(CORPUS)
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/release.py $(CORPUS)
 
 priors: .venv/.installed
 	$(DEV)/bms-train priors --data $(CORPUS) --out $(BUNDLES)/curve-priors.json
+	$(DEV)/bms-train ageing --data $(CORPUS) --out $(BUNDLES)/ageing-priors.json
 
 # Trains, or resumes from runs/, everything that ships. The EoD recipe replays the cells' bundles, so is last.
 bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted curve eod life)
@@ -76,6 +79,13 @@ bundle-life: .venv/.installed
 	for model in $(LIFE_MODELS); do OMP_NUM_THREADS=1 $(DEV)/bms-train $$model --data $(CORPUS) --out runs/$$model || exit; done
 	cp runs/arcana/config.json runs/arcana/best.safetensors $(PRETRAINED)/arcana
 	$(DEV)/bms-export $(addprefix runs/,$(LIFE_MODELS)) --precision fp32 --out $(BUNDLES)/life
+
+# Networks with whole sets and batches left out, which calibrate the life forecast and test it.
+life-folds: .venv/.installed
+	n=0; for sets in $(LIFE_FOLDS); do n=$$((n + 1)); \
+	  OMP_NUM_THREADS=1 $(DEV)/bms-train gru --data $(CORPUS) --leave-out $$sets --effort 0.4 --out runs/life-fold-$$n && \
+	  $(DEV)/bms-export runs/life-fold-$$n --precision fp32 --out runs/life-fold-$$n-bundle || exit; done
+	OMP_NUM_THREADS=1 $(DEV)/bms-train life-constants runs/life-fold-?-bundle --data $(CORPUS)
 
 bundle-%: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*

@@ -45,7 +45,7 @@ def test_all_that_a_version_1_state_had_learned_is_kept(name, records, curves, d
     health = estimator.pipeline.soh.health
     for field in ("cycles", "soh", "variance", "step_sigma", "clock_s"):
         assert getattr(health, field) == old["health"][field]
-    assert rows(health.records) == old["health"]["records"] and len(health.records) == records
+    assert [row[:9] for row in rows(health.records)] == old["health"]["records"] and len(health.records) == records
     assert rows(health.curves) == old["health"]["curves"] and len(health.curves) == curves
     assert rows([health.usual]) == [old["health"]["usual"]]
     assert health.rls.weights.tolist() == old["health"]["anticipation"]["weights"]
@@ -74,7 +74,10 @@ def test_a_version_1_state_goes_on_as_its_release_did(name):
     for row, then in sequel["estimates"].items():
         now = estimates[int(row)]
         if estimator.cell.profile.fitted:
-            assert {field: getattr(now, field) for field in then} == near(then, rel=1e-3)
+            kept = {field: value for field, value in then.items() if not field.startswith("rul_")}
+            assert {field: getattr(now, field) for field in kept} == near(kept, rel=1e-3)
+            # The life model is another, so only its answer must be like the old one.
+            assert (now.rul_cycles, now.rul_days) == pytest.approx((then["rul_cycles"], then["rul_days"]), rel=0.2)
         else:  # It now learns its own curve, so its bands and forecasts are others.
             assert (now.soc, now.soh, now.cycles) == pytest.approx((then["soc"], then["soh"], then["cycles"]), abs=0.04)
             assert now.eod_s is None if then["eod_s"] is None else then["eod_lo_s"] <= now.eod_s <= then["eod_hi_s"]

@@ -7,28 +7,45 @@ import numpy as np
 from bms_runtime import status
 from bms_runtime.inference.manifest import range_key
 from bms_runtime.inference.network import OnnxNetwork
-from bms_runtime.life.ensemble import PLAN_READERS, LifeForecast
+from bms_runtime.life.ensemble import PLAN_READERS
+from bms_runtime.life.forecast import LifeForecast
 from bms_runtime.life.inputs import ASSUMED_C_RATE
+from bms_runtime.life.priors import USUAL_CHARGE_C_RATE, USUAL_SOC, USUAL_TEMPERATURE_C, YEAR_DAYS, family_of
 from bms_runtime.life.report import Report
-from bms_runtime.soh.history import RATES, History, RatePlan
+from bms_runtime.life.use import Plan
+from bms_runtime.soh.history import RATES, CellKind, History
 from bms_runtime.util.wording import banded, percent, printable, whole
 
 _NAMES = {"soh": "The SoH", "charge_c_rate": "A charge_c_rate", "discharge_c_rate": "A discharge_c_rate"}
+# What can be planned beside C-rates, and what the past is taken to be if the table does not say.
+_ASSUMED = {
+    "temperature_c": ("temperature_avg_c", f"{USUAL_TEMPERATURE_C:g} degC"),
+    "soc": ("soc_avg", f"{USUAL_SOC:g}"),
+    "depth": ("depth_of_discharge", "full depth"),
+}
 
 
 def forecast_warnings(
-    networks: Mapping[str, OnnxNetwork], history: History, plan: RatePlan | None, result: LifeForecast
+    networks: Mapping[str, OnnxNetwork], history: History, kind: CellKind, plan: Plan | None, result: LifeForecast
 ) -> list[str]:
+    planned = set(plan.values if plan else ())
     warnings = []
-    if plan is not None and not set(networks) & set(PLAN_READERS):
-        warnings.append("ACCEPT reads no plan, so it was ignored. Choose gru, arcana or ensemble.")
-    elif plan is not None:
-        warnings += [
-            f"{_NAMES[name]} is planned, but the table has none. The past is taken to be at {ASSUMED_C_RATE:g} C."
-            for name in RATES
-            if np.isnan(history.recent(name)) and (getattr(plan, name) > 0).any()
-        ]
-    for name in result.outside:
+    if result.ensemble and planned & set(RATES) and not set(networks) & set(PLAN_READERS):
+        warnings.append("ACCEPT reads no planned C-rates, so they were ignored. Choose gru, arcana or ensemble.")
+        planned -= set(RATES)
+    if not result.ensemble and "discharge_c_rate" in planned:
+        warnings.append("The ageing model reads no discharge_c_rate, so that was ignored.")
+        planned.remove("discharge_c_rate")
+    c_rate = ASSUMED_C_RATE if result.ensemble else USUAL_CHARGE_C_RATE
+    assumed = {name: (name, f"{c_rate:g} C") for name in RATES} | _ASSUMED
+    warnings += [
+        f"A {column} is planned, but the table has none. The past is taken to be at {value}."
+        for name, (column, value) in assumed.items()
+        if name in planned and np.isnan(getattr(history, name)).all()
+    ]
+    if "soc" in planned and family_of(kind.chemistry) == "other":
+        warnings.append("The effect of SoC was not measured on this chemistry, and may be far off.")
+    for name in result.ensemble.outside if result.ensemble else ():
         ranges = [one.card.training_ranges.get(range_key(name), (0, np.inf)) for one in networks.values()]
         lows, highs = zip(*ranges, strict=True)
         warnings.append(
@@ -38,25 +55,29 @@ def forecast_warnings(
     return warnings
 
 
-def _cycles(report: Report, prefix: str = "eol", less: float = 0.0) -> str:
-    ends = (report[f"{prefix}{edge}_cycle"] for edge in ("", "_lo", "_hi"))
-    median, low, high = (None if end is None else max(end - less, 0) for end in ends)
-    return banded(median, low, high, whole)
+def _ends(report: Report, unit: str, prefix: str = "eol", less: float = 0.0, scale: float = 1.0) -> str:
+    ends = (report[f"{prefix}{edge}_{unit}"] for edge in ("", "_lo", "_hi"))
+    median, low, high = (None if end is None else max(end - less, 0) / scale for end in ends)
+    return banded(median, low, high, whole if scale == 1 else "{:.1f}".format)
 
 
 def forecast_text(report: Report) -> str:
-    facts = {
-        "Last cycle": whole(report["last_cycle"]),
-        "State of health": "unknown" if report["soh"] is None else percent(report["soh"]),
-        "Life ends at cycle": _cycles(report),
-    }
+    units = [unit for unit in ("cycle", "day") if report[f"last_{unit}"] is not None]
+    facts = {f"Last {unit}": whole(report[f"last_{unit}"]) for unit in units}
+    facts["State of health"] = "unknown" if report["soh"] is None else percent(report["soh"])
+    if units[0] == "cycle":
+        facts["Life ends at cycle"] = _ends(report, "cycle")
     if len(report.get("models", ())) > 1:
-        facts |= {f"  by {name}": _cycles(ends) for name, ends in report["models"].items()}
+        facts |= {f"  by {name}": _ends(ends, "cycle") for name, ends in report["models"].items()}
+    if units[-1] == "day":
+        facts["Life ends on day"] = _ends(report, "day")
     if "without_plan" in report:
-        facts["  without the plan"] = f"{_cycles(report['without_plan'])}; a plan's effect is mostly from simulation"
-    facts["Cycles left"] = _cycles(report, less=report["last_cycle"])
+        facts["  without the plan"] = f"{_ends(report['without_plan'], units[-1])}; a plan's effect is only a guide"
+    facts |= {f"{unit.title()}s left": _ends(report, unit, less=report[f"last_{unit}"]) for unit in units}
+    if units[-1] == "day":
+        facts["Years left"] = _ends(report, "day", less=report["last_day"], scale=YEAR_DAYS)
     if "knee_chance" in report and "without_plan" not in report:
-        where = "" if report["knee_cycle"] is None else f", at cycle {_cycles(report, 'knee')}"
+        where = "" if report["knee_cycle"] is None else f", at cycle {_ends(report, 'cycle', 'knee')}"
         split = report["fade_split"]["at_eol"]
         facts["Chance of a knee"] = f"{100 * report['knee_chance']:.0f} %{where}"
         facts["Fade, as inferred"] = (

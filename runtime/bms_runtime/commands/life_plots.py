@@ -18,7 +18,12 @@ _OTHERS = (
 
 
 def plot_forecast(history: History, capacity_ah: float, report: Report, path: Path) -> None:
-    ahead, eol_ah = report["trajectory"], report["eol_soh"] * capacity_ah
+    ahead = report["trajectory"]
+    eol_ah = report["eol_soh"] * capacity_ah
+    # By cycle only if the cell has been cycling and goes on so.
+    by_days = history.timed and not (history.cycled and (np.diff(ahead["cycle"]) >= 1).all())
+    past = history.days if by_days else history.cycle
+    future = ahead["days" if by_days else "cycle"]
     others = [other for other in _OTHERS if other[2].format("") in ahead]
     figure = new_figure(5.5 + 2 * len(others))
     panels: Any = figure.subplots(1 + len(others), sharex=True, squeeze=False, height_ratios=[2.5] + [1] * len(others))
@@ -26,13 +31,13 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
     drawn += [(label, getattr(history, column), lists) for label, column, lists in others]
     for (axes,), (label, measured, lists) in zip(panels, drawn, strict=True):
         low, median, high = (ahead[lists.format(edge)] for edge in ("_lo", "", "_hi"))
-        axes.plot(history.cycle, measured, ".", color="0.3", markersize=3, label="measured")
-        axes.plot(ahead["cycle"], median, label=f"forecast by {report['model']}", zorder=3)
-        axes.fill_between(ahead["cycle"], low, high, alpha=0.3, linewidth=0, label=BAND_LABEL)
+        axes.plot(past, measured, ".", color="0.3", markersize=3, label="measured")
+        axes.plot(future, median, label=f"forecast by {report['model']}", zorder=3)
+        axes.fill_between(future, low, high, alpha=0.3, linewidth=0, label=BAND_LABEL)
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
     axes = panels[0, 0]
-    accept = {} if "without_plan" in report else report  # It reads no plan.
+    accept = {} if "without_plan" in report or by_days else report  # It reads no plan.
     for rank, one in enumerate(accept.get("top_paths", ())):
         label = "" if rank else "ACCEPT's likeliest paths"
         axes.plot(one["cycle"], one["capacity_ah"], color="tab:green", linewidth=0.6, alpha=0.7, label=label)
@@ -42,9 +47,9 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
         )
     axes.axhline(eol_ah, color="tab:red", linestyle="--", linewidth=1, label="end of life")
     axes.set_ylim(bottom=0.85 * min(eol_ah, float(np.median(history.soh[-5:])) * capacity_ah))
-    axes.set_xlim(right=max(ahead["cycle"], default=None))
+    axes.set_xlim(right=max(future, default=None))
     axes.legend()
-    panels[-1, 0].set_xlabel("Cycle")
+    panels[-1, 0].set_xlabel("Day" if by_days else "Cycle")
     figure.savefig(path)
 
 

@@ -31,6 +31,9 @@ class ModelCard:
     # For SoC: what the estimator's band is multiplied by while this network leads.
     estimator_band_scale: float = 1.0
     band_margin: float = 0.0  # For life: what calibration adds to each side of the band, in the log of the life left.
+    # For life: whether its forecast is pooled with the ageing model's. Fine-tuned and older networks stand alone.
+    pooled: bool = False
+    left_out: str = ""  # For life: the sets and batches that training was kept from, between commas.
 
     def resistance_range(self, temperature_c: float) -> tuple[float, float]:
         least, most = self._resistance_tables

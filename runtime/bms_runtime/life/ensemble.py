@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,32 +12,36 @@ from bms_runtime.life import tuning
 from bms_runtime.life.in_distribution import is_in_distribution
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH, NETWORKS, age, anchor_fade, future_steps
 from bms_runtime.life.network import MemberForecast, inputs_for, read_outputs, run, window_of
-from bms_runtime.life.paths import AHEAD, SIDES, blended, widened
+from bms_runtime.life.paths import SIDES, Paths, blended, widened
 from bms_runtime.soh.history import RATES, CellKind, History, RatePlan
-from bms_runtime.util.arrays import BAND_SIGMAS, Array, first_crossing
+from bms_runtime.util.arrays import BAND_SIGMAS, Array
 
 ENSEMBLE = "ensemble"
-MODELS = (ENSEMBLE, *NETWORKS)
+AGEING = "ageing"  # The ageing model, with no network.
+MODELS = (ENSEMBLE, *NETWORKS, AGEING)
 FINE_TUNED = "arcana_fine_tuned"  # The architecture on the card of a network that has learned a user's cells.
 PLAN_READERS = ("gru", "arcana")
 
 
-@dataclass(frozen=True)
-class LifeForecast:
-    """The ensemble's forecast. `soh` has rows, and `eol_cycles` entries, for the 10, 50 and 90 % quantiles."""
+class Forecasts(NamedTuple):
+    """Before they are pooled: the quantiles of the log of the ages left, at the recent rates."""
 
-    cycle: Array
-    soh: Array
-    eol_cycles: list[float | None]  # None beyond the horizon.
-    reached: bool
+    by_networks: Array
+    by_ageing: Array
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """What the networks forecast together, with the ageing model's share in it."""
+
+    paths: Paths
     outside: list[str]
     in_distribution: bool
+    pooled: bool
     members: dict[str, MemberForecast]
+    forecasts: Forecasts
+    ageing_weight: float
     early_weight: float  # The say that the linear model of the early curves had.
-
-    @property
-    def model(self) -> str:
-        return ENSEMBLE if len(self.members) > 1 else next(iter(self.members))
 
 
 def check_eol_soh(eol_soh: float) -> float:
@@ -61,26 +66,40 @@ def choose_networks(networks: Mapping[str, OnnxNetwork], model: str) -> dict[str
     return {name: network for name, network in chosen.items() if network.card.architecture == FINE_TUNED} or chosen
 
 
-def forecast_life(
-    networks: Mapping[str, OnnxNetwork], history: History, kind: CellKind, eol_soh: float, plan: RatePlan | None = None
-) -> LifeForecast:
-    """Forecast SoH and the end of life.
+def is_familiar(networks: Mapping[str, OnnxNetwork], history: History, kind: CellKind) -> bool:
+    return all(is_in_distribution(network.card.training_ranges, history, kind) for network in networks.values())
 
-    `networks` come from `choose_networks`, and `history` needs `MIN_MEASUREMENTS` rows.
+
+def run_ensemble(
+    networks: Mapping[str, OnnxNetwork],
+    history: History,
+    kind: CellKind,
+    plan: RatePlan | None,
+    ageing: Paths,
+    say: float,
+) -> Ensemble:
+    """Forecast by the networks, for a `history` that is `cycled`.
+
+    `ageing` is the ageing model's forecast at the recent use. It has all the weight that `say` leaves, and more
+    beside networks that are pooled.
     """
-    soh_now = float(history.settled[-1])
-    anchor = anchor_fade(soh_now)
+    anchor = anchor_fade(float(history.settled[-1]))
     inputs = inputs_for(networks, history, kind)
     members = {name: read_outputs(name, run(network, inputs[name])) for name, network in networks.items()}
     lefts = np.array(
         [widened(members[name].paths.log_left(anchor), networks[name].card.band_margin) for name in networks]
     )
-    in_distribution = all(
-        is_in_distribution(network.card.training_ranges, history, kind) for network in networks.values()
-    )
+    in_distribution = is_familiar(networks, history, kind)
     unseen_half_width = 0.0 if in_distribution else tuning.OUT_OF_DISTRIBUTION_HALF_WIDTH
-    log_left = _spread(lefts.mean(axis=0), np.hypot(BAND_SIGMAS * lefts[:, 1].std(), unseen_half_width))
-    log_left, early_weight = _with_early_curves(log_left, members.get("gru"), history)
+    alone = _spread(lefts.mean(axis=0), np.hypot(BAND_SIGMAS * lefts[:, 1].std(), unseen_half_width))
+    by_ageing = ageing.log_left(anchor)
+    pooled = all(network.card.pooled for network in networks.values())
+    pooling = (tuning.FAMILIAR if in_distribution else tuning.UNFAMILIAR) if pooled else tuning.ALONE
+    forecasts = Forecasts(alone, by_ageing)
+    log_left = say * pool(forecasts, pooling) + (1 - say) * by_ageing
+    ageing_weight = 1 - say * (1 - pooling.ageing_weight)
+    sigma_scale = tuning.POOLED_SIGMA_SCALE if pooled else tuning.NETWORK_SIGMA_SCALE
+    log_left, early_weight = _with_early_curves(log_left, members.get("gru"), history, sigma_scale)
     if plan is not None and (readers := [name for name in networks if name in PLAN_READERS]):
         changes = []
         for name in readers:
@@ -90,15 +109,18 @@ def forecast_life(
             changes.append(members[name].paths.log_left(anchor)[1] - before.paths.log_left(anchor)[1])
         # Only the change is taken from them, so a plan that changes nothing leaves the forecast as it is.
         log_left = _spread(log_left + np.mean(changes), tuning.PLAN_HALF_WIDTH_SHARE * float(np.mean(changes)))
-    paths = blended([member.paths for member in members.values()], anchor, log_left)
-    cycle = history.cycle[-1] + age(history) * AHEAD
-    soh = np.maximum(soh_now - paths.fade, 0.0)
-    eol_cycles = [first_crossing(cycle, quantile, eol_soh) for quantile in soh]
-    if reached := soh_now <= eol_soh:
-        last_above = int(np.max(np.flatnonzero(history.settled > eol_soh), initial=0))
-        eol_cycles = [first_crossing(history.cycle[last_above:], history.settled[last_above:], eol_soh)] * 3
+    own_weight = ageing_weight * (1 - early_weight)
+    weights = [(1 - own_weight) / len(members)] * len(members) + [own_weight]
+    paths = blended([*(member.paths for member in members.values()), ageing], weights, anchor, log_left)
     outside = _outside(networks, history, plan)
-    return LifeForecast(cycle, soh, eol_cycles, reached, outside, in_distribution, members, early_weight)
+    return Ensemble(paths, outside, in_distribution, pooled, members, forecasts, own_weight, early_weight)
+
+
+def pool(forecasts: Forecasts, pooling: tuning.Pooling) -> Array:
+    """Average two forecasts' quantiles of the log of the life left, and calibrate the band."""
+    by_networks, by_ageing = forecasts
+    mean = by_networks + pooling.ageing_weight * (by_ageing - by_networks)
+    return mean[1] + np.array([pooling.low_scale, 0.0, pooling.high_scale]) * (mean - mean[1])
 
 
 def _spread(log_left: Array, half_width: float) -> Array:
@@ -106,7 +128,9 @@ def _spread(log_left: Array, half_width: float) -> Array:
     return log_left[1] + SIDES * np.hypot(log_left - log_left[1], half_width)
 
 
-def _with_early_curves(log_left: Array, gru: MemberForecast | None, history: History) -> tuple[Array, float]:
+def _with_early_curves(
+    log_left: Array, gru: MemberForecast | None, history: History, sigma_scale: float
+) -> tuple[Array, float]:
     """Blend in the linear model of the early curves, and return its weight too.
 
     They are weighed by precision, so the linear model gives way as the cell's own record starts to tell.
@@ -123,7 +147,7 @@ def _with_early_curves(log_left: Array, gru: MemberForecast | None, history: His
     life = np.log(now + unit * np.exp(log_left))
     # A cell that is close to the life foretold, and still well, has proved the model wrong.
     trust = np.clip((early - np.log(now)) / tuning.EARLY_TRUST_SPAN - tuning.EARLY_TRUST_START, 0, 1)
-    variance = (tuning.NETWORK_SIGMA_SCALE * (life[2] - life[0]) / (2 * BAND_SIGMAS)) ** 2
+    variance = (sigma_scale * (life[2] - life[0]) / (2 * BAND_SIGMAS)) ** 2
     weight = float(trust * variance / (variance + sigma**2))
     if weight < tuning.LEAST_EARLY_WEIGHT:
         return log_left, 0.0

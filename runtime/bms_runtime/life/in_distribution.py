@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.manifest import range_key
 from bms_runtime.life import tuning
+from bms_runtime.life.priors import family_of
 from bms_runtime.soh.history import RATES, CellKind, History
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -22,13 +22,9 @@ def _marks(history: History, kind: CellKind) -> dict[str, float]:
 
 
 def _type_name(kind: CellKind) -> str:
-    """The family of chemistry and the size.
-
-    The layered oxides go as one, as users and data sets name blends in different ways.
-    """
-    classes = one_hot(kind.chemistry)
-    family = "lfp" if classes["lfp"] else "oxide" if any(classes.values()) else kind.chemistry
-    return f"{family}_{kind.nominal_capacity_ah:.2g}_ah"
+    """The family of chemistry and the size."""
+    family = family_of(kind.chemistry)
+    return f"{kind.chemistry if family == 'other' else family}_{kind.nominal_capacity_ah:.2g}_ah"
 
 
 def distribution_ranges(cells: Iterable[tuple[History, CellKind]]) -> dict[str, tuple[float, float]]:

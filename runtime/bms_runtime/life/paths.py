@@ -37,11 +37,15 @@ class Paths:
 
     def ending(self, fade: float, log_left: Array) -> "Paths":
         """Stretch each row by itself, to lose `fade` after `log_left`."""
-        rows = []
-        for row, stretch in zip(self.fade, np.exp(log_left - self.log_left(fade)), strict=True):
-            old = AHEAD / stretch
-            rows.append(np.interp(old, AHEAD, row) * np.maximum(old / AHEAD[-1], 1))
-        return Paths(np.array(rows))
+        return Paths(self._along(AHEAD / np.exp(log_left - self.log_left(fade))[:, None]))
+
+    def at(self, ages: Array) -> Array:
+        """The fade at other points, of which each row has its own."""
+        return _in_order(self._along(ages))
+
+    def _along(self, ages: Array) -> Array:
+        rows = [np.interp(own, AHEAD, row) for own, row in zip(ages, self.fade, strict=True)]
+        return np.array(rows) * np.maximum(ages / AHEAD[-1], 1)
 
 
 def widened(log_left: Array, margin: float) -> Array:
@@ -49,10 +53,14 @@ def widened(log_left: Array, margin: float) -> Array:
     return log_left[1] + SIDES * np.maximum(np.abs(log_left - log_left[1]) + margin, tuning.LEAST_HALF_WIDTH)
 
 
-def blended(paths: Sequence[Paths], fade: float, log_left: Array) -> Paths:
+def blended(paths: Sequence[Paths], weights: Sequence[float], fade: float, log_left: Array) -> Paths:
     """The mean shape, ending at `log_left`. Where an edge would cross the median, the median stands."""
-    most, median, least = np.mean([one.ending(fade, log_left).fade for one in paths], axis=0)
-    return Paths(np.array([np.maximum(most, median), median, np.minimum(least, median)]))
+    return Paths(_in_order(np.average([one.ending(fade, log_left).fade for one in paths], axis=0, weights=weights)))
+
+
+def _in_order(fade: Array) -> Array:
+    most, median, least = fade
+    return np.array([np.maximum(most, median), median, np.minimum(least, median)])
 
 
 @cache

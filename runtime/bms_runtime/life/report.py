@@ -1,13 +1,13 @@
-"""A forecast as plain numbers, in the table's own cycles and ampere-hours."""
+"""A forecast as plain numbers, in the table's own cycles, days and ampere-hours."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from bms_runtime import status
-from bms_runtime.life.ensemble import LifeForecast
+from bms_runtime.life.forecast import LifeForecast
 from bms_runtime.life.inputs import EFFICIENCY_UNIT, RELAXATION_UNIT, age, horizon
+from bms_runtime.life.network import MemberForecast
 from bms_runtime.life.paths import AHEAD
 from bms_runtime.life.retrieval import Retrieval, fade_ahead
 from bms_runtime.soh.history import History
@@ -15,34 +15,55 @@ from bms_runtime.util.arrays import Array, first_crossing
 
 Report = dict[str, Any]
 _MAX_POINTS = 20_000
+_MAX_DAILY_POINTS = 5000
+_LEAST_AGES = 4  # A trajectory in days reaches this multiple of the age, however soon life ends.
 _PATH_POINTS = 100
 _TOP_PATHS = 5
 _EDGES = ("_lo", "", "_hi")
 
 
-def banded_cycles(prefix: str, cycles: Sequence[float | None]) -> Report:
-    low, median, high = (None if cycle is None else round(cycle) for cycle in cycles)
-    return {f"{prefix}_cycle": median, f"{prefix}_lo_cycle": low, f"{prefix}_hi_cycle": high}
+def banded(prefix: str, unit: str, ends: Sequence[float | None]) -> Report:
+    low, median, high = (None if end is None else round(end) for end in ends)
+    return {f"{prefix}_{unit}": median, f"{prefix}_lo_{unit}": low, f"{prefix}_hi_{unit}": high}
 
 
-def life_status(result: LifeForecast) -> str:
-    if result.reached:
-        return status.END_OF_LIFE
-    if result.eol_cycles[2] is None:
-        return status.BEYOND_HORIZON
-    return status.LIFE_NETWORK_RANGE if result.outside else "ok"
+def banded_ends(result: LifeForecast | None) -> Report:
+    unknown = [None] * 3
+    in_cycles = banded("eol", "cycle", result.eol_cycles if result else unknown)
+    return in_cycles | banded("eol", "day", result.eol_days if result else unknown)
 
 
 def trajectory(history: History, result: LifeForecast | None, capacity_ah: float) -> dict[str, list]:
+    """A point for each cycle; or for each day, if the cell is to stand idle or its cycles are not counted."""
     names = [f"capacity{edge}_ah" for edge in _EDGES]
+    axes = ["cycle", "days"] if history.timed else ["cycle"]
     if result is None:
-        return {name: [] for name in ("cycle", *names)}
-    now = int(history.cycle[-1])
-    last = int(min(result.cycle[-1], 1.25 * max(result.eol_cycles[2] or result.cycle[-1], now) + 10))
-    cycle = np.arange(now + 1, last + 1, 1 + (last - now) // _MAX_POINTS)
-    lists = {
-        name: np.interp(cycle, result.cycle, soh) * capacity_ah for name, soh in zip(names, result.soh, strict=True)
+        return {name: [] for name in (*axes, *names)}
+    by_cycle = bool((np.diff(result.cycle) > 0).all()) and result.cycle[-1] > result.cycle[0] + _PATH_POINTS
+    axis = result.cycle if by_cycle else result.days
+    now = int(axis[0])
+    last = 1.25 * max((result.eol_cycles if by_cycle else result.eol_days)[2] or axis[-1], now) + 10
+    if history.timed:
+        last = max(last, np.interp(_LEAST_AGES * result.days[0], result.days, axis))
+    last = int(min(last, axis[-1]))
+    points = np.arange(now + 1, last + 1, 1 + (last - now) // (_MAX_POINTS if by_cycle else _MAX_DAILY_POINTS))
+    lists = {name: np.interp(points, axis, soh) * capacity_ah for name, soh in zip(names, result.soh, strict=True)}
+    cycle = np.interp(points, axis, result.cycle)
+    if result.ensemble:
+        lists |= _others(history, result.ensemble.members, cycle, lists["capacity_ah"])
+    found = {
+        "cycle": points.tolist() if by_cycle else cycle.round(2).tolist() if history.counted else [None] * len(cycle)
     }
+    if history.timed:
+        found["days"] = np.interp(points, axis, result.days).round(4).tolist()
+    return found | {name: values.round(7).tolist() for name, values in lists.items()}
+
+
+def _others(
+    history: History, members: Mapping[str, MemberForecast], cycle: Array, capacity_ah: Array
+) -> dict[str, Array]:
+    """What the networks forecast beside the discharge capacity."""
+    lists = {}
 
     def along(changes: Array) -> list[Array]:
         steps = history.cycle[-1] + age(history) * horizon(len(changes) // 2)
@@ -53,15 +74,15 @@ def trajectory(history: History, result: LifeForecast | None, capacity_ah: float
             history.recent("efficiency", 1.0) + EFFICIENCY_UNIT * np.sinh(x.clip(-4, 4)) for x in along(others[:, 0])
         ]
 
-    if (gru := result.members.get("gru")) and gru.others is not None:
-        lists["charge_capacity_ah"] = lists["capacity_ah"] / efficiency(gru.others)[1]
-    if (arcana := result.members.get("arcana")) and arcana.others is not None:
+    if (gru := members.get("gru")) and gru.others is not None:
+        lists["charge_capacity_ah"] = capacity_ah / efficiency(gru.others)[1]
+    if (arcana := members.get("arcana")) and arcana.others is not None:
         if history.recent("efficiency") > 0:
             lists |= {f"efficiency{edge}": x for edge, x in zip(_EDGES, efficiency(arcana.others), strict=True)}
         if (drop_v := history.recent("relaxation_drop_v")) > 0:
             drops_v = (drop_v * np.exp(RELAXATION_UNIT * change) for change in along(arcana.others[:, 1]))
             lists |= {f"relaxation_drop{edge}_v": x for edge, x in zip(_EDGES, drops_v, strict=True)}
-    return {"cycle": cycle.tolist()} | {name: values.round(7).tolist() for name, values in lists.items()}
+    return lists
 
 
 def diagnosis(history: History, retrieval: Retrieval, capacity_ah: float, eol_soh: float) -> Report:
@@ -89,7 +110,7 @@ def diagnosis(history: History, retrieval: Retrieval, capacity_ah: float, eol_so
         "top_paths": paths,
         "fade_split": {"now": _split(found.shares_now), "at_eol": _split(found.shares_at_end)},
         "knee_chance": found.knee_chance,
-        **banded_cycles("knee", knee_cycles),
+        **banded("knee", "cycle", knee_cycles),
     }
 
 

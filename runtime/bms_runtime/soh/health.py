@@ -12,11 +12,13 @@ from bms_runtime.cell.profile import CellProfile
 from bms_runtime.soh import tuning
 from bms_runtime.soh.capacity import Discharge, OperatingPoint
 from bms_runtime.soh.capacity_rls import CapacityRls, EarlyReading
-from bms_runtime.soh.history import EARLY_CYCLES, History
+from bms_runtime.soh.exposure import Exposure
+from bms_runtime.soh.history import EARLY_CYCLES, History, Since
 from bms_runtime.soh.qv import QvCurve, common_curves
 
 MAX_RECORDS = 512
 MAX_CURVES = 16
+DAY_S = 86_400.0
 
 
 class HealthRecord(msgspec.Struct, frozen=True, gc=False):
@@ -31,6 +33,20 @@ class HealthRecord(msgspec.Struct, frozen=True, gc=False):
     efficiency: float | None = None
     relaxation_drop_v: float | None = None
     clock_s: float | None = None
+    soh_sigma: float | None = None
+    depth: float | None = None  # The share of the capacity that the discharge drew.
+    # Over the time since the record before.
+    mean_temperature_c: float | None = None
+    mean_soc: float | None = None
+
+
+class UseMark(msgspec.Struct, frozen=True, gc=False):
+    """The point in a pack's use that life is forecast from, and the mean conditions since the latest record."""
+
+    clock_s: float
+    cycles: float
+    temperature_c: float | None
+    soc: float | None
 
 
 @dataclass(slots=True)
@@ -45,6 +61,8 @@ class Health:
     curves: list[QvCurve] = field(default_factory=list)  # Of the early cycles, which are those that the networks read.
     rls: CapacityRls = field(default_factory=CapacityRls)
     clock_s: float = 0.0  # With the gaps, as a pack that is switched off still has its days counted.
+    exposure: Exposure = field(default_factory=Exposure)
+    mark: UseMark | None = None  # Set by each record, and again after each day without one.
 
     @property
     def overdue(self) -> bool:
@@ -55,6 +73,12 @@ class Health:
         """The standard deviation of the next discharge's capacity."""
         since = self.cycles - self.records[-1].cycles if self.records else 0.0
         return math.sqrt(self.variance + self.step_sigma**2 * (since if since > 1.0 else 1.0))
+
+    def expose(self, soc: float, temperature_c: float | None) -> None:
+        exposure = self.exposure
+        exposure.add(self.clock_s, soc, temperature_c)
+        if self.mark and self.clock_s - self.mark.clock_s >= DAY_S:
+            self.mark = UseMark(self.clock_s, self.cycles, exposure.temperature_c, exposure.soc)
 
     def add(
         self, soh: float, sigma: float, load: OperatingPoint, resistance_ohm: float | None, temperature_c: float | None
@@ -90,11 +114,22 @@ class Health:
         pairs = zip(astuple(self.usual or load), astuple(load), strict=True)
         self.usual = OperatingPoint(*(old + tuning.USUAL_LOAD_GAIN * (new - old) for old, new in pairs))
         c_rate = self.usual.mean_c_rate
+        exposure = self.exposure
         self.records.append(
-            HealthRecord(self.cycles, self.soh, resistance_ohm, temperature_c, c_rate, clock_s=self.clock_s)
+            HealthRecord(
+                *(self.cycles, self.soh, resistance_ohm, temperature_c, c_rate),
+                clock_s=self.clock_s,
+                soh_sigma=math.sqrt(self.variance),
+                mean_temperature_c=exposure.temperature_c,
+                mean_soc=exposure.soc,
+            )
         )
+        self.exposure = Exposure(exposure.until_s, exposure.due_s)
+        self.mark = UseMark(self.clock_s, self.cycles, None, None)
         if len(self.records) > MAX_RECORDS:
-            del self.records[_most_crowded([record.cycles for record in self.records[:-32]])]
+            # A day counts as a cycle, so that the records around a long storage are kept.
+            places = [record.cycles + (record.clock_s or 0.0) / DAY_S for record in self.records[:-32]]
+            del self.records[_most_crowded(places)]
 
     def predict(self, profile: CellProfile, discharge: Discharge) -> None:
         """Predict this discharge's capacity from how it began."""
@@ -109,6 +144,9 @@ class Health:
 
     def describe(self, discharge: Discharge) -> None:
         """Add to the latest record what else its cycle showed."""
+        if discharge.deepest:
+            depth = min(discharge.deepest.drawn / self.records[-1].soh, 1.0)
+            self.records[-1] = msgspec.structs.replace(self.records[-1], depth=depth)
         if charged := discharge.charged:
             self.records[-1] = msgspec.structs.replace(
                 self.records[-1],
@@ -122,14 +160,28 @@ class Health:
                 del self.curves[_most_crowded([curve.cycles for curve in self.curves])]
 
     def history(self) -> History:
-        """The record as the life networks read it."""
+        """The record as the life forecast reads it."""
         names = HealthRecord.__struct_fields__
         table = np.array([astuple(record) for record in self.records], dtype=float).reshape(-1, len(names))
         columns = dict(zip(names, table.T, strict=True))
-        history = History.of(columns.pop("cycles"), columns.pop("soh"), **columns)
-        return replace(history, curves=common_curves(self.curves))
+        cycles = columns.pop("cycles")
+        mean_c = columns["mean_temperature_c"]
+        columns["temperature_c"] = np.where(np.isnan(mean_c), columns["temperature_c"], mean_c)
+        columns["soc"] = columns["mean_soc"]
+        columns["days"] = columns["clock_s"] / DAY_S
+        since = Since()
+        if (mark := self.mark) is not None:
+            # Early releases kept no time, so their records are spread by their cycles.
+            timed = np.isfinite(columns["days"])
+            known_cycles = np.r_[0, cycles[timed], mark.cycles]
+            spread = np.interp(cycles, known_cycles, np.r_[0, columns["days"][timed], mark.clock_s / DAY_S])
+            columns["days"] = np.where(timed, columns["days"], spread)
+            conditions = np.array([mark.temperature_c, mark.soc], dtype=float).tolist()
+            since = Since(mark.clock_s / DAY_S - columns["days"][-1], mark.cycles - cycles[-1], *conditions)
+        history = History.of(cycles, columns.pop("soh"), **columns)
+        return replace(history, curves=common_curves(self.curves), since=since)
 
 
-def _most_crowded(cycles: list[float]) -> int:
+def _most_crowded(places: list[float]) -> int:
     """The place of the entry to drop: that thins the past evenly, and keeps both ends."""
-    return 1 + int(np.argmin(np.subtract(cycles[2:], cycles[:-2])))
+    return 1 + int(np.argmin(np.subtract(places[2:], places[:-2])))

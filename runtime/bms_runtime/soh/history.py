@@ -1,9 +1,10 @@
 """What is known of one cell's ageing, and its capacity with the passing disturbances taken out."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median, median_low
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ MIN_MEASUREMENTS = 5
 QV_POINTS = 120
 EARLY_CYCLES = 100  # The training sets have no later Q(V) curves.
 RATES = ("charge_c_rate", "discharge_c_rate")
-OPTIONAL = ("resistance_ohm", "temperature_c", "efficiency", "relaxation_drop_v", *RATES)
+OPTIONAL = ("resistance_ohm", "temperature_c", "efficiency", "relaxation_drop_v", *RATES)  # The networks'.
+AGEING_COLUMNS = ("days", "soc", "depth", "soh_sigma")  # Only the ageing model reads these.
 MAX_EFFICIENCY_ERROR = 0.2  # Further from 1, a charge and a discharge did not cover the same range.
 _DENSE_ROWS = 60
 _LEAST_GAIN = 0.001
@@ -40,9 +42,22 @@ class Curves:
         return Curves(self.cycle[rows], self.charge[rows], self.discharging)
 
 
+class Since(NamedTuple):
+    """The use since the latest measurement, with its mean conditions."""
+
+    days: float = 0.0
+    cycles: float = 0.0
+    temperature_c: float = math.nan
+    soc: float = math.nan
+
+
 @dataclass(frozen=True)
 class History:
-    """One row per capacity measurement, in rising `cycle`. NaN marks what was not measured."""
+    """One row per capacity measurement, in order. NaN marks what was not measured.
+
+    Every row has a `cycle`, or none has; likewise `days`. Temperature and SoC are means over the time since the row
+    before, and `depth` is the share of the capacity that a discharge drew.
+    """
 
     cycle: Array
     soh: Array
@@ -52,21 +67,48 @@ class History:
     relaxation_drop_v: Array
     charge_c_rate: Array
     discharge_c_rate: Array
+    days: Array
+    soc: Array
+    depth: Array
+    soh_sigma: Array
     curves: Curves | None = None
+    since: Since = field(default_factory=Since)
 
     @staticmethod
     def of(cycle: Array, soh: Array, **optional: Array) -> "History":
-        columns = {name: optional.get(name, np.full(len(cycle), np.nan)) for name in OPTIONAL}
-        return History(cycle, soh, curves=None, **columns)
+        columns = {name: optional.get(name, np.full(len(cycle), np.nan)) for name in (*OPTIONAL, *AGEING_COLUMNS)}
+        return History(cycle, soh, curves=None, since=Since(), **columns)
 
     def take(self, rows: slice | Array) -> "History":
         """Select rows. Curves from after the last row go too."""
         cycle = self.cycle[rows]
         curves = self.curves.take(self.curves.cycle <= cycle[-1]) if self.curves and len(cycle) else None
-        return History(cycle, curves=curves, **{name: getattr(self, name)[rows] for name in ("soh", *OPTIONAL)})
+        columns = {name: getattr(self, name)[rows] for name in ("soh", *OPTIONAL, *AGEING_COLUMNS)}
+        return History(cycle, curves=curves, since=Since(), **columns)
 
     def without(self, *names: str) -> "History":
-        return replace(self, curves=self.curves, **{name: np.full(len(self.cycle), np.nan) for name in names})
+        return self.having({name: np.full(len(self.cycle), np.nan) for name in names})
+
+    def having(self, columns: dict[str, Array]) -> "History":
+        return replace(self, curves=self.curves, since=self.since, **columns)
+
+    @property
+    def timed(self) -> bool:
+        return math.isfinite(self.days[-1])
+
+    @property
+    def counted(self) -> bool:
+        return math.isfinite(self.cycle[-1])
+
+    @cached_property
+    def cycled(self) -> bool:
+        """Whether the networks can read it: it has enough rows, and each is at a later cycle."""
+        return len(self.cycle) >= MIN_MEASUREMENTS and bool((np.diff(self.cycle) > 0).all())
+
+    @property
+    def axis(self) -> Array:
+        """What the rows advance in: cycles, or for a cell that has stood in storage, days."""
+        return self.cycle if self.cycled or not self.timed else self.days
 
     def recent(self, name: str, default: float = math.nan) -> float:
         """The median of the latest positive values of an optional column."""
@@ -77,10 +119,12 @@ class History:
     @cached_property
     def smooth(self) -> Array:
         """SoH without spikes, also where a spike is the first or the latest measurement."""
+        if len(self.soh) < MIN_MEASUREMENTS:  # Too few to tell a spike from a bend.
+            return self.soh
         half = 2 if len(self.cycle) < _DENSE_ROWS else 4
         smooth = running_median(self.soh, 2 * half + 1)
         for edge in (slice(0, 3 * half + 1), slice(-1, -3 * half - 2, -1)):
-            cycle = self.cycle[edge]
+            cycle = self.axis[edge]
             soh = self.soh[edge]
             later = cycle[:, None] > cycle
             slope = median(((soh[:, None] - soh)[later] / (cycle[:, None] - cycle)[later]).tolist())
@@ -91,14 +135,15 @@ class History:
     def settled(self) -> Array:
         """`smooth`, where a fading cell goes on at its mean rate until it has kept a gain for a while."""
         smooth = self.smooth
-        half = len(self.cycle) // 2
+        axis = self.axis
+        half = len(axis) // 2
         settled = smooth.copy()
-        slope = (smooth[half:].mean() - smooth[:half].mean()) / (self.cycle[half:].mean() - self.cycle[:half].mean())
+        slope = (smooth[half:].mean() - smooth[:half].mean()) / (axis[half:].mean() - axis[:half].mean())
         if slope < 0:
-            level = smooth - slope * self.cycle
+            level = smooth - slope * axis
             for lag in range(1, min(half // 2, _RECOVERY_ROWS) + 1):
                 gained = smooth[lag:] > smooth[:-lag] + _LEAST_GAIN
-                np.minimum(settled[lag:], level[:-lag] + slope * self.cycle[lag:], out=settled[lag:], where=gained)
+                np.minimum(settled[lag:], level[:-lag] + slope * axis[lag:], out=settled[lag:], where=gained)
         return settled
 
 

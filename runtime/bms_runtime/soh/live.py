@@ -52,8 +52,11 @@ class LiveSoh:
         discharge = self.discharge
         c_rate = soc.ekf.ecm_state.c_rate
         discharging = signals.load.mode == "discharge"
+        health = self.health
         if c_rate < -REST_C_RATE:
-            self.health.cycles -= c_rate * dt_s / 3600.0
+            health.cycles -= c_rate * dt_s / 3600.0
+        if health.clock_s >= health.exposure.due_s:
+            health.expose(soc_now, signals.temperature_c)
         discharge.add(profile, soc.ekf, signals, dt_s, soc_now)
         if not discharging:
             self.charging.add(c_rate, dt_s, signals.voltage_v)
@@ -62,7 +65,7 @@ class LiveSoh:
             self.charging = Charging()
         elif not discharge.read_early and discharge.drawn > tuning.EARLY_CHARGE:
             discharge.read_early = True
-            self.health.predict(profile, discharge)
+            health.predict(profile, discharge)
         if (c_rate > REST_C_RATE and discharge.recharged) or (discharge.cutoff and not discharging):
             self.end_discharge(profile, signals, soc)
 

@@ -23,6 +23,7 @@ POOLED_PACE_CYCLES = 15.0  # but no more than these.
 FIRST_STEP_SIGMA = 0.008  # Of SoH from one cycle to the next, until the cell has shown its own.
 LEAST_STEP_SIGMA = 0.002
 USUAL_LOAD_GAIN = 0.3
+EXPOSURE_EVERY_S = 300.0  # How often temperature and SoC are sampled for calendar ageing.
 
 # Predicting the capacity of the discharge under way.
 EARLY_CHARGE = 0.12  # It is judged when this much has been drawn.

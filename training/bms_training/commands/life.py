@@ -1,6 +1,7 @@
 """Training for remaining life."""
 
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,11 @@ import typer
 
 from bms_runtime.commands.flag_groups import flag_group
 from bms_runtime.life.cycle_tables import check_kind
+from bms_runtime.util.storage import encode, write_atomically
 from bms_training.commands.options import Capacity, Data, Effort, Out, Seed, TunedFile, read_tuned, report, training
 
 app = typer.Typer()
+LeftOut = Annotated[str | None, typer.Option(help="Sets or batches to keep out and test on, such as tju,severson/b1.")]
 
 
 @dataclass(frozen=True)
@@ -19,9 +22,7 @@ class _Job:
     out: Out
     recipe: Annotated[str, typer.Option(help="edge, which ships, or paper, for a GPU.")] = "edge"
     tuned: TunedFile = None
-    leave_out: Annotated[
-        str | None, typer.Option(help="A data set to keep out, to test on it out of distribution.")
-    ] = None
+    leave_out: LeftOut = None
     seed: Seed = 0
     effort: Effort = 1.0
 
@@ -59,6 +60,37 @@ def arcana(
 ) -> None:
     """Train ARCANA on ageing records."""
     job.train("arcana", attention)
+
+
+@app.command(epilog="Example: bms-train ageing --data data --out ageing-priors.json")
+def ageing(
+    data: Annotated[Path, typer.Option(help="The folder that holds life/ and more/life/.")],
+    out: Annotated[Path, typer.Option(help="The JSON file to write, for bms forecast --priors.")],
+    leave_out: LeftOut = None,
+) -> None:
+    """Fit how fast each family of chemistry ages in storage and in cycling."""
+    with training(alone=True):
+        from bms_training.priors.ageing import ageing_priors
+
+        write_atomically(out, encode(ageing_priors(data, leave_out)))
+
+
+@app.command(epilog="Example: bms-train life-constants runs/life-fold-?-bundle --data data")
+def life_constants(
+    data: Annotated[Path, typer.Option(help="The folder that holds life/ and more/life/.")],
+    folds: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="BUNDLE...", help="Of runs made with --leave-out, for the pooling's constants."),
+    ] = None,
+    rounds: Annotated[int, typer.Option(min=0, help="How often each of the ageing model's is tried.")] = 1,
+) -> None:
+    """Re-derive the tuned constants of the life forecast, on no test cell, and print them beside the shipped ones."""
+    with training(alone=True):
+        from bms_training.priors.life_constants import ageing_lines, early_lines
+        from bms_training.priors.life_pooling import pooling_lines
+
+        for line in chain(early_lines(data), ageing_lines(data, rounds), pooling_lines(data, folds or [])):
+            typer.echo(line)
 
 
 @app.command(epilog="Example: bms-train adapt cells/*.csv --chemistry other --capacity 1.3 --out runs/sodium")

@@ -17,6 +17,7 @@ from bms_training.data.splits import Role, cell_role, run_role
 
 _COLUMNS = ["Test Time / s", "Voltage / V", "Current / A", "Surface Temperature / degC", "Reference SoC / 1"]
 _UNSTATED_CATHODES = {"nasa": "lco"}  # By data set. NASA's is taken to be what its built-in cell is.
+_UNCOUNTED_SETS = {"nasa_rw"}  # Their `cycle` numbers only the check-ups.
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,15 @@ class AgeingCell:
     life_cycles: float
     history: History
 
+    @property
+    def batch(self) -> str:
+        """The cells that were bought and tested together. Only Severson's names tell the batches of one set apart."""
+        return f"{self.dataset}/{self.name[:2]}" if self.dataset == "severson" else self.dataset
+
+    def is_in(self, groups: str | None) -> bool:
+        """Whether it is of one of these sets or batches, which commas separate."""
+        return bool({self.dataset, self.batch} & set((groups or "").split(",")))
+
 
 def _index(path: Path) -> list[Any]:
     if not path.is_file():
@@ -79,12 +89,13 @@ def discharge_logs(data: Path, role: Role) -> Iterator[tuple[Any, Run]]:
             yield row, Run(*table.to_numpy(float).T)
 
 
-def ageing_cells(data: Path, role: Role) -> list[AgeingCell]:
-    rows = _index(data / "life/cells.csv")
+def ageing_cells(data: Path, role: Role, corpus: str = "life") -> list[AgeingCell]:
+    """The cycled cells of `corpus`, which is life or more/life."""
+    rows = [row for row in _index(data / corpus / "cells.csv") if row.dataset not in _UNCOUNTED_SETS]
     rows = [row for row in rows if cell_role(row.dataset, row.cell, str(row.published_split)) == role]
     cells = []
     for dataset in sorted({row.dataset for row in rows}):
-        folder = data / "life" / dataset
+        folder = data / corpus / dataset
         own = [row for row in rows if row.dataset == dataset]
         cycles, curves = (
             _by_cell(folder / name, [row.cell for row in own]) for name in ("cycles.parquet", "qv.parquet")
@@ -107,16 +118,16 @@ def _by_cell(path: Path, names: list[str]) -> dict[Any, pd.DataFrame]:
 def _ageing_cell(row: Any, cycles: pd.DataFrame, curves: pd.DataFrame | None) -> AgeingCell:
     table, nominal_ah = cycles[cycles.discharge_capacity_ah > 0], row.nominal_capacity_ah
     columns = {str(name): values.to_numpy(float) for name, values in table.select_dtypes("number").items()}
-    history = history_of(columns["cycle"], columns["discharge_capacity_ah"], columns, nominal_ah)
+    history = history_of(columns, nominal_ah)
     if curves is not None:
         own = curves.groupby("direction", observed=True)
         tables = {str(direction): group[["cycle", *QV_COLUMNS]].to_numpy(float) for direction, group in own}
         history = with_curves(history, tables, nominal_ah)
-    kind = CellKind(_chemistry(row.dataset, row.chemistry), nominal_ah)
+    kind = CellKind(chemistry_of(row.dataset, row.chemistry), nominal_ah)
     return AgeingCell(row.dataset, row.cell, kind, row.cycle_life_80, history)
 
 
-def _chemistry(dataset: str, stated: str) -> str:
+def chemistry_of(dataset: str, stated: str) -> str:
     """The table's name for what a data set states, or "other". A blend goes by its first part."""
     known = (name for name in CHEMISTRIES if stated.lower().startswith(name))
     return next(known, _UNSTATED_CATHODES.get(dataset, "other"))

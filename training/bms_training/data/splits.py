@@ -19,7 +19,7 @@ _RUNS: dict[str, Role] = {
     "plett_a123/15C_UDDS": "test",
     "calce_a123/A1-008_20C_DST": "validation",
 }
-_TEST_SETS = {"turnigy_graphene", "oxford"}
+_TEST_SETS = {"turnigy_graphene", "oxford", "geslin"}
 
 _LOGGED_SETS = {"nasa", "nasa_pcoe", "nasa_rw", "calce", "calce_cs2"}
 _TRAIN_CELLS = {"CS2_35"} | {
@@ -45,8 +45,17 @@ def cell_role(dataset: str, cell: str, published_split: str = "") -> Role:
         return "train" if name in _TRAIN_CELLS else "validation" if name in _VALIDATION_CELLS else "test"
     if dataset in _TEST_SETS or "test" in published_split:
         return "test"
-    # A hash keeps each cell's role when others are added.
-    draw = int.from_bytes(hashlib.sha256(f"{dataset}/{cell}".encode()).digest()[:4], "big") / 2**32
+    draw = _draw(dataset, cell)
     if draw < 0.15:
         return "validation"
     return "test" if draw > 0.85 and dataset != "severson" else "train"
+
+
+def storage_role(dataset: str, series: str) -> Role:
+    """The role of a stored cell. They are few, and their model has no checkpoint to choose, so none validates."""
+    return "test" if _draw(dataset, series) > 0.6 else "train"
+
+
+def _draw(dataset: str, cell: str) -> float:
+    """A hash keeps each cell's role when others are added."""
+    return int.from_bytes(hashlib.sha256(f"{dataset}/{cell}".encode()).digest()[:4], "big") / 2**32

@@ -39,17 +39,19 @@ class Found(NamedTuple):
     loss: float
 
 
-def search(table: ModuleType, loss: Callable[[], float], rounds: int) -> Iterator[Found]:
+def search(
+    table: ModuleType, loss: Callable[[], float], rounds: int, step: float = _STEP, least_gain: float = _LEAST_GAIN
+) -> Iterator[Found]:
     """Try the constants that `table.TUNED` names. The table is left as it was."""
     shipped = {name: getattr(table, name) for name in table.TUNED}
     best = dict(shipped)
     least = loss()
     for _ in range(rounds):
         for name in shipped:
-            for value in (best[name] * _STEP, best[name] / _STEP):
+            for value in (best[name] * step, best[name] / step):
                 with _set(table, best | {name: value}):
                     tried = loss()
-                if tried < least * (1 - _LEAST_GAIN):
+                if tried < least * (1 - least_gain):
                     least = tried
                     best[name] = value
                     break

@@ -12,6 +12,7 @@ from bms_runtime.inference.manifest import ModelCard, range_key
 from bms_runtime.life.in_distribution import distribution_ranges
 from bms_runtime.life.qv_features import early_signs
 from bms_runtime.soh.history import RATES
+from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import LEAST_ROWS, MEASURED, OUT_OF_DISTRIBUTION, TRAINING, changes_rate, life_examples
@@ -22,7 +23,7 @@ from bms_training.life_scoring import band_margin, life_errors
 from bms_training.loop import Stage, train
 from bms_training.models.life import ARCHITECTURES
 from bms_training.models.life.accept import Accept
-from bms_training.models.life.early import CUTS, LEAST_CELLS
+from bms_training.models.life.early import CUTS, LEAST_CELLS, Recipe
 from bms_training.models.life.gru import PlanGru
 from bms_training.models.life.shared import LifeNetwork, Pace
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
@@ -71,9 +72,10 @@ def life_config(model: str, recipe: str, variant: str | None, seed: int) -> RunC
 
 def _cells(data: Path, role: Role, left_out: str | None) -> list[AgeingCell]:
     cells = [cell for cell in ageing_cells(data, role) if len(cell.history.cycle) >= LEAST_ROWS]
-    if role == "train" and left_out not in (names := [None, *dict.fromkeys(cell.dataset for cell in cells)]):
-        raise InputError(f"No training set is called '{left_out}'. Choose from: {', '.join(filter(None, names))}.")
-    cells = [cell for cell in cells if cell.dataset not in (left_out, "oxford")]
+    names = sorted({name for cell in cells for name in (cell.dataset, cell.batch)})
+    if role == "train" and left_out and (unknown := set(left_out.split(",")) - set(names)):
+        raise InputError(f"No training set is called '{min(unknown)}'. Choose from: {', '.join(names)}.")
+    cells = [cell for cell in cells if cell.dataset != "oxford" and not cell.is_in(left_out)]
     cells = [cell for cell in cells if role == "train" or not changes_rate(cell.history)]
     if not cells:
         raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/training.md has the split.")
@@ -129,12 +131,21 @@ def train_life(
         _fit_early(model, cells)
     margin = band_margin(model, measured)
     errors = life_errors(model, test, margin)
-    card = ModelCard(model.quantity, config.architecture, trained_ranges(cells), errors, _CREDIT, band_margin=margin)
+    ranges = trained_ranges(cells)
+    card = ModelCard(model.quantity, config.architecture, ranges, errors, _CREDIT, band_margin=margin)
+    card = replace(card, pooled=True, left_out=left_out or "")
     folder.finish(model, card, draw(measured, 64, rng))
     return card
 
 
 def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
+    cells, signs = with_early_signs(cells)
+    if len(cells) >= LEAST_CELLS:
+        model.early.fit(signs, np.array([cell.life_cycles for cell in cells]), Recipe())
+
+
+def with_early_signs(cells: list[AgeingCell]) -> tuple[list[AgeingCell], Array]:
+    """The cells that the linear model of early curves applies to, and for each of its cuts a row of signs a cell."""
     cells = [
         cell
         for cell in cells
@@ -143,8 +154,10 @@ def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
     signs = np.array(
         [[early_signs(cell.history.take(cell.history.cycle <= cut), True) for cell in cells] for cut in CUTS]
     )
-    if len(cells) >= LEAST_CELLS and (usable := (signs[..., 0] * signs[..., 2]).all(axis=0)).sum() >= LEAST_CELLS:
-        model.early.fit(signs[:, usable], np.array([cell.life_cycles for cell in cells])[usable])
+    if not cells:
+        return [], signs
+    usable = np.flatnonzero(signs[..., 0].all(axis=0))
+    return [cells[at] for at in usable], signs[:, usable]
 
 
 def trained_ranges(cells: list[AgeingCell]) -> dict[str, tuple[float, float]]:

@@ -1,9 +1,10 @@
 """A linear model of life from the early Q(V) curves of LFP cells, after Severson et al.
 
-With a few dozen cells to learn from, it beats the networks, above all for lives longer than most of those.
+With a few dozen cells to learn from, it beats the networks. Its law is that life is inverse to the curves' drift. One
+batch spans too few lives to show that slope through the noise, so the fit starts from it.
 """
 
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +16,22 @@ from bms_runtime.util.arrays import Array
 CUTS = (10, 20, 30, 45, 70, 100)  # It is fitted anew for each of these counts of cycles.
 LEAST_CELLS = 12
 _FEATURES = EARLY_FEATURES - 2
-# Charge rate, the size of the curves' drift, capacity, the drift by voltage, and the curves' shape:
-# how many features each has, and a weak and a strong prior for their weights.
-_GROUPS = ((1, 0.3, 1.2), (1, 0.2, 2.0), (3, 0.15, 0.6), (10, 0.07, 0.4), (5, 0.07, 0.4))
+_DRIFT = 1
+# The other features that a fit may read, by their columns.
+SIGNS = {"charge rate": [0], "first capacity": [2], "early rise": [3], "early fade": [4], "shape": [15, 16, 17, 18, 19]}
+_SHRINKAGE = 5.0  # Of their weights to zero, in cells.
+_CLEAR_DRIFT_CYCLES = 45
+_BATCH_SCALE = 1.25  # Of the error on another batch, over that on another cell of the same batches.
 _SHAPE = slice(-5, None)
 _USUAL_SIGMAS = 3.0
 _NO_SAY = 20.0
+
+
+class Recipe(NamedTuple):
+    """The defaults do best on a batch left out; `bms-train life-constants` compares the others."""
+
+    signs: tuple[str, ...] = ("first capacity", "early rise")
+    law_strength: float = 3.0  # As a sum of squares of the log of the drift.
 
 
 class EarlyLife(nn.Module):
@@ -41,12 +52,14 @@ class EarlyLife(nn.Module):
         self.register_buffer("level", torch.tensor([[0.0, _NO_SAY]] * len(CUTS)))
         self.register_buffer("log_cuts", torch.tensor(CUTS).log())
 
-    def fit(self, signs: Array, life_cycles: Array) -> None:
+    def fit(self, signs: Array, life_cycles: Array, recipe: Recipe) -> None:
         """`signs` has, for each of `CUTS`, a row of `early_signs` per cell."""
         for at, rows in enumerate(signs[:, :, 3:]):
-            centre, spread = rows.mean(axis=0), rows.std(axis=0) + 1e-6
-            weights, covariance_root, sigma = _bayesian_ridge((rows - centre) / spread, np.log(life_cycles))
-            fitted = (centre, 1 / spread, weights, covariance_root, [np.log(life_cycles).mean(), sigma])
+            centre = rows.mean(axis=0)
+            spread = rows.std(axis=0) + 1e-6
+            log_life = np.log(life_cycles)
+            weights, root, sigma = _ridge((rows - centre) / spread, log_life, spread[_DRIFT], CUTS[at], recipe)
+            fitted = (centre, 1 / spread, weights, root, [log_life.mean(), _BATCH_SCALE * sigma])
             for buffer, values in zip(
                 (self.centre, self.inverse_spread, self.weights, self.doubt, self.level), fitted, strict=True
             ):
@@ -70,19 +83,24 @@ class EarlyLife(nn.Module):
         return torch.stack([(share * log_life).sum(1), sigma], dim=1)
 
 
-def _bayesian_ridge(z: Array, target: Array) -> tuple[Array, Array, float]:
-    """Averaged over the groups' priors by their evidence.
+def _ridge(z: Array, log_life: Array, drift_spread: float, cut: int, recipe: Recipe) -> tuple[Array, Array, float]:
+    """Fit standardised features, of which the drift was divided by `drift_spread`.
 
-    The weights, a root of their covariance in units of the noise, and the noise that leave-one-out errors show.
+    Returns:
+        The weights, a root of their covariance in units of the noise, and the noise that leave-one-out errors show.
     """
-    centred, fits = target - target.mean(), []
-    for priors in product(*(group[1:] for group in _GROUPS)):
-        variance = np.repeat(priors, [group[0] for group in _GROUPS]) ** 2
-        kernel = (z * variance) @ z.T + 100 + np.eye(len(z))
-        inverse, covariance = np.linalg.inv(kernel), np.linalg.inv(z.T @ z + np.diag(1 / variance))
-        evidence = -(len(z) * np.log(centred @ inverse @ centred) + np.linalg.slogdet(kernel)[1]) / 2
-        fits.append((evidence, covariance @ z.T @ centred, covariance, inverse @ centred / np.diag(inverse)))
-    evidences, *parts = map(np.array, zip(*fits, strict=True))
-    weights, covariance, misses = (np.average(p, axis=0, weights=np.exp(evidences - evidences.max())) for p in parts)
-    root = np.linalg.cholesky(covariance).T
-    return weights, root, float(np.sqrt(np.mean(misses**2 / (1 + np.sum((z @ root.T) ** 2, axis=1)))))
+    used = [_DRIFT, *(column for name in recipe.signs for column in SIGNS[name])]
+    x = z[:, used]
+    # A drift from few cycles is mostly noise, so is not held to the law.
+    strength = recipe.law_strength * min(cut / _CLEAR_DRIFT_CYCLES, 1.0) ** 4
+    precision = np.r_[strength / drift_spread**2, np.full(len(used) - 1, _SHRINKAGE)]
+    prior = np.r_[-drift_spread, np.zeros(len(used) - 1)]
+    centred = log_life - log_life.mean()
+    covariance = np.linalg.inv(x.T @ x + np.diag(precision))
+    weights = np.zeros(z.shape[1])
+    weights[used] = covariance @ (x.T @ centred + precision * prior)
+    root = np.zeros((z.shape[1], z.shape[1]))
+    root[np.ix_(used, used)] = np.linalg.cholesky(covariance).T
+    leverage = np.sum((z @ root.T) ** 2, axis=1) + 1 / len(z)
+    misses = (centred - z @ weights) / (1 - leverage)
+    return weights, root, float(np.sqrt(np.mean(misses**2)))
