@@ -1,31 +1,39 @@
-"""Life forecasts for held-out cells by each model and by simple baselines, and live SoH and RUL over whole lives."""
+"""Life forecasts for held-out cells beside simple baselines, and live SoH and RUL over whole lives and in the field."""
 
 import argparse
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import get_args
 
 import numpy as np
 
-from bms_runtime.inference.network import OnnxNetwork
 from bms_runtime.life import fade_modes
-from bms_runtime.life.ensemble import MODELS, choose_networks, forecast_life
-from bms_runtime.life.inputs import DEFAULT_EOL_SOH, age
-from bms_runtime.loading import SHIPPED_LIFE, load_bundle
-from bms_runtime.soh.history import MIN_MEASUREMENTS, History
+from bms_runtime.life.ensemble import AGEING, ENSEMBLE, MODELS
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.loading import load_bundle
+from bms_runtime.soh.history import History
+from bms_runtime.util.arrays import first_crossing
+from bms_runtime.util.storage import encode
 from bms_training.data.corpus import AgeingCell, ageing_cells
 from bms_training.data.splits import Role
-from common import inside, parser, print_table
+from bms_training.priors.ageing import ageing_priors
+from common import parser, print_table
 from life_baselines import Guess, straight_line, training_mean, variance_model
+from life_command import BAND_HEADER, band_scores, forecast
+from life_field import FIELD_HEADER, field_rows
 from life_live import LIVE_HEADER, live_rows
 from life_plans import PLAN_HEADER, plan_rows
+from life_storage import STORAGE_HEADER, storage_rows
 
-Method = Callable[[AgeingCell, History], Guess | None]
-Networks = dict[str, OnnxNetwork]
-_SCORES = ["Forecasts", "RMSE / cycles", "Mean error / %", "Median error / %", "Capacity MAPE / %", "In band"]
+Method = Callable[[AgeingCell, History, float], Guess | None]
+Table = tuple[list[str], Iterable[list[object]]]
+_SCORES = ["Forecasts", "RMSE / cycles", "Mean error / %", "Median error / %", "Capacity MAPE / %", *BAND_HEADER]
 _KNEES = ["Case", "Cells", "With a knee", "Told right", "Median error of the knee / % of life"]
+_GESLIN_EOL_SOH = 0.85  # Most of those tests stopped short of 80 %.
+_LEAST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -35,36 +43,53 @@ class Case:
     known_cycles: Callable[[float], float]  # From the cell's life.
     bare: bool = False
     times: tuple[int, ...] = (1,)  # Each cell is forecast from these multiples of its known cycles.
+    eol_soh: float = DEFAULT_EOL_SOH
 
     def histories(self) -> Iterator[tuple[AgeingCell, History]]:
         for cell, times in product(self.cells, self.times):
             history = cell.history.take(cell.history.cycle <= times * self.known_cycles(cell.life_cycles))
-            if len(history.cycle) >= MIN_MEASUREMENTS:
+            if history.cycled or (len(history.cycle) >= _LEAST_ROWS and cell.dataset == "geslin"):
                 yield cell, History.of(history.cycle, history.soh) if self.bare else history
 
 
-def cases(cells: list[AgeingCell], left_out: str) -> list[Case]:
+def ended(data: Path, role: Role, corpus: str = "life") -> list[AgeingCell]:
+    return [cell for cell in ageing_cells(data, role, corpus) if np.isfinite(cell.life_cycles)]
+
+
+def geslin(data: Path) -> list[AgeingCell]:
+    cells = [cell for cell in ageing_cells(data, "test", "more/life") if cell.dataset == "geslin"]
+    lives = [first_crossing(cell.history.cycle, cell.history.soh, _GESLIN_EOL_SOH) for cell in cells]
+    return [replace(cell, life_cycles=life) for cell, life in zip(cells, lives, strict=True) if life]
+
+
+def cases(data: Path, role: Role) -> list[Case]:
+    cells = ended(data, role)
     severson = [cell for cell in cells if cell.dataset == "severson"]
-    others = [cell for cell in cells if cell.dataset not in ("severson", "oxford", left_out)]
+    others = [cell for cell in cells if cell.dataset not in ("severson", "oxford")]
+    oxford = [cell for cell in cells if cell.dataset == "oxford"]
+    driven = geslin(data) if role == "test" else []
     return [
         Case("Severson, from 100 cycles", severson, lambda _: 100),
         Case("Severson, from 100 cycles of capacity alone", severson, lambda _: 100, bare=True),
         Case("Severson, from 20 cycles", severson, lambda _: 20),
         Case("Other sets, from a fifth of life", others, lambda life: life / 5),
         Case("Other sets, from half of life", others, lambda life: life / 2),
+        Case("Oxford, left out whole, from half of life", oxford, lambda life: life / 2),
         Case(
-            f"{left_out.title()}, left out whole, from half of life",
-            [c for c in cells if c.dataset == left_out],
-            lambda life: life / 2,
+            "Geslin, left out whole, from half of life to 85 %", driven, lambda life: life / 2, eol_soh=_GESLIN_EOL_SOH
         ),
     ]
 
 
-def by_networks(networks: Networks) -> Method:
-    def guess(cell: AgeingCell, history: History) -> Guess:
-        forecast = forecast_life(networks, history, cell.kind, DEFAULT_EOL_SOH)
-        low, life, high = (np.inf if end is None else end for end in forecast.eol_cycles)
-        return Guess(life, forecast.cycle, forecast.soh[1], (low, high))
+def by_command(*flags: object) -> Method:
+    def guess(cell: AgeingCell, history: History, eol_soh: float) -> Guess:
+        report = forecast(history, cell.kind, "--eol-soh", eol_soh, *flags)
+        if report["soh"] is None:  # It is 100 % off, and outside its band.
+            return Guess(0.0, history.cycle, history.soh, (0.0, 0.0))
+        low, life, high = (report[f"eol{edge}_cycle"] or np.inf for edge in ("_lo", "", "_hi"))
+        ahead = report["trajectory"]
+        soh = np.array(ahead["capacity_ah"]) / cell.kind.nominal_capacity_ah
+        return Guess(life, np.array(ahead["cycle"]), soh, (low, high))
 
     return guess
 
@@ -72,7 +97,7 @@ def by_networks(networks: Networks) -> Method:
 def scores(case: Case, method: Method) -> list[object] | None:
     rows = []
     for cell, history in case.histories():
-        if (guess := method(cell, history)) is None:
+        if (guess := method(cell, history, case.eol_soh)) is None:
             return None
         ahead = (cell.history.cycle > history.cycle[-1]) & (cell.history.cycle <= cell.life_cycles)
         ratio = np.interp(cell.history.cycle[ahead], guess.cycle, guess.soh) / cell.history.soh[ahead]
@@ -88,60 +113,104 @@ def scores(case: Case, method: Method) -> list[object] | None:
         f"{np.sqrt(np.mean((guessed - life) ** 2)):.0f}",
         *(f"{100 * error:.1f}" for error in (errors.mean(), np.median(errors))),
         f"{100 * np.nanmean(capacity):.2f}",
-        "" if np.isnan(low).all() else inside(life, low, high),
+        *(["", ""] if np.isnan(low).all() else band_scores(life, low, high)),
     ]
 
 
-def knee_row(case: Case, accept: Networks) -> list[object]:
+def _compared(every: list[Case], methods: dict[str, Method]) -> Iterator[list[object]]:
+    for case in every:
+        rows = [[name, *row] for name, method in methods.items() if (row := scores(case, method))]
+        yield from (["" if at else case.label, *row] for at, row in enumerate(rows))
+
+
+def _rivals(train: list[AgeingCell]) -> dict[str, Method]:
+    return {
+        "training mean": training_mean(train),
+        "straight line": straight_line,
+        "variance model": variance_model(train),
+    }
+
+
+def summaries(given: argparse.Namespace) -> Iterator[Table]:
+    every = cases(given.data, given.role)
+    flags = ("--bundle", given.bundle) if given.bundle else ()
+    methods = {name: by_command("--model", name, *flags) for name in MODELS} | _rivals(ended(given.data, "train"))
+    yield ["Case", "Method", *_SCORES], _compared(every, methods)
+    groups = {"Severson": every[0].cells, "Other sets": every[3].cells, "Oxford": every[5].cells}
+    fifths = [Case(name, own, lambda life: life / 10, times=(1, 3, 5, 7, 9)) for name, own in groups.items()]
+    rows = ([case.label, *row] for case in fifths if (row := scores(case, methods[ENSEMBLE])))
+    yield ["From 10, 30, ... 90 % of life", *_SCORES], rows
+    yield _KNEES, (knee_row(case, flags) for case in (every[0], every[3]) if case.cells)
+
+
+def knee_row(case: Case, flags: tuple[object, ...]) -> list[object]:
     """The true knee is found on the measured curve by the rule that ACCEPT applies to its own."""
     rows = []
     for cell, history in case.histories():
         curve = np.interp(np.linspace(0, cell.life_cycles, 200), cell.history.cycle, cell.history.smooth)
         (kneed,), (share,) = fade_modes.knee(curve[None])
-        retrieval = forecast_life(accept, history, cell.kind, DEFAULT_EOL_SOH).members["accept"].retrieval
-        assert retrieval
-        found = retrieval.diagnose(history.settled[-1] - DEFAULT_EOL_SOH)
-        cycle = np.inf if found.knee_ahead is None else history.cycle[-1] + age(history) * found.knee_ahead[1]
-        rows.append([kneed, found.knee_chance, abs(cycle / cell.life_cycles - share)])
+        report = forecast(history, cell.kind, "--model", "accept", *flags)
+        cycle = report.get("knee_cycle") or np.inf
+        rows.append([kneed, report.get("knee_chance", 0.0), abs(cycle / cell.life_cycles - share)])
     kneed, chance, miss = np.array(rows).T
-    right, error = np.mean((chance >= 0.5) == kneed), np.median(miss[kneed > 0]) if kneed.any() else np.nan
+    right = np.mean((chance >= 0.5) == kneed)
+    error = np.median(miss[kneed > 0]) if kneed.any() else np.nan
     return [case.label, len(rows), int(kneed.sum()), f"{100 * right:.0f} %", f"{100 * error:.1f}"]
 
 
-def held_out_and_train(data: Path, role: Role, left_out: str) -> tuple[list[AgeingCell], list[AgeingCell]]:
-    """Every cell of a set that was left out is held out, whatever its role."""
-    by_role = {name: ageing_cells(data, name) for name in get_args(Role)}
-    unseen = [cell for cells in by_role.values() for cell in cells if cell.dataset == left_out]
-    held_out, train = ([cell for cell in by_role[name] if cell.dataset != left_out] for name in (role, "train"))
-    return held_out + unseen * (role == "test" or left_out != "oxford"), train
+def left_out(given: argparse.Namespace) -> Iterator[Table]:
+    """Each held-out cell by the networks, the priors and the baselines that never met its batch or its set."""
+    cells = ended(given.data, given.role)
+    train = ended(given.data, "train")
+    by_batch: dict[str, dict[str, Method]] = {}
+    with TemporaryDirectory() as folder:
+        for at, bundle in enumerate(given.folds):
+            networks = load_bundle(bundle).networks
+            groups = next(iter(networks.values())).card.left_out
+            priors = Path(folder) / f"{at}.json"
+            priors.write_bytes(encode(ageing_priors(given.data, groups)))
+            models = [*networks, AGEING] if len(networks) == 1 else MODELS
+            methods = {name: by_command("--model", name, "--bundle", bundle, "--priors", priors) for name in models}
+            methods |= _rivals([cell for cell in train if not cell.is_in(groups)])
+            by_batch |= {cell.batch: methods for cell in cells if cell.is_in(groups)}
+
+        def by_own_fold(name: str) -> Method:
+            return lambda cell, history, eol_soh: by_batch[cell.batch][name](cell, history, eol_soh)
+
+        severson = [cell for cell in cells if cell.batch in by_batch and cell.dataset == "severson"]
+        others = [cell for cell in cells if cell.batch in by_batch and cell.dataset != "severson"]
+        every = [
+            Case("Severson, batch left out, from 100 cycles", severson, lambda _: 100),
+            Case("Other sets, left out, from a fifth of life", others, lambda life: life / 5),
+            Case("Other sets, left out, from half of life", others, lambda life: life / 2),
+        ]
+        if by_batch:
+            names = next(iter(by_batch.values()))
+            yield ["Case", "Method", *_SCORES], list(_compared(every, {name: by_own_fold(name) for name in names}))
 
 
-def tables(given: argparse.Namespace) -> Iterator[tuple[list[str], Iterable[list[object]]]]:
-    networks = load_bundle(given.bundle).networks
-    cells, train = held_out_and_train(given.data, given.role, given.left_out)
-    every = cases([cell for cell in cells if np.isfinite(cell.life_cycles)], given.left_out)
-    methods = {name: by_networks(some) for name in MODELS if (some := choose_networks(networks, name))}
-    methods |= {"training mean": training_mean(train), "straight line": straight_line}
-    methods["variance model"] = variance_model(train)
-    rows = ([case.label, name, *row] for case in every for name, one in methods.items() if (row := scores(case, one)))
-    yield ["Case", "Method", *_SCORES], rows
+def plans(given: argparse.Namespace) -> Iterator[Table]:
+    by_role = {role: ageing_cells(given.data, role) for role in get_args(Role)}
+    yield PLAN_HEADER, plan_rows(by_role[given.role], by_role["train"])
 
-    groups = {"Severson": every[0].cells, "Other sets": every[3].cells, given.left_out.title(): every[5].cells}
-    tenths = [Case(name, own, lambda life: life / 10, times=tuple(range(1, 10))) for name, own in groups.items()]
-    rows = ([case.label, *row] for case in tenths if (row := scores(case, methods["ensemble"])))
-    yield ["From each tenth of life", *_SCORES], rows
-    if "accept" in networks:
-        yield _KNEES, (knee_row(case, {"accept": networks["accept"]}) for case in every[::3] if case.cells)
-    yield PLAN_HEADER, plan_rows(choose_networks(networks, "ensemble"), cells, train)
-    if not given.no_replays:
-        yield LIVE_HEADER, live_rows(given.data, given.role)
 
+PARTS: dict[str, Callable[[argparse.Namespace], Iterable[Table]]] = {
+    "summaries": summaries,
+    "left-out": left_out,
+    "storage": lambda given: [(STORAGE_HEADER, storage_rows(given.data, given.role))],
+    "plans": plans,
+    "whole-lives": lambda given: [(LIVE_HEADER, live_rows(given.data, given.role))],
+    "field": lambda given: [(FIELD_HEADER, field_rows(given.data, given.plots))],
+}
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--bundle", type=Path, default=SHIPPED_LIFE, help="other life networks, for the forecasts")
-    options.add_argument("--left-out", default="oxford", help="the set that they were trained without")
-    options.add_argument("--no-replays", action="store_true", help="skip the whole-life logs, which take minutes")
-    for table in tables(options.parse_args()):
-        print_table(*table)
-        print()
+    options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the tables to print")
+    options.add_argument("--bundle", type=Path, help="other life networks, for the summaries")
+    options.add_argument("--folds", nargs="+", type=Path, default=[], help="bundles from `make life-folds`")
+    options.add_argument("--plots", type=Path, help="a folder for a picture of each field pack")
+    arguments = options.parse_args()
+    for part in arguments.only:
+        for table in PARTS[part](arguments):
+            print_table(*table)
+            print()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_runtime.life.evidence import cleaned
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.soh.history import History
 from bms_runtime.util.arrays import Array
@@ -33,24 +34,26 @@ def _mean_curve(peers: list[AgeingCell], life_cycles: float) -> Guess:
     return Guess(life_cycles, _SHARES * life_cycles, np.mean(curves, axis=0))
 
 
-def training_mean(train: list[AgeingCell]) -> Callable[[AgeingCell, History], Guess]:
-    def guess(cell: AgeingCell, _: History) -> Guess:
+def training_mean(train: list[AgeingCell]) -> Callable[[AgeingCell, History, float], Guess | None]:
+    def guess(cell: AgeingCell, _: History, eol_soh: float) -> Guess | None:
+        if eol_soh != DEFAULT_EOL_SOH:  # The training cells' lives are to that level.
+            return None
         peers = _peers(train, cell)
         return _mean_curve(peers, float(np.mean([one.life_cycles for one in peers])))
 
     return guess
 
 
-def straight_line(_: AgeingCell, history: History) -> Guess:
+def straight_line(_: AgeingCell, history: History, eol_soh: float) -> Guess:
     """Through the later half of the history. A line that does not fall is given the longest life."""
     later = slice(len(history.cycle) // 2, None)
-    slope, level = np.polyfit(history.cycle[later], history.smooth[later], 1)
-    life_cycles = min((DEFAULT_EOL_SOH - level) / slope if slope < 0 else np.inf, _LONGEST_LIFE)
+    slope, level = np.polyfit(history.cycle[later], cleaned(history)[later], 1)
+    life_cycles = min((eol_soh - level) / slope if slope < 0 else np.inf, _LONGEST_LIFE)
     cycle = np.array([0, _LONGEST_LIFE])
     return Guess(life_cycles, cycle, level + min(slope, 0) * cycle)
 
 
-def variance_model(train: list[AgeingCell]) -> Callable[[AgeingCell, History], Guess | None]:
+def variance_model(train: list[AgeingCell]) -> Callable[[AgeingCell, History, float], Guess | None]:
     """Severson's: the log of life against the log of the variance of Q(V) at the last cycle less that at cycle 10."""
 
     def log_variance(history: History, last_cycle: float) -> float:
@@ -58,7 +61,7 @@ def variance_model(train: list[AgeingCell]) -> Callable[[AgeingCell, History], G
         late, early = (history.curves.charge[np.abs(history.curves.cycle - at).argmin()] for at in (last_cycle, 10))
         return float(np.log(np.var(late - early)))
 
-    def guess(cell: AgeingCell, history: History) -> Guess | None:
+    def guess(cell: AgeingCell, history: History, _: float) -> Guess | None:
         peers, now = _peers(train, cell), history.cycle[-1]
         if cell.dataset != "severson" or history.curves is None or peers[0].dataset != "severson":
             return None

@@ -12,6 +12,7 @@ from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
 from common import inside, median_percent
+from life_command import BAND_HEADER, band_scores
 
 LIVE_HEADER = [
     "Cell",
@@ -20,7 +21,7 @@ LIVE_HEADER = [
     "In band",
     "Same as last",
     "RUL error / % of life",
-    "In band",
+    *BAND_HEADER,
 ]
 _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 
@@ -41,9 +42,9 @@ def rul_scores(cycles: Array, soh: Array, rul: Array) -> list[str]:
     end = first_crossing(cycles, running_median(soh, 9), DEFAULT_EOL_SOH)
     rows = np.isfinite(rul[:, 1]) & (cycles < (end or 0))
     if end is None or rows.sum() < 10:
-        return ["", ""]
+        return ["", "", ""]
     left = end - cycles[rows]
-    return [median_percent((rul[rows, 1] - left) / end), inside(left, rul[rows, 0], rul[rows, 2])]
+    return [median_percent((rul[rows, 1] - left) / end), *band_scores(left, rul[rows, 0], rul[rows, 2])]
 
 
 def live_rows(data: Path, role: Role) -> Iterator[list[object]]:
@@ -64,9 +65,9 @@ def live_rows(data: Path, role: Role) -> Iterator[list[object]]:
         truth = charge_ah / nominal_ah
         cells.append(np.c_[truth, soh, np.r_[np.nan, truth[:-1]]])
         yield [entry.cell, *_soh_scores(cells[-1]), *rul_scores(cycles[:, 0], truth, rul)]
-    yield ["All discharges", *_soh_scores(np.vstack(cells)), "", ""]
+    yield ["All discharges", *_soh_scores(np.vstack(cells)), "", "", ""]
     medians = np.median([[float(str(_soh_scores(one)[at])) for at in (1, 3)] for one in cells], axis=0)
-    yield ["The median cell", "", f"{medians[0]:.2f}", "", f"{medians[1]:.2f}", "", ""]
+    yield ["The median cell", "", f"{medians[0]:.2f}", "", f"{medians[1]:.2f}", "", "", ""]
 
 
 def _soh_scores(table: Array) -> list[object]:

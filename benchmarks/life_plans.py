@@ -1,14 +1,15 @@
 """What the ensemble says a change of rate does to life, beside what cells that ran at those rates showed."""
 
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from bms_runtime.inference.network import OnnxNetwork
-from bms_runtime.life.ensemble import forecast_life
-from bms_runtime.soh.history import History, RatePlan
+from bms_runtime.soh.history import History
 from bms_runtime.util.arrays import first_crossing
 from bms_training.data.corpus import AgeingCell
+from life_command import forecast
 
 PLAN_HEADER = ["Cells", "Charge rate", "Held-out cells", "Forecast life, times", "Measured life, times"]
 # Sets with groups of cells that differ in the charge rate. No cell changed its rate, so this compares groups.
@@ -26,17 +27,17 @@ def _measured_life(history: History) -> float:
     return first_crossing(history.cycle, history.smooth, _LEVEL) or np.inf
 
 
-def plan_rows(
-    networks: dict[str, OnnxNetwork], held_out: list[AgeingCell], train: list[AgeingCell]
-) -> Iterator[list[object]]:
+def plan_rows(held_out: list[AgeingCell], train: list[AgeingCell]) -> Iterator[list[object]]:
     def group(cells: list[AgeingCell], dataset: str, chemistry: str, c_rate: float) -> list[AgeingCell]:
         alike = (cell for cell in cells if (cell.dataset, cell.kind.chemistry) == (dataset, chemistry))
         return [cell for cell in alike if abs(cell.history.recent("charge_c_rate") / c_rate - 1) < 0.05]
 
     def life(cell: AgeingCell, c_rate: float) -> float:
-        plan = RatePlan(np.zeros(1), np.array([c_rate]), np.array([np.nan]))
         history = cell.history.take(cell.history.cycle <= _KNOWN_CYCLES)
-        return forecast_life(networks, history, cell.kind, _LEVEL, plan).eol_cycles[1] or np.inf
+        with TemporaryDirectory() as folder:
+            plan = Path(folder) / "plan.csv"
+            plan.write_text(f"charge_c_rate\n{c_rate}\n")
+            return forecast(history, cell.kind, "--eol-soh", _LEVEL, "--plan", plan)["eol_cycle"] or np.inf
 
     for dataset, chemistry, old_c_rate, new_c_rate in _CHANGES:
         if cells := group(held_out, dataset, chemistry, old_c_rate):
