@@ -65,7 +65,7 @@ def tune(
 
 
 def _searched(config: RunConfig) -> dict[str, int]:
-    return {name: size for name, size in config.sizes.items() if name not in ("heads", "window", "by_load")}
+    return {name: size for name, size in config.sizes.items() if name not in ("heads", "window")}
 
 
 def _suggest(trial: BaseTrial, config: RunConfig) -> Tuned:

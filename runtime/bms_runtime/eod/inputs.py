@@ -33,7 +33,6 @@ _PATTERN_FEATURES = 12
 STATE_FEATURES = _CELL_FEATURES + _LOAD_FEATURES + _PATTERN_FEATURES + gaussian_process.FEATURES
 # Places in `state`.
 HAS_PAST_END = STATE_FEATURES - gaussian_process.FEATURES + gaussian_process.KNOWN
-LOAD_KNOWN = _CELL_FEATURES
 DYNAMIC = _CELL_FEATURES + 3  # Positive for a dynamic load.
 # Places in `ends`.
 CIRCUIT_END = EXACT

@@ -83,6 +83,7 @@ def _from_1(old: Document) -> Document:
     }
     # Version 1 measured each discharge by itself.
     learned["measured_cycles"] = learned["health_record"][-1]["cycles"] if learned["health_record"] else None
+    _mend_wild_time_1(learned, gate)
     learned |= _ageing_1(learned)
     under_way: Document = {
         "signals": _signals_1(tracker, gate, old.pop("rejected")),
@@ -113,7 +114,6 @@ def _from_1(old: Document) -> Document:
         "block": None,
         "alarms": _no_alarms(),
     }
-    _mend_wild_time_1(learned, under_way["signals"]["clock"])
     countdown = under_way["countdown"]
     countdown["forecast"] = _named(countdown["forecast"], "low value high method note")
     countdown |= {"pause_ratio": 1, "at_working_pace": False, "reserve_soc": 0}

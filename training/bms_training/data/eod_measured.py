@@ -17,7 +17,6 @@ from bms_training.data.splits import Role
 
 _PIECE_ROWS, _PIECES_PER_LOG = 8000, 3
 _THINNED_S = 110.0
-_OWN_PROFILE_SHARE = 0.4  # Most users know only their chemistry.
 _MOST_ROWS, _MOST_DRIVES = 150_000, 50  # Of a log and of a cell, at full effort.
 _MEDLEYS = ("Mixed", "Cycle")  # Drives that string unlike profiles together.
 
@@ -89,7 +88,7 @@ def drive_snapshots(
 
 
 def _as_chosen(own: Cell, cells: dict[str, Cell], rng: np.random.Generator) -> Cell:
-    if rng.random() < _OWN_PROFILE_SHARE:
+    if rng.random() < 0.6:
         return own
     # A user may take any sloping cell for NMC, but not one with a plateau.
     named_rightly = own.profile.traits.flat_ocv or rng.random() < 0.6

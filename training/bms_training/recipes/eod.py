@@ -28,18 +28,18 @@ _CREDIT = (
 )
 _RANGE_MARGINS = {"temperature_c": 3.0, "mean_c_rate": 0.0, "cutoff_v": 0.05}
 _LEAST_TO_CALIBRATE = 400
-_DRIVE_REPEATS = 2  # Drives give fewer examples than lives.
+_DRIVE_REPEATS = 3  # Drives give a third as many examples as lives.
 RECIPES = {
     "edge": RunConfig(
         "dynaformer",
-        {"width": 24, "heads": 2, "layers": 1, "by_load": 1},
+        {"width": 24, "heads": 2, "layers": 1},
         [Stage("simulated", 5000, 5e-3, 128, 0.3), Stage("measured", 4000, 2e-3, 128, 0.3)],
-        60_000,
+        80_000,
         seed=0,
     ),
     "paper": RunConfig(
         "dynaformer",
-        {"width": 128, "heads": 8, "layers": 6, "by_load": 1},
+        {"width": 128, "heads": 8, "layers": 6},
         [Stage("simulated", 200_000, 1e-4), Stage("measured", 20_000, 1e-4)],
         2_000_000,
         seed=0,
@@ -67,7 +67,7 @@ def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples
 def measured_examples(folder: RunFolder, data: Path, role: Role, seed: int, effort: float) -> tuple[Examples, Examples]:
     """Of whole lives and of drives."""
     cells, share = shipped_cells(), effort * {"train": 1, "validation": 0.5, "test": 0.03}[role]
-    passes = {"train": (3, 2), "validation": (2, 2), "test": (1, 1)}[role] if effort > 0.1 else (1, 1)
+    passes = {"train": (3, 1), "validation": (1, 1), "test": (1, 1)}[role] if effort > 0.1 else (1, 1)
 
     def made(name: str, snapshots: Callable[..., Iterator[Examples]], turns: int) -> Examples:
         rng = np.random.default_rng([seed, *f"{name}{role}".encode()])

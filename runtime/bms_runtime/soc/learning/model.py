@@ -102,7 +102,6 @@ class CellPrior:
         mean[CURVE] = self.curves.mean_v if self.curves else profile.circuit.continued_v(KNOTS)
         mean[HYSTERESIS] = profile.circuit.hysteresis_v
         mean[CAPACITY] = math.log(profile.slow_capacity_ah / profile.nominal_capacity_ah)
-        mean[CAPACITY] += tuning.USUAL_LOG_CAPACITY if self.curves else 0.0
         mean[UNSEEN_SHARE] = tuning.UNSEEN_SHARE
         return mean
 

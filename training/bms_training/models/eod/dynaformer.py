@@ -24,10 +24,8 @@ class Dynaformer(Network):
     output_names = ("end", "voltage_correction_v")
     case_scales: Tensor  # By case, of each quantile's distance from the median.
 
-    def __init__(self, width: int, heads: int, layers: int, by_load: int = 0) -> None:
-        """With `by_load`, the band is calibrated apart for a load that is known."""
+    def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__()
-        self._by_load = bool(by_load)
         wide = 3 * width
         self.embed_context = nn.Linear(_CONTEXT_PATCH * features.CONTEXT_FEATURES, width)
         self.embed_load = nn.Linear(_LOAD_PATCH * features.LOAD_FEATURES, width)
@@ -42,7 +40,7 @@ class Dynaformer(Network):
         self.verdict = nn.Sequential(nn.Linear(wide, wide), nn.SiLU())
         self.blend, self.scale = nn.Linear(wide, features.ENDS), nn.Linear(wide, 1)
         self.blend.bias.data[features.CIRCUIT_END] = 2.5
-        self.register_buffer("case_scales", torch.ones(6 if by_load else 3, 3))
+        self.register_buffer("case_scales", torch.ones(3, 3))
         self.head = QuantileHead(wide, unit=2.0, band_unit=2.0)
         self.voltage, self.voltage_head = nn.Linear(width, 4 * _LOAD_PATCH), QuantileHead(4, 0.02, 0.02)
 
@@ -66,13 +64,12 @@ class Dynaformer(Network):
         about = about[:, 1:2] + (about - about[:, 1:2]) * (self.cases(state) @ self.case_scales)
         return blend + scale * about, voltage_v, scale
 
-    def cases(self, state: Tensor) -> Tensor:
+    @staticmethod
+    def cases(state: Tensor) -> Tensor:
         """One-hot: no earlier end, or one and a steady load, or one and a dynamic load. Each is calibrated apart."""
         known = (state[:, features.HAS_PAST_END] > 0.5).float()
         dynamic = (state[:, features.DYNAMIC] > 0.2).float()
-        cases = torch.stack([1 - known, known * (1 - dynamic), known * dynamic], dim=1)
-        load_known = (state[:, features.LOAD_KNOWN, None] > 0.5).float()
-        return torch.cat([cases * (1 - load_known), cases * load_known], dim=1) if self._by_load else cases
+        return torch.stack([1 - known, known * (1 - dynamic), known * dynamic], dim=1)
 
     def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
         return math.exp(outputs[0][1])
