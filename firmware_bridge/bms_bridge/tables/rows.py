@@ -193,7 +193,11 @@ def _read(table: Table, columns: Sequence[Column], places: Mapping[Column, int])
 
 def _counts(table: Table, cells: list[str], lines: np.ndarray, at: int) -> np.ndarray:
     numbers = Numbers(table.path, table.numbers.mark)
-    numbers.learn(cells if not numbers.mark else (), commas_are_decimal=False)
+    numbers.learn(
+        cells if not numbers.mark else (),
+        False,
+        lambda text: f", line {lines[cells.index(text)]}" if text in cells else "",
+    )
     return numbers.column(cells, lambda row: f", line {lines[row]}, column {table.header[at][:60]!r}")
 
 
