@@ -22,6 +22,7 @@ from bms_runtime import InputError, load_cell
 from common import memory_mb
 
 CELL, STEP_S, DAY_S = "samsung-30t", 60.0, 86_400.0
+PARKED_STEP_S = 600.0
 MOST_MB, MOST_GROWTH_MB = 150, 5
 
 
@@ -34,7 +35,7 @@ def usage(daily: bool) -> Iterator[PackState]:
         for phase in (
             lambda: cycler.discharge(drive(rng, 0.5 if daily else 1.5, STEP_S, 600), STEP_S, profile.cutoff_v, 0.15),
             lambda: cycler.charge(1.0, STEP_S),
-            lambda: cycler.rest(DAY_S - cycler.time_s % DAY_S if daily else STEP_S, STEP_S),
+            lambda: cycler.rest(DAY_S - cycler.time_s % DAY_S, PARKED_STEP_S) if daily else cycler.rest(STEP_S, STEP_S),
         ):
             for time_s, cell_v, current_a, temperature_c in phase():
                 yield PackState(time_s, 4 * cell_v, current_a, temperature_c or 25.0, (cell_v,) * 4)
@@ -87,10 +88,10 @@ def note_cycles(daemon: DaemonProcess, published: dict[int, float]) -> None:
 
 
 def years(folder: Path, link: LockStep, days: int) -> bool:
-    """One reading a minute, with the dashboard's questions asked every day."""
+    """One reading a minute at work and one in ten at rest, with the dashboard's questions asked every day."""
     print("| Day | Cycles | Resident / MB | State folder / MB |\n|---|---|---|---|")
     resident_mb, day = [], 0
-    with DaemonProcess(write_config(folder, link, "history_mb = 10")) as daemon:
+    with DaemonProcess(write_config(folder, link, "history_mb = 5")) as daemon:
         for state in usage(daily=True):
             link.step(state)
             if state.time_s < (day + 1) * DAY_S:
@@ -118,6 +119,9 @@ if __name__ == "__main__":
     parser.add_argument("--days", type=int, default=3 * 365)
     arguments, passed = parser.parse_args(), True
     for part, amount in ((kills, arguments.kills), (years, arguments.days)):
-        with tempfile.TemporaryDirectory() as name, closing(LockStep(Path(name, "port"))) as port:
+        with (
+            tempfile.TemporaryDirectory() as name,
+            closing(LockStep(Path(name, "port"), PARKED_STEP_S + STEP_S)) as port,
+        ):
             passed &= not amount or part(Path(name), port, amount)
     sys.exit(not passed)

@@ -124,13 +124,13 @@ class DaemonProcess:
 class LockStep:
     """Firmware on a pseudo-terminal that sends a measurement only once the last has been answered."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, stale_s: float = 70.0) -> None:
         self.port = VirtualPort(path)
         self._device = Link()
         self._finder = frame_finder()
         self._device.sequence = 0  # An estimate answers 0 before the host has had any measurement.
         self.source_toml = (
-            f"{{ type = 'link', port = '{path}', clock = 'device', send_estimates = true, stale_s = 70 }}"
+            f"{{ type = 'link', port = '{path}', clock = 'device', send_estimates = true, stale_s = {stale_s} }}"
         )
 
     def step(self, state: PackState, patience_s: float = _PATIENCE_S) -> bytes:
