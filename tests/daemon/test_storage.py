@@ -215,3 +215,11 @@ def test_a_checkpoint_that_lacks_a_field_is_named_and_not_filled_in(bench, worn,
     path.write_bytes(gzip.compress(json.dumps(document).encode()))
     assert bench().pack.state()["soh"] == worn[1]["soh"]
     assert "health_record" in caplog.text and (worn[0] / "state.json.gz.damaged-1").exists()
+
+
+def test_a_version_2_folder_opens_with_its_alarms_and_cells(bench, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/v2/daemon", tmp_path, dirs_exist_ok=True)
+    pack = bench("cell = 'samsung-30t'\nseries = 4").pack
+    assert {"thermal_event", "cell_drifting"} <= set(pack.state()["alarms"]) and pack.state()["suspect_cell"] == 3
+    assert [one.temperature_max_c for one in pack.store.events() if one.alarm == "thermal_event"] == [109]
+    assert pack.cell_report()[2].soc_offset < -0.05
