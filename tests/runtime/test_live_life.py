@@ -12,8 +12,14 @@ from bms_hil.experiments.cycler import Cycler, Sensor
 from bms_hil.plants.ecm import EcmPlant, sibling
 from bms_hil.wear.ageing import Ageing
 from bms_runtime import Estimator, InputError
+from bms_runtime.life.forecast import forecast_life
+from bms_runtime.life.live import forecast_health
+from bms_runtime.life.rests import without_rest_gains
+from bms_runtime.soh.capacity import OperatingPoint
 from bms_runtime.soh.capacity_rls import CapacityRls, EarlyReading
-from bms_runtime.soh.health import MAX_CURVES
+from bms_runtime.soh.health import DAY_S, MAX_CURVES, Health
+from bms_runtime.soh.history import CellKind
+from bms_runtime.util.arrays import first_crossing
 from helpers import bms, write_log
 
 STEP_S = 60.0
@@ -101,6 +107,46 @@ def test_a_cell_that_recovers_after_long_rests_is_soon_expected_to():
         rls.learn(change, 0.01)
         idle_before = idle_s
     assert max(misses[-10:]) < 0.002 < max(misses[:10]) / 3
+
+
+def rested_health(gain, rest_days=5.0, noise=0.0, sigma=0.002, cycle_days=0.25):
+    """Sixty cycles that each lose 0.3 points, with a rest before every twentieth."""
+    health = Health()
+    rng = np.random.default_rng(0)
+    for cycle in range(60):
+        health.cycles += 1
+        health.clock_s += DAY_S * (cycle_days + rest_days * (cycle % 20 == 10))
+        soh = 1 - 0.003 * cycle + gain * ((cycle + 10) // 20) + noise * rng.normal()
+        health.add_pooled(soh, sigma, OperatingPoint(1.0, 1.0, 25.0), None, 25.0)
+    return health
+
+
+@pytest.mark.parametrize("cycle_days", [0.25, 3.0])
+def test_the_low_edge_does_not_count_on_rests_that_gave_capacity_back(cell, cycle_days):
+    health = rested_health(0.035, rest_days=10, cycle_days=cycle_days)
+    live = forecast_health(cell, health, "ageing", 0.8)
+    low, median, high = live.eol_cycles
+    end_without_rests = health.cycles + (health.soh - 0.8) / 0.003
+    assert low < 1.1 * end_without_rests and low < median < high
+    crossings = [first_crossing(live.cycle, row, 0.8) for row in live.soh]
+    assert crossings == pytest.approx(live.eol_cycles, rel=0.02)
+
+
+def test_rests_that_gave_capacity_back_widen_the_band_and_shorten_the_life(cell):
+    health = rested_health(0.035)
+    kind = CellKind(cell.profile.chemistry, cell.profile.nominal_capacity_ah)
+    plain = forecast_life({}, health.history(), kind, 0.8)
+    live = forecast_health(cell, health, "ageing", 0.8)
+    for ends, before in ((live.eol_cycles, plain.eol_cycles), (live.eol_days, plain.eol_days)):
+        assert ends[0] < before[0] and ends[1] < before[1] and ends[2] >= before[2]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [{"gain": 0.0}, {"gain": 0.035, "rest_days": 0.0}, {"gain": 0.035, "sigma": 0.05}, {"gain": 0.0, "noise": 0.01}],
+)
+def test_only_a_clear_step_up_at_a_rest_is_taken_out(record):
+    assert without_rest_gains(rested_health(**record).history()) is None
 
 
 def test_an_unknown_model_is_refused(cell):

@@ -10,7 +10,7 @@ from bms_runtime.soh.history import MIN_MEASUREMENTS, History
 from bms_runtime.util.arrays import BAND_SIGMAS, Array
 
 _POINTS = 20
-_MAD_SIGMAS = 1.4826
+MAD_SIGMAS = 1.4826
 _FREE_LEVEL_VARIANCE = 1.0
 
 
@@ -93,7 +93,7 @@ def _scatter(history: History) -> float:
     soh = history.soh
     share = (axis[1:-1] - axis[:-2]) / np.maximum(axis[2:] - axis[:-2], 1e-9)
     misses = (soh[1:-1] - (1 - share) * soh[:-2] - share * soh[2:]) / np.sqrt(1 + share**2 + (1 - share) ** 2)
-    own = _MAD_SIGMAS * float(np.median(np.abs(misses))) if len(misses) else 0.0
+    own = MAD_SIGMAS * float(np.median(np.abs(misses))) if len(misses) else 0.0
     usual_share = MIN_MEASUREMENTS / (MIN_MEASUREMENTS + len(misses))
     return float(np.sqrt(usual_share * tuning.USUAL_SCATTER**2 + (1 - usual_share) * own**2))
 

@@ -1,7 +1,6 @@
 """The remaining life of a pack, from its record of health."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from bms_runtime.estimate import Band
 from bms_runtime.life import tuning
 from bms_runtime.life.ensemble import choose_networks
 from bms_runtime.life.forecast import LifeForecast, forecast_life
+from bms_runtime.life.rests import spanning, without_rest_gains
 from bms_runtime.life.use import PACE, Plan
 from bms_runtime.soh.health import DAY_S, Health, UseMark
 from bms_runtime.soh.history import CellKind
@@ -74,7 +74,16 @@ def _forecasts(cell: Cell, health: Health, model: str, eol_soh: float) -> tuple[
     if not health.records:
         return None
     kind = CellKind(cell.profile.chemistry, cell.profile.nominal_capacity_ah)
-    forecast = partial(forecast_life, choose_networks(cell.networks, model), health.history(), kind, eol_soh)
+    networks = choose_networks(cell.networks, model)
+    history = health.history()
+    unrested = without_rest_gains(history)
+
+    def forecast(plan: Plan | None = None) -> LifeForecast | None:
+        found = forecast_life(networks, history, kind, eol_soh, plan)
+        if found is None or unrested is None or status.END_OF_LIFE in found.notes:
+            return found
+        return spanning(found, forecast_life(networks, unrested, kind, eol_soh, plan) or found)
+
     own = forecast()
     if own is None:
         return None

@@ -63,6 +63,10 @@ LEAST_DAYS = 7.0  # With fewer than five capacities, it takes this long to know 
 LASTING_CYCLES = 4.0  # Life has ended when the band of SoH has been under the limit for either of these.
 LASTING_DAYS = 30.0
 
+# Rests in a live record.
+REST_PACE_RATIO = 2.0  # A cycle that took this many times as long as the pack's usual one had a rest in it.
+REST_GAIN_SIGMAS = 2.0  # A smaller step up is noise. From 1 to 3, the training and validation cells score alike.
+
 # The ageing model. Sigmas are of logs. `bms-train life-constants` re-derives this group.
 CALENDAR_SIGMA = 0.23
 TIME_POWER_SIGMA = 0.2
