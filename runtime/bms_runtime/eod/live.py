@@ -105,7 +105,13 @@ class LiveEod:
         pace_c_rate = simulation.mean_c_rate if load.running and not planned else None
         ratio = 1.0
         with_long_pauses = simulation.pattern is not None and simulation.pattern.has_pauses
-        if pace_c_rate and (working_c_rate := self.work.pace_c_rate(self.log, with_long_pauses)):
+        working_c_rate = self.work.pace_c_rate(self.log, soc.offset_c_rate, with_long_pauses)
+        # Where the two paces agree, the network's own is the finer.
+        if (
+            pace_c_rate
+            and working_c_rate
+            and (self.work.pausing or abs(working_c_rate / pace_c_rate - 1) > tuning.PAUSED_SHARE)
+        ):
             ratio = working_c_rate / pace_c_rate
             pace_c_rate = working_c_rate
             note = status.PAUSED if self.work.pausing else forecast.note

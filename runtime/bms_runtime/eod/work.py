@@ -36,7 +36,7 @@ class Work:
     def pause_ratio(self) -> float:
         return 1 + self.paused_s / self.span_s if self.span_s > tuning.PAUSE_S else 1.0
 
-    def pace_c_rate(self, log: DischargeLog, with_long_pauses: bool) -> float | None:
+    def pace_c_rate(self, log: DischargeLog, offset_c_rate: float, with_long_pauses: bool) -> float | None:
         """The mean load at work, or None where a forecast's own pace has no pause in it."""
         paused = self.pausing or with_long_pauses or self.paused_s > tuning.PAUSED_SHARE * self.span_s
         if not paused or self.span_s <= 0 or self.charge <= 0 or self._is_light_load(log):
@@ -45,7 +45,8 @@ class Work:
         level = log.level
         # One current that has held is the load. One far under the usual pace must hold for longer.
         wait_s = tuning.HABIT_S * bool(level.changes) if level.c_rate > pace_c_rate / 2 else tuning.LIGHT_LOAD_S
-        return level.c_rate if level.held_s > wait_s and level.c_rate > 0 and not self.idle_s else pace_c_rate
+        held_c_rate = level.c_rate + offset_c_rate
+        return held_c_rate if level.held_s > wait_s and held_c_rate > 0 and not self.idle_s else pace_c_rate
 
     def _is_light_load(self, log: DischargeLog) -> bool:
         """Whether the idle has gone on for so long that it is the load."""

@@ -309,7 +309,8 @@ class Learner:
             self._close_gap()
 
     def _solve(self, prior: CellPrior, setting: Setting) -> None:
-        beliefs = Beliefs(math.log(self.full_soc), *self._offset_prior(setting.idle), setting.weak_cell)
+        in_service = min(max(self.frames.item(0, kf.CYCLES_AGO) - 1, 0.0), 1.0)
+        beliefs = Beliefs(math.log(self.full_soc), *self._offset_prior(setting.idle), setting.weak_cell, in_service)
         solution = improve(prior, self.parameters, self.frames, beliefs)
         self.parameters = solution.parameters
         self.frames[:, kf.SOC] = solution.soc.round(6)

@@ -44,6 +44,7 @@ class Beliefs(NamedTuple):
     offset_c_rate: float
     offset_variance: float
     weak_cell: bool
+    in_service: float  # From 0 in the first cycle that is seen, to 1 after the second.
 
 
 class Solution(NamedTuple):
@@ -260,6 +261,8 @@ def _add_prior(hessian: Array, gradient: Array, prior: CellPrior, parameters: Ar
     precision[OFFSET, OFFSET] = 1 / beliefs.offset_variance
     mean[OFFSET] = beliefs.offset_c_rate
     mean[CAPACITY] -= beliefs.log_full_soc  # A rating is of the charge up to the pack's own full.
+    if prior.curves:  # Most packs that go on cycling are worn. A first discharge is as often a new cell's.
+        mean[CAPACITY] += tuning.SERVICE_LOG_CAPACITY * beliefs.in_service
     if beliefs.weak_cell:
         mean[CAPACITY] += tuning.WEAK_LOG_CAPACITY
     # Most packs are near their rating, but one that is far from it must not be held back.

@@ -60,6 +60,7 @@ HYSTERESIS_SIGMA_V = 0.007
 LOW_SHAPE_SIGMA = 0.6
 TILT_SHAPE_SIGMA = 0.3
 FITTED_SHARE = 0.4  # Of those sigmas, for a fitted circuit.
+SERVICE_LOG_CAPACITY = -0.05
 WEAK_LOG_CAPACITY = -0.15  # Added for a cell that sags under the others.
 CAPACITY_SIGMA = 0.1
 PLATEAU_CAPACITY_SIGMA = 0.015  # Where the cell's was measured, it takes a knee to move it.
