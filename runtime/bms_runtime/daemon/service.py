@@ -25,7 +25,7 @@ from bms_runtime.daemon.secrets import DiscreetNotes, Secrets
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
 from bms_runtime.daemon.storage.pack_state import restore_pack
-from bms_runtime.daemon.system import locked, logging_to_stderr, notify
+from bms_runtime.daemon.system import locked, logging_to_stderr, notify, share_one_heap
 
 _TICK_S = 0.2
 _STUCK_S = 10.0
@@ -91,6 +91,7 @@ def check(path: Path) -> Config:
 
 
 def run(path: Path, lock_step: bool = False) -> None:
+    share_one_heap()
     stop = threading.Event()
     reload_asked = threading.Event()
     signals: list[int] = []  # A handler may interrupt a thread that holds an event's lock, so it only takes a note.

@@ -1,5 +1,6 @@
-"""What the daemon asks of the operating system: a lock, a log that never blocks, and a word to systemd."""
+"""What the daemon asks of the operating system: one heap, a lock, a log that never blocks, and a word to systemd."""
 
+import ctypes
 import errno
 import fcntl
 import logging
@@ -16,7 +17,14 @@ from bms_runtime.daemon.secrets import Secrets
 from bms_runtime.util.wording import WARNING_LOGS, printable
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
+_M_ARENA_MAX = -8
 _log = logging.getLogger(__name__)
+
+
+def share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, and each grows to the largest answer that it has ever served."""
+    with suppress(AttributeError, OSError):  # Another C library.
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 @contextmanager
