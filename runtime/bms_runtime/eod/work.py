@@ -78,6 +78,9 @@ class Work:
         return paused
 
     def _idle(self, load: LoadStatistics, log: DischargeLog, drawn: float, dt_s: float) -> None:
+        braking = -tuning.IDLE_SHARE * self.load_c_rate / 3600
+        if self.idle_charge < braking * self.idle_s and drawn >= braking * dt_s and not self.pausing:
+            self._resume()  # Braking is work, so the stop begins only now.
         self.idle_s += dt_s
         self.idle_charge += drawn
         self.light_s = self.light_s + dt_s if load.mode == "discharge" and not log.over else 0.0

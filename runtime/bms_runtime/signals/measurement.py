@@ -48,9 +48,17 @@ class CellSpread:
     @property
     def followed_v(self) -> float:
         """How far under the mean the estimator's cell lies."""
+        return max(self._followed_share * self.below_v, self.below_v - tuning.SCATTER_V * (1 if self.own_mean else 2))
+
+    @property
+    def unfollowed_v(self) -> float:
+        """How far the lowest cell usually lies under the estimator's. In a sound string `apart_v` is half of that."""
+        return 2 * max(self.apart_v or 0.0, 0.0) * (1 - self._followed_share)
+
+    @property
+    def _followed_share(self) -> float:
         apart_v = self.below_v if self.apart_v is None else self.apart_v
-        share = min(max(apart_v / tuning.APART_V - 1, 0.0), 1.0)
-        return max(share * self.below_v, self.below_v - tuning.SCATTER_V * (1 if self.own_mean else 2))
+        return min(max(apart_v / tuning.APART_V - 1, 0.0), 1.0)
 
     def measure(self, sample: Sample | Reading, sensed: Sensed, series: int) -> Measurement | str:
         """Return the measurement, or the status that says why there is none."""

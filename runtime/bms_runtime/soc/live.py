@@ -22,7 +22,7 @@ from bms_runtime.soc.learning.gaps import KnownSoc
 from bms_runtime.soc.learning.learned_cell import LearnedCell
 from bms_runtime.soc.learning.learner import Learner, Setting
 from bms_runtime.soc.mixture import soc_shifts
-from bms_runtime.soc.readout import blended, ekf_band, learned_band
+from bms_runtime.soc.readout import blended, down_to_lowest_cell, ekf_band, learned_band
 
 CONTEXT_S = 400.0  # How far back the residuals are kept, for the EoD network.
 
@@ -235,8 +235,10 @@ class LiveSoc:
             if (drain_sigma := signals.screening.drain.soc_sigma) and learned.now.profile.traits.flat_ocv:
                 # The voltage cannot follow a drain across the plateau.
                 known = KnownSoc(known.soc, max(known.sigma, min(drain_sigma, tuning.PLATEAU_DRAIN_SIGMA)))
-            return learned_band(known, self.learner, self.fusion)
-        return ekf_band(learned.now, self.ekf, self.fusion, self.shifts)
+            band = learned_band(known, self.learner, self.fusion)
+        else:
+            band = ekf_band(learned.now, self.ekf, self.fusion, self.shifts)
+        return down_to_lowest_cell(band, signals.spread.unfollowed_v) if signals.spread.below_v else band
 
     def _advised(self, cell: LearnedCell) -> KnownSoc:
         soc = self.learner.soc + self.unshown_soc

@@ -51,6 +51,12 @@ def learned_band(known: KnownSoc, learner: Learner, fusion: Fusion) -> Band:
     return Band(max(soc - half, 0.0), soc, min(soc + half, 1.0), method, status.MISMATCH if mismatch else None)
 
 
+def down_to_lowest_cell(band: Band, under_v: float) -> Band:
+    """Lower the low edge for a cell that lies this far under the one that is followed, as it may be emptier."""
+    assert band.low is not None
+    return Band(max(band.low - under_v / tuning.SPREAD_V_PER_SOC, 0.0), band.value, band.high, band.method, band.note)
+
+
 def blended(learned: KnownSoc, fusion: Fusion) -> KnownSoc:
     """The learner's SoC, moved towards the network's. Both read one voltage, so together they are hardly surer."""
     if not (advice_sigma := fusion.advice_sigma):

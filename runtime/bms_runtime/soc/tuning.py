@@ -65,6 +65,7 @@ FULL_SIGMA = 0.006
 WEAK_SOC_SIGMA = 0.02
 WEAK_CAPACITY_SIGMA = 0.15
 WEAK_TILT_SIGMA_V = 0.08
+SPREAD_V_PER_SOC = 0.8  # An oxide cell's mean slope. A plateau's own would turn the scatter of the sensors into SoC.
 
 # The mixture's sharper hypotheses, each with its prior odds.
 TRUE_SENSOR_ODDS = 1.0
