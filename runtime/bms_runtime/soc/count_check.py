@@ -10,6 +10,7 @@ from bms_runtime.cell.profile import CellProfile
 from bms_runtime.soc import tuning
 from bms_runtime.soc.ekf import Ekf
 from bms_runtime.soc.kalman import SOC, TILT
+from bms_runtime.soc.learning.tuning import NEAR_EMPTY_SOC
 
 
 @dataclass(slots=True)
@@ -34,3 +35,12 @@ class CountCheck:
         if abs(self.excess_v) > tuning.LEAST_EXCESS_V:
             self.error_soc = circuit.soc_at(ocv_v + self.excess_v) - surface
         self.sigma = max(abs(self.error_soc), self.sigma * math.exp(-dt_s / tuning.DISTRUST_TAU_S))
+
+    def variance(self, profile: CellProfile, ekf: Ekf) -> float:
+        """What the count is to be blamed for.
+
+        On a plateau it is the better guess even so. Near empty the voltage shows an error of the capacity or of the
+        curve, and neither could be learned from a count that gave way.
+        """
+        near_empty = ekf.mean[SOC] + min(self.error_soc, 0.0) < NEAR_EMPTY_SOC
+        return 0.0 if near_empty or profile.traits.flat_ocv else self.error_soc**2

@@ -163,8 +163,7 @@ class LiveSoc:
         if self.learner_leads and self.residuals:
             since_s = signals.elapsed_s - self.residuals[-1].elapsed_s
             self.count_check.add(cell.now.profile, self.ekf, error_v, signals.cell_c, since_s)
-            if not cell.now.profile.traits.flat_ocv:  # On a plateau the count is the better guess even so.
-                self.learner.allow(self.count_check.error_soc**2)
+            self.learner.allow(self.count_check.variance(cell.now.profile, self.ekf))
         residuals = self.residuals
         residuals.append(Residual(signals.elapsed_s, signals.voltage_v, self.ekf.ecm_state.c_rate, error_v))
         while len(residuals) > 1 and residuals[1].elapsed_s < signals.elapsed_s - CONTEXT_S:
