@@ -55,7 +55,8 @@ def kills(folder: Path, link: LockStep, wanted: int) -> bool:
     for killed in range(wanted + 1):
         try:
             daemon = DaemonProcess(config, keep_stdout=True)
-        except InputError:
+        except InputError as error:
+            print(f"After kill {killed}: {error}", file=sys.stderr)
             failed += 1
             continue
         cycles, resumed = daemon.get("api/packs/a/cycles"), daemon.get("api/packs/a/state")
@@ -63,7 +64,9 @@ def kills(folder: Path, link: LockStep, wanted: int) -> bool:
         lost |= {
             n for n, ah in published.items() if n > resumed["finished_cycles"] or abs(stored.get(n, 0) - ah) > 1e-6
         }
-        failed += bool(published) and resumed["capacity_ah"] is None
+        if published and resumed["capacity_ah"] is None:
+            print(f"After kill {killed} the capacity is unknown: {resumed['status']}", file=sys.stderr)
+            failed += 1
         if killed == wanted:
             daemon.stop()
             break

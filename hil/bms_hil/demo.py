@@ -86,7 +86,8 @@ def _daemon(console: Console) -> Iterator[Callable[[Sample], Estimate]]:
                 link.step(PackState(*sample[:3], sample.temperature_c or 25.0))
                 states = map(msgspec.json.decode, daemon.stdout)
                 state = next(state for state in states if abs((state["time_s"] or 0) - sample.time_s) < 0.01)
-                return msgspec.convert(state, Estimate)
+                joined = {name: "; ".join(value) for name, value in state.items() if isinstance(value, list)}
+                return msgspec.convert(state | joined, Estimate)
 
             yield step
 

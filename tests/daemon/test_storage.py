@@ -15,7 +15,7 @@ from bms_runtime.daemon.storage import checkpoints
 from bms_runtime.daemon.storage.pack_state import restore_pack
 from helpers import ROOT, assert_refused, bms, near, rows_of, stored_json
 
-LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles", "rul_cycles")
+LEARNED = ("soh", "capacity_ah", "resistance_ohm", "sensor_offset_a", "cycles", "finished_cycles")
 
 
 def learned(state):
@@ -193,9 +193,16 @@ def test_a_version_1_folder_in_use_goes_on_as_its_release_did(bench, tmp_path):
     pack = bench(settings)
     stored_rows = pack.pack.store.rows(1e9, sequel["last"]["time_s"], 10_000)
     assert learned(pack.pack.state()) == pytest.approx([sequel["last"][name] for name in LEARNED], rel=1e-4)
+    # Life is forecast anew from the record, and now with the calendar.
+    assert sequel["last"]["rul_lo_cycles"] < pack.pack.state()["rul_cycles"] < sequel["last"]["rul_hi_cycles"]
     states = [pack.feed(*sample) for sample in sequel["samples"]]
     for row, then in sequel["states"].items():
         now = states[int(row)]
+        changed = ("rul_",)
+        if now["eod_with_pauses_s"] != now["eod_s"]:  # The drive has long stops, which `eod_s` no longer counts.
+            assert now["eod_with_pauses_s"] == pytest.approx(then["eod_s"], rel=0.15)
+            changed += ("eod_", "usable_", "energy_", "alarms")
+        then = {name: value for name, value in then.items() if not name.startswith(changed)}
         assert "cell_voltages_stale" in now["status"]  # The weak cell's place in the pack was remembered.
         # Energy and the time to full are now worked out less often than at every sample.
         rough = {name: then[name] for name in then if name.startswith(("usable_", "energy_", "max_"))}

@@ -70,7 +70,7 @@ def judge(profile: CellProfile, cells: CellFilter, drop_v: float, last: Finding,
 
     before = np.arange(len(cells)) + 1 == last.cell
     named = before & last.drifting
-    favour = tuning.RIVAL_RATIO**before
+    favour = (tuning.DRIFTING_RIVAL_RATIO if last.drifting else tuning.RIVAL_RATIO) ** before
     weakness, weakness_sigma = cells.state(WEAKNESS)
     leaked = _apart(-charge, charge_sigma, tuning.LEAKED_CHARGE, named, spreads=0.0)
     signs = {  # The gravest first.

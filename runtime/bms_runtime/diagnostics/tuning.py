@@ -40,7 +40,8 @@ SURPRISE_LEAK_PER_DAY = 0.5  # Of such a change, what may be a leak that goes on
 # A finding must exceed its limit by so many sigmas. Once made, it stands until it is under this share of the limit.
 SURE_SIGMAS = 2.0
 KEPT_SHARE = 0.7
-RIVAL_RATIO = 1.15  # By how much another cell must be worse to be named in its place.
+RIVAL_RATIO = 1.15  # By how much another cell must be worse to be named in its place,
+DRIFTING_RIVAL_RATIO = 2.0  # and in that of a drifting one. Sound cells stray for a while after a gap.
 APART_SPREADS = 4.0  # A cell stands apart if it is so many robust standard deviations from the median.
 LOW_CHARGE = 0.015
 LEAK_PER_DAY = 0.0005

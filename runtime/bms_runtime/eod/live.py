@@ -106,20 +106,16 @@ class LiveEod:
         ratio = 1.0
         with_long_pauses = simulation.pattern is not None and simulation.pattern.has_pauses
         working_c_rate = self.work.pace_c_rate(self.log, soc.offset_c_rate, with_long_pauses)
-        # Where the two paces agree, the network's own is the finer.
-        if (
-            pace_c_rate
-            and working_c_rate
-            and (self.work.pausing or abs(working_c_rate / pace_c_rate - 1) > tuning.PAUSED_SHARE)
-        ):
-            ratio = working_c_rate / pace_c_rate
-            pace_c_rate = working_c_rate
-            note = status.PAUSED if self.work.pausing else forecast.note
+        if pace_c_rate and working_c_rate:
             # The network may have put some of the pauses down as charge, and there is no more than the SoC shows.
-            most_s = max(start.soc + tuning.SPARE_SOC, tuning.SPARE_SOC) * start.capacity * 3600 / pace_c_rate
-            forecast = forecast.at_pace(
-                max(ratio, (forecast.value or 0.0) / most_s), BAND_SIGMAS * trip_sigma(simulation), note
-            )
+            most_s = (max(start.soc, 0.0) + tuning.SPARE_SOC) * start.capacity * 3600 / working_c_rate
+            excess = (forecast.value or 0.0) / most_s
+            # Where the two paces agree, the network's own is the finer.
+            if self.work.pausing or excess > 1 or abs(working_c_rate / pace_c_rate - 1) > tuning.PAUSED_SHARE:
+                ratio = working_c_rate / pace_c_rate
+                pace_c_rate = working_c_rate
+                note = status.PAUSED if self.work.pausing else forecast.note
+                forecast = forecast.at_pace(max(ratio, excess), BAND_SIGMAS * trip_sigma(simulation), note)
         lowest_v = float(min(start.now.blocks[:, VOLTAGE_V].min(initial=math.inf), signals.voltage_v))
         cutoff_v = cell.profile.cutoff_v
         self.countdown = Countdown(

@@ -57,8 +57,9 @@ class CellSpread:
 
     @property
     def _followed_share(self) -> float:
-        apart_v = self.below_v if self.apart_v is None else self.apart_v
-        return min(max(apart_v / tuning.APART_V - 1, 0.0), 1.0)
+        if self.apart_v is None:  # A version 1 state, which followed the lowest cell.
+            return 1.0
+        return min(max(self.apart_v / tuning.APART_V - 1, 0.0), 1.0)
 
     def measure(self, sample: Sample | Reading, sensed: Sensed, series: int) -> Measurement | str:
         """Return the measurement, or the status that says why there is none."""
