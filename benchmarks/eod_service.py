@@ -79,11 +79,14 @@ def print_drones(data: Path) -> None:
 
 
 def _working_s(time_s: Array, current_a: Array) -> Array:
-    """A clock that stops in gaps, and where the load is under a tenth of the usual one for over a minute."""
+    """A clock that stops in gaps, and where the pack idles for over a minute after it has braked."""
     step_s = np.nan_to_num(np.diff(time_s, prepend=time_s[0]))
     load_a = np.nan_to_num(-current_a).clip(0)
     step_s[step_s > 2 * _PAUSE_S] = 0.0
-    for rows in _runs(load_a < 0.1 * (load_a**2).sum() / load_a.sum()):
+    idle_a = 0.1 * (load_a**2).sum() / load_a.sum()
+    for rows in _runs(load_a < idle_a):
+        braking = np.cumprod(current_a[rows] > idle_a, dtype=bool) & (np.cumsum(step_s[rows]) <= _PAUSE_S)
+        rows = rows[~braking]
         step_s[rows] *= step_s[rows].sum() <= _PAUSE_S
     return np.cumsum(step_s)
 

@@ -39,8 +39,8 @@ class CountCheck:
     def variance(self, profile: CellProfile, ekf: Ekf) -> float:
         """What the count is to be blamed for.
 
-        On a plateau it is the better guess even so. Near empty the voltage shows an error of the capacity or of the
+        On a plateau it is the better guess even so. A voltage near empty shows an error of the capacity or of the
         curve, and neither could be learned from a count that gave way.
         """
-        near_empty = ekf.mean[SOC] + min(self.error_soc, 0.0) < NEAR_EMPTY_SOC
+        near_empty = ekf.mean[SOC] + self.error_soc < NEAR_EMPTY_SOC
         return 0.0 if near_empty or profile.traits.flat_ocv else self.error_soc**2
