@@ -25,6 +25,7 @@ from bms_runtime.state import snapshot
 
 _PROMPT_S = 2.0  # With samples this close, an estimate need not wait for a forecast: the next one will have it.
 _NO_BAND = Band()
+_AFTER_HEAT = Band(note=status.LIFE_AFTER_HEAT)
 _NOTHING_SENSED = Sensed(None, None, None, [], False, None, {})
 _Energy = tuple[float | None, float | None, float | None, float | None, float | None, float | None, float | None]
 _NO_ENERGY: _Energy = (None,) * 7
@@ -267,8 +268,12 @@ class Estimator:
         imbalance_ah, suspect_cell, suspect_cause, suspect_cost_ah = of_cells
         health = pipeline.soh.health
         soh = pipeline.soh.band(signals)
-        rul = self._life.band(health)
-        days = self._life.in_days(health)
+        if alarms.latched:
+            rul = _AFTER_HEAT
+            days = _NO_BAND
+        else:
+            rul = self._life.band(health)
+            days = self._life.in_days(health)
         cell_ohm = None if signals.reversed else pipeline.soc.resistance_ohm(cell.profile)
         all_notes = (*notes, soc.note, eod.note, soh.note, None if cell_ohm else status.NO_RESISTANCE, rul.note)
         return Estimate(  # By place, as this many keywords would take a twentieth of a step.

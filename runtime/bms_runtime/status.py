@@ -33,6 +33,7 @@ NO_CAPACITY = "soh_not_measured"
 NO_RESISTANCE = "resistance_not_measured"
 SHORT_HISTORY = "rul_short_history"
 LIFE_PRIOR = "rul_prior"
+LIFE_AFTER_HEAT = "rul_thermal_event"
 END_UNCONFIRMED = "rul_end_unconfirmed"
 END_OF_LIFE = "rul_end_of_life"
 BEYOND_HORIZON = "rul_beyond_horizon"
@@ -77,6 +78,7 @@ MEANINGS = {
     NO_CAPACITY: "no charge or discharge of 30 % or more has been seen yet, nor two cycles' worth of smaller ones",
     NO_RESISTANCE: "the current has not varied enough yet",
     SHORT_HISTORY: "remaining life needs five capacity measurements, a clear fade, or one measurement and a week",
+    LIFE_AFTER_HEAT: "no life is forecast until the thermal event is acknowledged; the SoH is that before it",
     LIFE_PRIOR: "no fade stands out from the noise yet; the life is that usual for this chemistry and use",
     END_UNCONFIRMED: "SoH reads under the end-of-life level, but not clearly or not for long; life may have ended",
     END_OF_LIFE: "the whole SoH band has stayed under the end-of-life level",

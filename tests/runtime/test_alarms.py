@@ -126,8 +126,10 @@ def test_a_fast_rise_latches_until_it_is_acknowledged(pack):
     pack.restart()
     cooled = pack.feed(100)
     assert alarms_of(cooled) == {"thermal_event"} and is_barred(cooled) and cooled.soc is not None
+    assert "rul_thermal_event" in cooled.status
     pack.estimator.acknowledge()
-    assert pack.feed(1).alarms == ""
+    seen_to = pack.feed(1)
+    assert seen_to.alarms == "" and "rul_thermal_event" not in seen_to.status
 
 
 @pytest.mark.parametrize("change", [{"cells": (3.7, 2.9, 3.7, 3.7), "voltage": 14.0}, {"cells": (), "voltage": 12.0}])

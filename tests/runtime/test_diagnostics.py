@@ -107,3 +107,4 @@ def test_the_fire_of_a_real_car_is_raised_within_three_rows(corpus):
     rows = car(corpus, 4, 88, 132, (14_000, None))
     assert not any(row.alarms for row in rows[:900])
     assert all("thermal_event" in row.alarms and row.soc is None and row.max_discharge_a == 0 for row in rows[902:])
+    assert all(row.rul_cycles is None and "rul_thermal_event" in row.status for row in rows[902:])

@@ -32,6 +32,11 @@ class LiveAlarms:
     waking_s: float = tuning.WAKING_S  # What is left of it.
 
     @property
+    def latched(self) -> bool:
+        """Whether a thermal event waits to be acknowledged."""
+        return bool(self.debounce.raised & names.THERMAL_EVENT)
+
+    @property
     def burning(self) -> bool:
         """Whether a thermal event still shows in the readings, which then say nothing of the charge."""
         return bool(self.debounce.raised & names.THERMAL_EVENT and self.present & (_VOLTAGE | names.TEMPERATURE_HIGH))

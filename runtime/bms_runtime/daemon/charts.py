@@ -53,7 +53,7 @@ def voltage_curve(cell: Cell, pipeline: Pipeline, state: State) -> dict[str, Any
 
 def capacity_trajectory(cell: Cell, pipeline: Pipeline, config: PackConfig) -> dict[str, Any] | None:
     life = forecast_health(cell, pipeline.soh.health, config.life_model, config.eol_soh)
-    if life is None:
+    if life is None or pipeline.alarms.latched:
         return None
     low_ah, capacity_ah, high_ah = (life.soh[:, ::_EVERY] * cell.pack_capacity_ah).tolist()
     return {
