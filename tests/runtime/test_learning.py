@@ -11,7 +11,7 @@ from bms_hil.experiments.cycler import Cycler, Sensor
 from bms_hil.experiments.service import random_service
 from bms_hil.loads.profiles import drive
 from bms_hil.plants.ecm import EcmPlant
-from bms_runtime import Estimator, InputError, Sample, load_cell
+from bms_runtime import Estimator, InputError, Sample, load_cell, read_log
 from bms_runtime.soc.learning.tridiagonal import Tridiagonal
 from helpers import HEADER, assert_refused, bms, estimates, rows_of, write_log
 
@@ -223,3 +223,12 @@ def test_the_tridiagonal_solver_agrees_with_a_dense_one():
     chain_ = Tridiagonal(diagonal, beside)
     assert chain_.backward(chain_.forward(column_)[:, 0]) == pytest.approx((inverse @ column_)[:, 0])
     assert np.concatenate(chain_.inverse_bands()) == pytest.approx(np.r_[inverse.diagonal(), inverse.diagonal(1)])
+
+
+def test_a_knee_that_comes_early_is_put_down_to_the_capacity_and_not_to_the_sensor(corpus):
+    estimator = Estimator(load_cell(chemistry="lco", capacity_ah=5.0))
+    for name in ("25C_HPPC", "40C_HWFET"):
+        estimator.begin_log()
+        *_, last = map(estimator.step, read_log(corpus / f"soc/turnigy_graphene/{name}.parquet"))
+    # The first of these drew 94 % of the rating, and the second ended at a SoC of 4.7 %.
+    assert (last.soh, last.soc) == pytest.approx((0.94, 0.047), abs=0.03)

@@ -189,6 +189,15 @@ class Framer:
         return frame
 
 
+def trips(frames: Array) -> list[Array]:
+    """Views of the stretches between the gaps that hid a trip or a charge. None is empty."""
+    return [trip for trip in np.split(frames, np.flatnonzero(frames[:, MOVED_VARIANCE])) if len(trip)]
+
+
+def latest_trip(frames: Array) -> Array:
+    return frames[np.flatnonzero(frames[:, MOVED_VARIANCE]).max(initial=0) :]
+
+
 def thinned(frames: Array) -> Array:
     """Without one keyframe: an old one, close to its neighbours, at a SoC that is often visited.
 

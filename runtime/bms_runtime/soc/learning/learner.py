@@ -93,8 +93,7 @@ class Learner:
     @property
     def lost(self) -> bool:
         """Whether the SoC rests on the voltages of one short trip, with no anchor."""
-        moved = np.flatnonzero(self.frames[:, kf.MOVED_VARIANCE])
-        trip = self.frames[moved[-1] if len(moved) else 0 :]
+        trip = kf.latest_trip(self.frames)
         return len(trip) < tuning.RECENT_FRAMES and not trip[:, kf.ANCHOR_SIGMA].any()
 
     def soc_sigma(self, prior: CellPrior) -> float:
@@ -110,8 +109,7 @@ class Learner:
         """The capacity to report as a share of nominal, and its sigma. None until enough has been counted."""
         if not len(self.frames) or self.mismatch:
             return None
-        trips = np.split(self.frames[:, kf.SOC], np.flatnonzero(self.frames[:, kf.MOVED_VARIANCE]))
-        span_soc = max(float(np.ptp(soc)) for soc in trips if len(soc))
+        span_soc = max(float(np.ptp(trip[:, kf.SOC])) for trip in kf.trips(self.frames))
         if span_soc < tuning.LEAST_SPAN_SOC:
             return None
         whole = math.exp(self.parameters.item(CAPACITY))
@@ -236,7 +234,7 @@ class Learner:
     def take_over(self, known: KnownSoc) -> None:
         """Go on from a SoC that was found otherwise, unless the knee has shown it better."""
         if len(self.frames) and known.sigma**2 < max(self.certainty.soc_variance, self.certainty.gap_variance):
-            since = self.frames[max(np.flatnonzero(self.frames[:, kf.MOVED_VARIANCE]), default=0) :]
+            since = kf.latest_trip(self.frames)
             since[:, kf.SOC] += (known.soc - self.soc) * self.full_soc
             since[-1, [kf.ANCHOR_SOC, kf.ANCHOR_SIGMA]] = since[-1, kf.SOC], known.sigma
             self.certainty.soc_variance = known.sigma**2

@@ -23,8 +23,7 @@ def _over_knee(traits: Chemistry, frames: Array) -> bool:
 
 def _under_curve(prior: CellPrior, frames: Array) -> bool:
     """Lower voltages would pass for a cell that stays nearly empty, however much it takes and gives."""
-    trips = np.split(frames[:, kf.CHARGE], np.flatnonzero(frames[:, kf.MOVED_VARIANCE]))
-    span = max(float(np.ptp(charge.cumsum())) for charge in trips if len(charge))
+    span = max(float(np.ptp(trip[:, kf.CHARGE].cumsum())) for trip in kf.trips(frames))
     light_v = frames[np.abs(frames[:, kf.C_RATE]) < tuning.LIGHT_C_RATE, kf.VOLTAGE_V]
     if span < tuning.LEAST_SPAN_SOC or len(light_v) < 5 or prior.profile.traits.flat_ocv:
         return False
