@@ -23,7 +23,12 @@ from common import memory_mb
 
 CELL, STEP_S, DAY_S = "samsung-30t", 60.0, 86_400.0
 PARKED_STEP_S = 600.0
+MOST_C_RATE = 4.0  # A whole step at more can take a worn cell under 0 V.
 MOST_MB, MOST_GROWTH_MB = 150, 5
+
+
+def load(rng: np.random.Generator, c_rate: float) -> Iterator[float]:
+    return (max(one, -MOST_C_RATE) for one in drive(rng, c_rate, STEP_S, 600))
 
 
 def usage(daily: bool) -> Iterator[PackState]:
@@ -33,7 +38,7 @@ def usage(daily: bool) -> Iterator[PackState]:
     for cycle in count():
         cycler.plant.capacity_ratio = max(1 - 3e-4 * cycle, 0.7)
         for phase in (
-            lambda: cycler.discharge(drive(rng, 0.5 if daily else 1.5, STEP_S, 600), STEP_S, profile.cutoff_v, 0.15),
+            lambda: cycler.discharge(load(rng, 0.5 if daily else 1.5), STEP_S, profile.cutoff_v, 0.15),
             lambda: cycler.charge(1.0, STEP_S),
             lambda: cycler.rest(DAY_S - cycler.time_s % DAY_S, PARKED_STEP_S) if daily else cycler.rest(STEP_S, STEP_S),
         ):
