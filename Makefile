@@ -37,6 +37,7 @@ lint: .venv/.installed build/stubs
 benchmarks: .venv/.installed .venv-demo/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/speed.py $(CORPUS) --python $(DEMO)/python
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/scale.py $(CORPUS) --python $(DEMO)/python
 	$(DEV)/python benchmarks/reading.py $(CORPUS)
 	$(DEV)/python benchmarks/endurance.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/exports.py $(CORPUS)

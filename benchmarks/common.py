@@ -1,6 +1,7 @@
 """Arguments and table output shared by the benchmarks."""
 
 import argparse
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -43,6 +44,12 @@ def memory_mb(process: int | str, field: str) -> float:
     """`VmRSS` is what is resident now, and `VmHWM` the most so far. It is 0 once the process has ended."""
     found = re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())
     return int(found[1]) * 1024 / 1e6 if found else 0.0
+
+
+def cpu_s(process: int) -> float:
+    """Of all its threads, also those that have ended, and in the kernel too."""
+    fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def print_table(header: list[str], rows: Iterable[list[object]]) -> None:

@@ -7,15 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime import Estimator, load_cell
+from bms_runtime import Cell, Estimator, Sample, load_cell, read_log
 from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.simulate import simulate
 from bms_training.data.cells import CELLS
-from bms_training.data.corpus import Run, soc_runs
+from bms_training.data.corpus import soc_runs
 from bms_training.data.splits import Role
 from common import Figure
+from field_replay import field_packs
 
 _CELL, _TURN_SAMPLES, _TURN_STEPS = "lg-hg2", 500, 12
+_FIELD_SETS = ("scut_fleet",)  # A month each, with a row every 10 or 20 s.
 _LOAD_A, _SAMPLES = 2.0, 20
 
 
@@ -47,9 +49,9 @@ class Peer:
         return time.process_time() - started_s
 
 
-def _race(run: Run) -> tuple[float, float, float]:
+def _race(cell: Cell, samples: list[Sample]) -> tuple[float, float, float]:
     """Our time per sample, ProgPy's per step, and ours per forecast."""
-    cell, peer, samples = load_cell(_CELL), Peer(), list(run.samples())
+    peer = Peer()
     estimator, ours_s, theirs_s, forecasts_s = Estimator(cell), 0.0, list[float](), []
     for first in range(0, len(samples), _TURN_SAMPLES):
         started_s = time.process_time()
@@ -68,7 +70,10 @@ def figures(data: Path, role: Role) -> Iterator[Figure]:
     runs = [run for entry, run in soc_runs(data, CELLS[_CELL].dataset, role) if entry.kind == "drive"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ProgPy's samples run past empty, where its logarithms fail.
-        ours_s, theirs_s, forecasts_s = np.array([_race(run) for run in runs]).T
+        ours_s, theirs_s, forecasts_s = np.array([_race(load_cell(_CELL), list(run.samples())) for run in runs]).T
+        packs = [pack for pack in field_packs(data) if pack.dataset in _FIELD_SETS]
+        logs = [list(read_log(data / "field" / pack.file)) for pack in packs]
+        field_s, beside_s, _ = np.array([_race(pack.cell(), log) for pack, log in zip(packs, logs, strict=True)]).T
         peer = Peer()
         peer.step_s()
         monte_carlo_s = peer.forecast_s()
@@ -77,7 +82,15 @@ def figures(data: Path, role: Role) -> Iterator[Figure]:
         f"A sample of the {len(runs)} LG drives, beside a step of ProgPy's UKF",
         f"{1e6 * each_s:.0f} µs and {1e3 * theirs_s.mean():.1f} ms: {theirs_s.mean() / each_s:.0f}x; "
         f"by drive {ratios.min():.0f}x to {ratios.max():.0f}x",
-        "50x",
+        "100x",
+    )
+    ratios = beside_s / field_s
+    each_s = np.average(field_s, weights=list(map(len, logs)))
+    yield (
+        f"A sample of the {len(logs)} fleet logs, likewise",
+        f"{1e6 * each_s:.0f} µs and {1e3 * beside_s.mean():.1f} ms: {beside_s.mean() / each_s:.0f}x; "
+        f"by log {ratios.min():.0f}x to {ratios.max():.0f}x",
+        "30x",
     )
     yield (
         "An EoD forecast with its band, beside its 20-sample Monte Carlo",

@@ -17,7 +17,7 @@ from bms_hil.rig.devices import Link, PackState
 from bms_hil.rig.ports import VirtualPort
 from bms_hil.rig.process import DaemonProcess
 from bms_runtime import Sample, load_cell
-from common import Figure, memory_mb
+from common import Figure, cpu_s, memory_mb
 
 _CELL, _STARTS, _IDLE_S = "samsung-30t", 5, 30
 _FRAMES, _PACE_S, _ROWS = 12_000, 0.005, 100_000
@@ -56,11 +56,6 @@ def _first_estimate(daemon: DaemonProcess, port: VirtualPort, link: Link, sample
     os.set_blocking(handle, True)
 
 
-def _cpu_s(daemon: DaemonProcess) -> float:
-    tasks = Path(f"/proc/{daemon.process.pid}/task").iterdir()
-    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
-
-
 def _of_the_daemon(program: Path, folder: Path, port: VirtualPort) -> Iterator[Figure]:
     starts_s, samples = [], list(islice(_samples(), _FRAMES + 1000))
     for start in range(_STARTS):
@@ -86,9 +81,13 @@ def _of_the_daemon(program: Path, folder: Path, port: VirtualPort) -> Iterator[F
         yield f"A frame in to its JSON line out, 99th percentile of {_FRAMES:,}", measured, "5 ms"
         for route in ("metrics", *(f"api/packs/a/{name}" for name in ("history", "cycles", "forecast"))):
             assert daemon.ask(route)[0] == 200
-        before_s = _cpu_s(daemon)
+        before_s = cpu_s(daemon.process.pid)
         time.sleep(_IDLE_S)
-        yield "Its load while no frame comes", f"{100 * (_cpu_s(daemon) - before_s) / _IDLE_S:.2f} % of a core", "1 %"
+        yield (
+            "Its load while no frame comes",
+            f"{100 * (cpu_s(daemon.process.pid) - before_s) / _IDLE_S:.2f} % of a core",
+            "1 %",
+        )
         yield "The most that it had resident", f"{memory_mb(daemon.process.pid, 'VmHWM'):.0f} MB", "120 MB"
 
 

@@ -31,6 +31,7 @@ from bms_runtime.daemon.config import Config, read_config
 from bms_runtime.daemon.outputs.discovery import discovery_messages
 from bms_runtime.daemon.outputs.routes import route
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.state import FAILED, LINK_LOST, STOPPED, WAITING
 from bms_runtime.daemon.storage.pack_state import restore_pack
 from bms_runtime.inference.backends import BACKENDS
@@ -139,7 +140,6 @@ def routes(folder, cell, samples):
     )
     config = read_config(folder / "bms.toml")
     pack = Pack(config.packs[0], restore_pack(config.packs[0], cell, folder, True), folder, config.storage, stale_s=1e6)
-    pack.store.start()
     last_loaded = max(at for at, sample in enumerate(samples) if sample.current_a < -1)
     for sample in samples[: last_loaded - 40]:
         signals = {"temperature_c.1": 25.0, "cell_v.1": sample.voltage_v}
@@ -147,14 +147,18 @@ def routes(folder, cell, samples):
 
     def ask(path, method="GET", body=b""):
         request = {"PATH_INFO": path, "REQUEST_METHOD": method, "CONTENT_TYPE": "application/json"}
-        return route(request | {"wsgi.input": io.BytesIO(body)}, {"ID": pack}).body
+        return route(request | {"wsgi.input": io.BytesIO(body)}, Roster([pack])).body
 
     for path in (
         "/health",
         "/api/state",
-        *(f"/api/packs/ID/{n}" for n in ("state", "history", "cycles", "alarms", "cells", "forecast")),
+        "/api/fleet",
+        *(f"/api/packs/ID/{n}" for n in ("state", "history", "cycles", "alarms", "cells", "forecast", "voltages")),
     ):
         yield from (line for line in keys(f"route GET {path}", json.loads(ask(path))) if "[]." not in line)
+    yield from (f"route GET /api/words .{name}" for name in json.loads(ask("/api/words")))
+    for path in ("/api/fleet.csv", "/api/packs/ID/history.csv"):
+        yield from (f"route GET {path} {name}" for name in ask(path).decode().partition("\n")[0].split(","))
     mission = b'{"time_s": [0], "current_a": [-1], "duration_s": 60}'
     yield from keys("route POST /api/packs/ID/plan", json.loads(ask("/api/packs/ID/plan", "POST", mission)))
     yield from keys(

@@ -107,6 +107,16 @@ class SocScale:
         self._out_of_range += len(finite) - int(known.sum())
         return np.where(known, soc, np.nan)
 
+    def fraction(self, value: float) -> float:
+        """The same for one value. It is many times quicker once the scale is settled."""
+        settled = self._stated or len(self._like_percents.distinct) > _CODES
+        if self.symbol and settled and 0 <= (soc := value / reading_at_full(self.symbol)) <= 1:
+            self._highest = max(self._highest, value)
+            self._like_percents.count += not self._stated
+            self._in_range += 1
+            return soc
+        return float(self.fractions(np.array([value]))[0])
+
     def _decide(self, values: np.ndarray) -> None:
         fractions = self._like_fractions
         percents = self._like_percents

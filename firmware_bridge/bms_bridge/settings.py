@@ -19,6 +19,7 @@ T = TypeVar("T")
 Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e12)]
 Finite = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
 Text = Annotated[str, msgspec.Meta(min_length=1, pattern="^[^\\x00]*$")]
+_MAX_SECRET_CHARS = 65_535  # All that MQTT can carry.
 _SHOWN_CHARS = 300  # An error quotes the key or value at fault, which may be of any length.
 
 
@@ -53,6 +54,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         return parse_toml(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"), path)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8, which TOML must be. Save it as UTF-8.") from error
+
+
+def read_secret(key: str, text: str | None, file: Path | None) -> str | None:
+    """What is given under `key`, or in the file under `key`_file."""
+    if file is None:
+        return text
+    if text is not None:
+        raise InputError(f"{key}: give it or {key}_file, not both.")
+    with reading(f"{key}_file, {file}"), file.open(encoding="utf-8-sig", errors="replace") as opened:
+        text = opened.read(_MAX_SECRET_CHARS + 1)
+    if len(text) > _MAX_SECRET_CHARS:
+        raise InputError(f"{key}_file: {file} has over {_MAX_SECRET_CHARS:,} characters. Check the path.")
+    return text.strip()
 
 
 def convert(table: Any, kind: type[T], where: str, folder: Path = Path()) -> T:

@@ -1,16 +1,19 @@
+import json
 import shutil
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
 from bms_bridge import Reading
+from bms_hil.rig.broker import Broker
 from bms_hil.rig.devices import DEVICES, PackState
 from bms_hil.rig.process import DaemonProcess
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import read_config
 from bms_runtime.daemon.pack import Pack
 from bms_runtime.daemon.storage.pack_state import restore_pack
+from helpers import until
 from live_device import LiveDevice
 
 
@@ -50,6 +53,45 @@ def tool():
     return find
 
 
+@pytest.fixture
+def broker(tool, stack, tmp_path):
+    return lambda *lines: stack.enter_context(closing(Broker(tool("mosquitto"), tmp_path, *lines)))
+
+
+class Fleet:
+    """Four-cell packs that publish JSON on a broker."""
+
+    def __init__(self, broker):
+        self.broker = broker
+        self.client = broker.client()
+
+    def toml(self, more="stale_s = 90"):
+        source = f"type = 'mqtt', host = '127.0.0.1', port = {self.broker.port}, topic = 'fleet/{{pack}}/bms', {more}"
+        return f"[[packs]]\nname = 'bus-{{pack}}'\ncell = 'samsung-30t'\nseries = 4\nsource = {{ {source} }}\n"
+
+    def send(self, *keys, retain=False, **values):
+        for key in keys:
+            message = {"ts": time.time(), "voltage": 14.8, "current": -3, "temp": 21} | values
+            self.client.publish(f"fleet/{key}/bms", json.dumps(message), retain=retain)
+        while self.client.want_write():
+            self.client.loop_write()
+
+    def until_live(self, daemon, keys):
+        def are_live():
+            states = daemon.get("api/state")["packs"]
+            live = {state["pack"] for state in states if state["soc"] is not None}
+            self.send(*(waiting := [key for key in keys if f"bus-{key}" not in live]))
+            time.sleep(0.1)
+            return not waiting
+
+        until(are_live, 60)
+
+
+@pytest.fixture
+def fleet(broker):
+    return Fleet(broker())
+
+
 class Bench:
     """A pack in this process, on a clock that the test sets."""
 
@@ -58,7 +100,6 @@ class Bench:
         settings, self.folder = config.packs[0], config.folder_of(config.packs[0])
         memory = restore_pack(settings, load_pack_cell(settings), self.folder, repair=True)
         self.pack = Pack(settings, memory, self.folder, config.storage, stale_s=70)
-        self.pack.store.start()
         self.closed = False
 
     def feed(self, time_s, voltage_v, current_a, temperature_c=25.0, cells_v=(), clock="device"):

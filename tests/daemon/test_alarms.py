@@ -10,11 +10,12 @@ import pytest
 from bms_bridge import Reading
 from bms_hil.rig.devices import PackState
 from bms_runtime.daemon.outputs.health import health
+from bms_runtime.daemon.roster import Roster
 from helpers import ROOT, assert_refused, bms, rows_of, until
 
 
 def health_of(bench):
-    return health({"p": bench.pack})["packs"]["p"]
+    return health(Roster([bench.pack]))["packs"]["p"]
 
 
 def test_a_thermal_event_is_saved_at_once_and_kept_in_the_history(bench, tmp_path):

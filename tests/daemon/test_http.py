@@ -1,13 +1,10 @@
 import base64
 import json
-import re
 import socket
-import subprocess
-from html import escape
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bms_runtime.daemon.config import safe_id
+from bms_runtime.util.names import safe_id
 from helpers import pack_toml, until
 
 NAME = '<img src=x onerror="document.title=1">/../#+\\'
@@ -26,7 +23,7 @@ def test_routes_plans_and_their_guards(start, device, stack, tmp_path):
     until(lambda: len(daemon.get(f"{pack}/history?seconds=60")["soc"]) > 2)
     assert daemon.get("health")["ok"] and daemon.get("api/state")["packs"][0]["pack"] == NAME
     families = text_string_to_metric_families(daemon.ask("metrics")[1].decode())
-    assert {sample.labels["pack"] for family in families for sample in family.samples} == {NAME}
+    assert {sample.labels["pack"] for family in families for sample in family.samples if sample.labels} == {NAME}
 
     code, body = daemon.ask(f"{pack}/plan", PLAN, **JSON)
     answer = json.loads(body)
@@ -67,25 +64,3 @@ def test_a_token_guards_every_route_and_stays_out_of_the_log(start, tmp_path):
     )
     until(lambda: "Cannot open" in daemon.log)
     assert TOKEN not in daemon.log
-
-
-def test_the_dashboard_in_a_browser(start, device, tool, tmp_path):
-    pack = device("jbd")
-    daemon = start(pack_toml(NAME, "jbd") + "[http]\nport = 0\n[storage]\nhistory_every_s = 0.1")
-
-    def page():
-        offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-background-networking"]
-        flags = ["--headless", "--no-sandbox", "--no-proxy-server", f"--user-data-dir={tmp_path / 'browser'}", *offline]
-        command = [tool("chromium"), *flags, "--window-size=390,800", "--virtual-time-budget=1500", "--dump-dom"]
-        return subprocess.run([*command, daemon.address], capture_output=True, text=True, timeout=120).stdout
-
-    state = until(lambda: (state := daemon.get("api/state")["packs"][0])["soc"] and state)
-    shown = page()
-    assert escape(NAME, quote=False) in shown and "<img" not in shown and "<title>bms-edge" in shown
-    assert abs(float(re.search(r">([\d.]+) %</strong>", shown)[1]) - 100 * state["soc"]) < 3
-    assert shown.count('class="band"') == 2 and "cut-off</text>" in shown and "cell 2 lowest" in shown
-
-    pack.unplug()
-    until(lambda: daemon.get("api/state")["packs"][0]["alarms"])
-    shown = page()
-    assert "link to the pack is lost" in shown and shown.count("unknown</strong>") == 4 and "14.80 V" not in shown

@@ -18,6 +18,7 @@ from bms_bridge.cyclers.plans import read_plan
 from bms_runtime.daemon.config import HttpConfig
 from bms_runtime.daemon.outputs import connections
 from bms_runtime.daemon.outputs.http import Http
+from bms_runtime.daemon.roster import Roster
 from helpers import pack_toml, until
 
 HEADER = b"Test Time / s,Current / A\n0,-1\n"
@@ -107,7 +108,7 @@ def test_slow_routes_leave_workers_for_health(bench, caplog, monkeypatch):
     release = threading.Event()
     monkeypatch.setattr(pack.store, "cycles", lambda: release.wait(30) and [])
     with caplog.at_level(logging.INFO):
-        Http(HttpConfig(port=0), [pack]).start()
+        Http(HttpConfig(port=0), Roster([pack])).start()
     port = int(re.search(r"127.0.0.1:(\d+)", caplog.text)[1])
     with ThreadPoolExecutor(20) as pool:
         try:

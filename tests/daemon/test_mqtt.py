@@ -1,6 +1,5 @@
 """Against a real Mosquitto on loopback."""
 
-import getpass
 import json
 import signal
 import socket
@@ -14,32 +13,13 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from bms_hil.rig.devices import PackState
 from bms_hil.rig.process import LockStep
-from bms_runtime.daemon.config import MqttConfig, safe_id
+from bms_runtime.daemon.config import MqttConfig
 from bms_runtime.daemon.outputs.mqtt import Mqtt
+from bms_runtime.daemon.roster import Roster
+from bms_runtime.util.names import safe_id
 from helpers import pack_toml, until
 
 NAME, PASSWORD = "van/#{{ 1 }}", "a secret phrase"
-
-
-class Broker:
-    def __init__(self, program, folder, lines):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        (folder / "mosquitto.conf").write_text(f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\n{lines}\n")
-        self.command = [program, "-c", folder / "mosquitto.conf"]
-        self.start()
-
-    def start(self):
-        self.process = subprocess.Popen(self.command, stderr=subprocess.DEVNULL)
-
-    def close(self):
-        self.process.kill()
-        self.process.wait()
-
-
-@pytest.fixture
-def broker(tool, stack, tmp_path):
-    return lambda lines="allow_anonymous true": stack.enter_context(closing(Broker(tool("mosquitto"), tmp_path, lines)))
 
 
 @pytest.fixture
@@ -131,7 +111,7 @@ def test_the_will_of_an_earlier_session_does_not_stand(broker, stack, outage):
     relay = Relay(mosquitto, stack)
 
     def connect(port):
-        output = Mqtt(MqttConfig(host="127.0.0.1", port=port, device="box"), [])
+        output = Mqtt(MqttConfig(host="127.0.0.1", port=port, device="box"), Roster())
         output.start()
         return output
 

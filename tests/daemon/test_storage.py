@@ -103,7 +103,7 @@ def test_a_newer_format_or_another_pack_is_refused_and_left_alone(bench, worn):
 
 
 def test_a_power_cut_at_any_step_of_a_save_leaves_a_good_state(worn, monkeypatch, tmp_path):
-    data, pictures = gzip.decompress((worn[0] / "state.json.gz").read_bytes()), []
+    data, pictures = (worn[0] / "state.json.gz").read_bytes(), []
 
     def photographed(call):
         def calling(*arguments):

@@ -4,8 +4,10 @@ import json
 import resource
 import signal
 
+from bms_runtime.daemon.cells import Cells
 from bms_runtime.daemon.config import read_config
 from bms_runtime.daemon.reload import reload
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.secrets import Secrets
 from helpers import pack_toml, until
 
@@ -76,5 +78,5 @@ def test_the_token_stays_while_the_daemon_listens_beyond_loopback(bench, tmp_pat
     path = tmp_path / "bms.toml"
     running = read_config(path)
     path.write_text(path.read_text().partition("host")[0])
-    reload(path, running, [pack], Secrets())
+    reload(path, running, Roster([pack]), Secrets(), [], Cells())
     assert running.http.token == OLD and "http.host, http.token" in pack.state()["warnings"][0]

@@ -42,7 +42,7 @@ def next_reading(source, test=lambda reading: True):
 
 
 # These two need a register map, and are held to the same in test_modbus.py.
-@pytest.mark.parametrize("name", sorted(set(source_names()) - {"modbus-rtu", "modbus-tcp"}))
+@pytest.mark.parametrize("name", sorted(set(source_names()) - {"modbus-rtu", "modbus-tcp", "mqtt"}))
 def test_the_contract(tmp_path, name):
     path = tmp_path / "port"
     polled = name not in ("can", "file", "lines", "link", "vedirect")

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from bms_bridge import clock
@@ -89,3 +89,21 @@ class Source(ABC):
             self.disconnect()
         except self.link_errors:  # A device that has vanished cannot be told goodbye.
             return
+
+
+class PortlessSource(Source):
+    """A source that may have no port of its own, and then needs no thread of its own either.
+
+    Attributes:
+        dropped: How many of its messages found no room.
+    """
+
+    dropped = 0
+
+    def wake_with(self, wake: Callable[[], None]) -> bool:
+        """Ask, before the first read, to be told when there is something to read.
+
+        Returns:
+            Whether `read(0)` will do, called after each `wake` and besides about once a second.
+        """
+        return True

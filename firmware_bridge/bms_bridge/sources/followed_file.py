@@ -4,11 +4,12 @@ import hashlib
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import fields
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from msgspec import defstruct
@@ -21,15 +22,16 @@ from bms_bridge.errors import InputError
 from bms_bridge.options import DECIMAL_MARKS, LogOptions
 from bms_bridge.sampler import BMS_SOC, TEMPERATURE, Reading
 from bms_bridge.settings import Positive, Settings
-from bms_bridge.sources.base import Source
+from bms_bridge.sources.base import PortlessSource
+from bms_bridge.sources.resting_file import RestingFile
 from bms_bridge.tables.delimited import text_table
-from bms_bridge.tables.files import open_file
 from bms_bridge.tables.lines import Lines
 from bms_bridge.tables.numbers import Numbers
 from bms_bridge.tables.table import Table
 
 _LOOK_S = 0.05
 _MARK_BYTES = 256
+_TURN_ROWS = 256
 _LOG_FLAGS = {one.name: one.type for one in fields(LogOptions) if one.name not in ("can", "frame_period_s")}
 _LogSettings: Any = defstruct(
     "_LogSettings", [(*flag, None) for flag in _LOG_FLAGS.items()], bases=(Settings,), kw_only=True
@@ -41,7 +43,7 @@ class FileSettings(_LogSettings, kw_only=True):  # type: ignore[call-arg]
     stale_s: Positive = 300.0
 
 
-class FileSource(Source):
+class FileSource(PortlessSource):
     """Reads from the start, then waits for whole lines. A file that is replaced or cut short is read anew.
 
     Readings are on the log's own clock, which is named after the file's first row. The signal `row` counts them.
@@ -56,6 +58,12 @@ class FileSource(Source):
         self._stack = ExitStack()
         self._table: Table | None = None
         self._batches: Iterator[Batch | None] = iter(())
+        self._waiting: Iterator[Reading] = iter(())
+        self._wake: Callable[[], None] = lambda: None
+
+    def wake_with(self, wake: Callable[[], None]) -> bool:
+        self._wake = wake
+        return True
 
     @property
     def warnings(self) -> list[str]:
@@ -63,11 +71,12 @@ class FileSource(Source):
 
     def connect(self) -> None:
         path, options = self.settings.path, self._options
-        self._file = self._stack.enter_context(open_file(path))
+        self._file = self._stack.enter_context(RestingFile(path))
         if self._file.read(4).startswith((b"\x1f\x8b", b"PAR1", b"PK\3\4", b"\xd0\xcf", b"ULog", b"MDF ", b"UnFi")):
             raise InputError(f"{path} is not plain text, so cannot be followed. Use `bms replay` on it.")
         self._file.seek(0)
-        lines, numbers = Lines(path, self._file, growing=True), Numbers(path, DECIMAL_MARKS[options.decimal])
+        lines = Lines(path, cast(BinaryIO, self._file), growing=True)
+        numbers = Numbers(path, DECIMAL_MARKS[options.decimal])
         table = text_table(path, lines, header_score(options), numbers, self._table, title_lines)
         self._batches, self._table = cycler_log(table, options).batches, table
         self._clock = "file " + hashlib.sha256(repr((table.preamble, table.head[0])).encode()).hexdigest()[:16]
@@ -75,40 +84,52 @@ class FileSource(Source):
 
     def disconnect(self) -> None:
         self._batches = iter(())
+        self._waiting = iter(())
         self._stack.close()
 
     def poll(self, timeout_s: float) -> list[Reading]:
-        deadline_s = time.monotonic() + timeout_s
+        try:
+            readings = self._next_readings(time.monotonic() + timeout_s)
+        finally:
+            self._file.rest()
+        if readings:  # There may be more.
+            self._wake()
+        return readings
+
+    def _next_readings(self, deadline_s: float) -> list[Reading]:
         while True:
+            if readings := list(islice(self._waiting, _TURN_ROWS)):
+                return readings
             rewritten = self._last_read() != self._mark
             replaced = not rewritten and self._replaced()  # Asked first, so that the old file's last lines are read.
             batch = None if rewritten else next(self._batches)
             self._mark = self._last_read()
             if batch:
-                return list(self._readings(batch))
+                self._waiting = self._readings(batch)
+                continue
             if rewritten or replaced:
                 self.close()
                 return []
             self._backlog = False  # Rows that come while we watch are new, whatever a file server's clock says.
             if time.monotonic() >= deadline_s:
                 return []
-            time.sleep(min(_LOOK_S, timeout_s))
+            time.sleep(_LOOK_S)
 
-    def _last_read(self) -> bytes:
+    def _last_read(self) -> bytes | None:
         """The bytes just behind the reader. They change when the file is cut short, even if it has regrown."""
         end = self._file.tell()
-        return os.pread(self._file.fileno(), min(end, _MARK_BYTES), max(end - _MARK_BYTES, 0))
+        return self._file.read_at(max(end - _MARK_BYTES, 0), min(end, _MARK_BYTES))
 
     def _replaced(self) -> bool:
         try:
-            return not os.path.samestat(self.settings.path.stat(), os.fstat(self._file.fileno()))
+            return not os.path.samestat(self.settings.path.stat(), self._file.status)
         except FileNotFoundError:
             return False  # Renamed, and its writer may go on with it until a new one appears.
 
     def _readings(self, batch: Batch) -> Iterator[Reading]:
         names = tuple(batch.signals)
         extras = np.array([*batch.signals.values()]).reshape(len(names), len(batch.time_s)).T
-        age_s = max(time.time() - os.fstat(self._file.fileno()).st_mtime, 0) if self._backlog else 0.0
+        age_s = max(time.time() - self._file.status.st_mtime, 0) if self._backlog else 0.0
         for row, sample in enumerate(batch.samples()):
             time_s, voltage_v, current_a, temperature_c = sample
             self._row += 1

@@ -3,22 +3,25 @@
 import math
 import threading
 from contextlib import suppress
-from select import select
 from weakref import WeakValueDictionary
 
 from bms_bridge import clock
 from bms_bridge.errors import InputError
 from bms_bridge.sampler import Values
-from bms_bridge.sources.ports import Port
+from bms_bridge.sources.ports import Port, is_readable
 from bms_bridge.sources.station import Station
 
 _STRAY_BYTES = 4096
 _REST_TIMEOUTS = 3  # So silent devices, however many, take at most a quarter of the line's time.
 _GIVEN_UP_MISSES = 3
+_LOOK_S = 0.25
+_OPENING_S = 0.05
 
 
 class Line:
-    """It has no thread of its own. Whichever source is waiting asks and listens for all, so none waits on another.
+    """Whichever source is waiting asks and listens for all, so none waits on another.
+
+    Where the sources do not wait, but are woken, one thread of the line's does that.
 
     Attributes:
         stray: The latest bytes that no device's decoder has understood.
@@ -30,6 +33,9 @@ class Line:
         self._changed = threading.Condition(threading.Lock())
         self._stations: list[Station] = []
         self._port: Port | None = None
+        self._opening = threading.Lock()
+        self._unopened: str | None = None  # Why the last attempt failed.
+        self._has_thread = False
         self._driven = False
         self._awaited: Station | None = None
         self._free_s = -math.inf  # When the next request may go out.
@@ -43,11 +49,40 @@ class Line:
         return len(self._stations) > 1
 
     def join(self, station: Station) -> None:
+        # A gateway that is away takes seconds to fail, and sources that share threads must not all wait for that.
+        if not self._opening.acquire(timeout=_OPENING_S if station.wake else -1):
+            raise InputError(self._unopened or f"{station.place} is being opened.")
+        try:
+            self._join(station)
+        finally:
+            self._opening.release()
+
+    def _join(self, station: Station) -> None:
         with self._changed:
             if reason := next(filter(None, map(station.clash, self._stations)), None):
                 raise InputError(f"{station.place} is given to two sources, and {reason}.")
-            self._port = self._port or station.place.open()
+            try:
+                self._port = self._port or station.place.open()
+            except InputError as error:
+                self._unopened = str(error)
+                raise
             self._stations.append(station)
+            if station.wake and not self._has_thread:
+                self._has_thread = True
+                threading.Thread(target=self._run, name=f"line {station.place}", daemon=True).start()
+
+    def _run(self) -> None:
+        with self._changed:
+            while stations := [one for one in self._stations if one.wake]:
+                if self._driven:
+                    self._changed.wait(_LOOK_S)
+                else:
+                    with suppress(Exception):  # Each station has been given it.
+                        self._drive(clock.monotonic_s() + _LOOK_S)
+                for station in stations:
+                    if station.wake and (station.inbox or station.failure):
+                        station.wake()
+            self._has_thread = False
 
     def leave(self, station: Station) -> None:
         with self._changed:
@@ -67,7 +102,7 @@ class Line:
             while not station.inbox:
                 if station.failure:
                     raise station.failure
-                if self._driven:
+                if self._driven or station.wake:
                     self._changed.wait(max(deadline_s - clock.monotonic_s(), 0))
                 else:
                     self._drive(deadline_s)
@@ -106,10 +141,10 @@ class Line:
         assert port
         self._changed.release()
         try:
-            ready = select([port], [], [], max(until_s - clock.monotonic_s(), 0))[0]
+            ready = is_readable(port, max(until_s - clock.monotonic_s(), 0))
         finally:
             self._changed.acquire()
-        if ready:
+        if ready and port is self._port:
             self._hear(port.read(), clock.monotonic_s())
 
     def _hear(self, data: bytes, now_s: float) -> None:

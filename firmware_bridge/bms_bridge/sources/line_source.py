@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import combinations
 from termios import error as terminal_error
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ from bms_bridge import clock
 from bms_bridge.errors import InputError
 from bms_bridge.sampler import CURRENT, Reading, Sampler, Values
 from bms_bridge.serial.framing import DEVICE_TIME, Decoder
-from bms_bridge.sources.base import Source
+from bms_bridge.sources.base import PortlessSource, Source
 from bms_bridge.sources.line import Line, line_for
 from bms_bridge.sources.ports import Place, SerialPlace
 from bms_bridge.sources.station import Station
@@ -23,10 +23,11 @@ _RECOGNISE_EVERY_S = 2.0
 _SURE_MISSES = 3
 
 
-class LineSource(Source):
+class LineSource(PortlessSource):
     """Opens the one port that it is given, and writes only read requests.
 
     A subclass gives `place`, and `decoder_type` or `new_decoder`. `kin` names the maker's other protocols.
+    `share_ports` sets `shares_port`.
     """
 
     link_errors = (*Source.link_errors, terminal_error)
@@ -40,7 +41,13 @@ class LineSource(Source):
         self._on_device_clock = getattr(settings, "clock", "host") == "device"
         self._recognised: tuple[str, list[int]] | None = None
         self._recognised_s = -math.inf
+        self._wake: Callable[[], None] | None = None
+        self.shares_port = False
         self.station = self._new_station()
+
+    def wake_with(self, wake: Callable[[], None]) -> bool:
+        self._wake = wake if self.shares_port else None
+        return self.shares_port
 
     def place(self, decoder: Decoder) -> Place:
         raise NotImplementedError
@@ -56,6 +63,7 @@ class LineSource(Source):
 
     def connect(self) -> None:
         self.station = self._new_station()
+        self.station.wake = self._wake
         line = line_for(self.station)
         line.join(self.station)
         self._line = line
@@ -137,8 +145,8 @@ class LineSource(Source):
         return f"No request is answered. Check {checks}." + f" Other models need {self.kin}." * bool(self.kin)
 
 
-def check_shared_ports(sources: Iterable[Source]) -> None:
-    """Refuse sources that cannot be on one port together, before any is opened."""
+def share_ports(sources: Iterable[Source]) -> None:
+    """Find the sources that are on one port, and refuse those that cannot be, before any is opened."""
     by_port: dict[str, list[Source]] = defaultdict(list)
     for source in sources:
         if isinstance(source, LineSource):
@@ -150,3 +158,4 @@ def check_shared_ports(sources: Iterable[Source]) -> None:
             raise InputError(f"port: {first.settings.port} is given to two sources, and only one can read it.")
         if reason := first.station.clash(second.station):
             raise InputError(f"port: {first.station.place} is given to two sources, and {reason}.")
+        first.shares_port = second.shares_port = True

@@ -1,8 +1,9 @@
 """What carries a line's bytes: a serial port or a TCP connection."""
 
 import os
+import select
 import socket
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -21,6 +22,13 @@ class Port(Protocol):
     def read(self) -> bytes: ...
     def write(self, data: bytes) -> None: ...
     def close(self) -> None: ...
+
+
+def is_readable(port: Port, timeout_s: float) -> bool:
+    """Also if it has failed, which a read then shows."""
+    waiting = select.poll()
+    waiting.register(port, select.POLLIN)
+    return bool(waiting.poll(1000 * timeout_s))
 
 
 class SerialPlace(NamedTuple):
@@ -50,7 +58,8 @@ class SerialPlace(NamedTuple):
             raise InputError(
                 f"Cannot open {self.path}: {cause}. Check the cable, the name and membership of group dialout."
             ) from error
-        return _SerialPort(port)
+        with closing(port):  # It holds four more descriptors, and its reads fail from descriptor 1,024 on.
+            return _SerialPort(os.dup(port.fileno()), str(self))
 
 
 class TcpPlace(NamedTuple):
@@ -77,25 +86,29 @@ Place = SerialPlace | TcpPlace
 
 
 class _SerialPort:
-    def __init__(self, port: Serial) -> None:
-        self._port = port
+    def __init__(self, handle: int, name: str) -> None:
+        self._handle = handle
+        self._name = name
 
     def fileno(self) -> int:
-        return self._port.fileno()
+        return self._handle
 
     def read(self) -> bytes:
         """One read may leave behind what the kernel has received and not yet passed on."""
-        data = self._port.read(_MOST_BYTES)
-        while len(data) < _MOST_BYTES and (more := self._port.read(_MOST_BYTES - len(data))):
-            data += more
+        data = b""
+        with suppress(BlockingIOError):
+            while len(data) < _MOST_BYTES and is_readable(self, 0.0):
+                if not (more := os.read(self._handle, _MOST_BYTES - len(data))):
+                    raise InputError(f"{self._name} has gone. Check the cable, and that no other program reads it.")
+                data += more
         return data
 
     def write(self, data: bytes) -> None:
-        with suppress(BlockingIOError):  # The device is not listening; pyserial would wait for it.
-            os.write(self._port.fileno(), data)
+        with suppress(BlockingIOError):  # The device is not listening.
+            os.write(self._handle, data)
 
     def close(self) -> None:
-        self._port.close()
+        os.close(self._handle)
 
 
 class _TcpPort:

@@ -24,6 +24,7 @@ _BUILT_IN = {
     "link": "serial_port:LinkSource",
     "modbus-rtu": "modbus:ModbusRtuSource",
     "modbus-tcp": "modbus:ModbusTcpSource",
+    "mqtt": "mqtt:MqttSource",
     "pace": "serial_port:PaceSource",
     "pylontech-rs485": "serial_port:PylontechSource",
     "seplos-v2": "serial_port:SeplosV2Source",

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 from bms_bridge.sampler import Values
 from bms_bridge.serial.framing import Decoder
@@ -19,6 +20,7 @@ class Station:
         misses: How many requests in a row have gone unanswered.
         has_answered: Whether any frame has had values.
         failure: Why the line has closed under it.
+        wake: If its source has no thread to wait with, what to call when there is news.
     """
 
     def __init__(self, place: Place, decoder: Decoder, period_s: float, listen_only: bool) -> None:
@@ -33,6 +35,7 @@ class Station:
         self.misses = 0
         self.has_answered = False
         self.failure: Exception | None = None
+        self.wake: Callable[[], None] | None = None
 
     @property
     def due_s(self) -> float:

@@ -36,6 +36,9 @@ class VirtualPort:
         while self._ends:
             os.close(self._ends.pop())
 
+    def fileno(self) -> int:
+        return self._ends[0]
+
     def write(self, data: bytes) -> None:
         """Send bytes. Like a wire, it drops what nobody reads."""
         if self._ends and data:

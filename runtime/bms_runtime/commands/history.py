@@ -15,6 +15,7 @@ from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import Config, PackConfig, read_config
+from bms_runtime.daemon.members import known_packs
 from bms_runtime.daemon.storage.history import (
     HISTORY_FILE,
     AlarmEvent,
@@ -32,6 +33,7 @@ from bms_runtime.soh.health import DAY_S, HealthRecord
 from bms_runtime.soh.history import Curves, History
 from bms_runtime.soh.qv import common_curves
 from bms_runtime.util.arrays import BAND_SIGMAS
+from bms_runtime.util.wording import some_of
 
 _CYCLE_COLUMNS = (
     *("cycle", "discharge_capacity_ah", "internal_resistance_ohm", "temperature_avg_c", "discharge_c_rate"),
@@ -75,9 +77,11 @@ def history(
 
 
 def choose_pack(config: Config, name: str | None) -> PackConfig:
-    chosen = [one for one in config.packs if name in (None, one.name, one.id)]
+    if not (packs := known_packs(config)):
+        raise InputError(f"No pack has been stored in {config.storage.folder} yet. Wait for the daemon's first save.")
+    chosen = [one for one in packs if name in (None, one.name, one.id)]
     if len(chosen) != 1:
-        raise InputError(f"Choose with --pack from: {', '.join(one.name for one in config.packs)}.")
+        raise InputError(f"Choose with --pack from: {some_of([one.name for one in packs])}.")
     return chosen[0]
 
 

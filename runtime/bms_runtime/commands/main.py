@@ -4,6 +4,7 @@ from bms_runtime.commands.acknowledge import acknowledge
 from bms_runtime.commands.convert import convert
 from bms_runtime.commands.discharge import discharge
 from bms_runtime.commands.errors import new_app
+from bms_runtime.commands.fleet import fleet
 from bms_runtime.commands.forecast import forecast
 from bms_runtime.commands.history import history
 from bms_runtime.commands.inspect import inspect
@@ -19,6 +20,7 @@ app.command(epilog="Examples: bms inspect channel_7.xlsx; bms inspect /dev/ttyUS
 app.command(epilog="Example: bms convert channel_7.xlsx --out cell.bdf.csv")(convert)
 app.command(epilog="Example: bms forecast cycles.csv --chemistry lfp --capacity 1.1 --plot life.png")(forecast)
 app.command(epilog="Example: bms discharge start.csv --plan load.csv --out curve.csv --plot curve.png")(discharge)
+app.command(epilog="Example: bms fleet packs.csv --out fleet")(fleet)
 app.command(epilog="Example: bms run bms.toml --check")(run)
 app.command(epilog="Example: bms history bms.toml --out log.csv --cycles cycles.csv")(history)
 app.command(epilog="Example: bms acknowledge bms.toml --pack van")(acknowledge)

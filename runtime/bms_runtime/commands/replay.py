@@ -4,12 +4,9 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
-from functools import cache
 from pathlib import Path
-from types import NoneType
 from typing import Annotated
 
-import msgspec
 import typer
 from rich.console import Console
 
@@ -28,6 +25,7 @@ from bms_runtime.estimator import Estimator
 from bms_runtime.inference.backends import BACKENDS
 from bms_runtime.life.ensemble import ENSEMBLE
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.rows import HEADER, Thinner, row_of
 from bms_runtime.util.storage import write_atomically
 
 
@@ -91,16 +89,16 @@ def replay(
                 next(samples)
 
         out = out or (None if sys.stdout.isatty() else STDOUT)
-        summary, trace, thinner = Summary(chosen), Trace(), _Thinner(every)
+        summary, trace, thinner = Summary(chosen), Trace(), Thinner(every)
         with replacing(out) if out else nullcontext() as file:
             if file:
-                file.write(",".join(Estimate.__struct_fields__) + "\n")
+                file.write(HEADER)
             for estimate in _estimates(estimator, logs, options):
                 summary.add(estimate)
                 if plot:
                     trace.add(estimate)
                 if file and thinner.keeps(estimate):
-                    file.write(_row(estimate))
+                    file.write(row_of(estimate))
             summary.check()
         if plot:
             plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
@@ -130,29 +128,3 @@ def _estimates(estimator: Estimator, logs: list[Path], options: LogOptions) -> I
                 if progress and count % 10_000 == 0:
                     progress.update(f"{count:,} samples")
                 yield estimator.step(sample)
-
-
-def _row(estimate: Estimate) -> str:
-    values = msgspec.structs.astuple(estimate)
-    return _template(tuple(map(type, values))) % values
-
-
-@cache
-def _template(kinds: tuple[type, ...]) -> str:
-    """One format for a whole row takes half the time of one for each value. The time keeps all its digits."""
-    formats = ["%.0s" if kind is NoneType else "%.7g" if issubclass(kind, float) else "%s" for kind in kinds]
-    return ",".join([formats[0].replace("%.7g", "%s"), *formats[1:]]) + "\n"
-
-
-class _Thinner:
-    def __init__(self, every_s: float) -> None:
-        self._every_s, self._kept_s = every_s, -math.inf
-
-    def keeps(self, estimate: Estimate) -> bool:
-        if estimate.time_s is None:
-            return not self._every_s
-        # Written so that a clock which starts over does not silence the output.
-        if abs(estimate.time_s - self._kept_s) < self._every_s - 1e-9:
-            return False
-        self._kept_s = estimate.time_s
-        return True

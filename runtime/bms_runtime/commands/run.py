@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from bms_runtime.commands.errors import clear_errors
-from bms_runtime.util.wording import printable
+from bms_runtime.util.wording import printable, some_of
 
 
 def run(
@@ -19,7 +19,7 @@ def run(
 
     with clear_errors():
         if check:
-            packs = ", ".join(printable(pack.name) for pack in service.check(config).packs)
+            packs = printable(some_of([pack.name for pack in service.check(config).packs]))
             typer.echo(f"{config} is good, with the packs: {packs}. No port was opened.")
         else:
             service.run(config, lock_step)

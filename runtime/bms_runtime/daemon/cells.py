@@ -15,6 +15,10 @@ from bms_runtime.loading import load_cell
 from bms_runtime.util.storage import write_synced
 
 _KEPT = "last-good-bundle"
+_DESCRIPTION = (
+    *("cell", "bundle", "chemistry", "capacity_ah", "ocv_log", "series", "parallel"),
+    *("cutoff_v", "full_v", "reserve_soc", "backend", "backend_fallback"),
+)
 
 
 def load_pack_cell(config: PackConfig, bundle: Path | None = None) -> Cell:
@@ -50,14 +54,30 @@ def _try_out(cell: Cell) -> None:
         raise InputError(f"The bundle gives no estimate on a trial discharge ({estimate.status}). Export it again.")
 
 
-def load_or_fall_back(config: PackConfig, folder: Path) -> tuple[Cell, str | None]:
-    """With the reason, if the copy had to stand in."""
-    try:
-        return load_pack_cell(config), None
-    except InputError as error:
-        if not (config.bundle and (folder / _KEPT / MANIFEST_FILE).is_file()):
-            raise
-        return load_pack_cell(config, folder / _KEPT), refusal(error)
+class Cells:
+    """Packs that are described alike share one cell, which is loaded once."""
+
+    def __init__(self) -> None:
+        self._loaded: dict[tuple[object, ...], Cell] = {}
+
+    def of(self, config: PackConfig) -> Cell:
+        key = tuple(getattr(config, name) for name in _DESCRIPTION)
+        if (cell := self._loaded.get(key)) is None:
+            cell = self._loaded[key] = load_pack_cell(config)
+        return cell
+
+    def or_copy(self, config: PackConfig, folder: Path) -> tuple[Cell, str | None]:
+        """With the reason, if the copy of the last good bundle had to stand in."""
+        try:
+            return self.of(config), None
+        except InputError as error:
+            if not (config.bundle and (folder / _KEPT / MANIFEST_FILE).is_file()):
+                raise
+            return load_pack_cell(config, folder / _KEPT), refusal(error)
+
+    def forget(self) -> None:
+        """Their files may have changed."""
+        self._loaded = {}
 
 
 def refusal(error: Exception) -> str:

@@ -1,6 +1,5 @@
 """The daemon's TOML file."""
 
-import hashlib
 import ipaddress
 import re
 import socket
@@ -8,20 +7,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
 from bms_bridge import InputError
-from bms_bridge.errors import reading
-from bms_bridge.settings import Positive, Settings, Text, convert, read_toml
+from bms_bridge.mqtt.settings import PACK, BrokerSettings
+from bms_bridge.settings import Positive, Settings, Text, convert, read_secret, read_toml
 from bms_runtime.inference.backends import BackendName
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.power.ratings import Limits
+from bms_runtime.util.names import safe_id
 
 CONFIG_VERSION = 1
 _LEAST_TOKEN_CHARS = 16
-_MAX_SECRET_CHARS = 65_535  # All that MQTT can carry.
+MAX_NAME_CHARS = 80
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
 _NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
-_Name = Annotated[str, Meta(min_length=1, max_length=80)]
+_Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARS)]
 _Topic = Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z", max_length=200)]
 
 
@@ -51,6 +52,20 @@ class PackConfig(Settings, kw_only=True):
     def id(self) -> str:
         return safe_id(self.name)
 
+    @property
+    def cell_key(self) -> str:
+        """The key by which the cell is chosen."""
+        return next((key for key in ("bundle", "cell", "chemistry") if getattr(self, key)), "cell")
+
+    @property
+    def is_template(self) -> bool:
+        """Or else made from one."""
+        return _has_wildcard(self.source)
+
+    def member(self, key: str) -> "PackConfig":
+        """The pack of this template that has `key` in its topic."""
+        return replace(self, name=self.name.replace(PACK, key))
+
 
 class StorageConfig(Settings):
     folder: Path | None = None
@@ -72,16 +87,7 @@ class HttpConfig(Settings):
     token_file: Path | None = None
 
 
-class MqttConfig(Settings, kw_only=True):
-    host: Text
-    port: Annotated[int, Meta(ge=1, le=65_535)] | None = None
-    username: Text | None = None
-    password: Text | None = None
-    password_file: Path | None = None
-    tls: bool = False
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
+class MqttConfig(BrokerSettings, kw_only=True):
     prefix: _Topic = "bms-edge"
     device: _Name = field(default_factory=socket.gethostname)
     every_s: Annotated[float, Meta(ge=0, le=3600)] = 1.0
@@ -116,31 +122,23 @@ def read_config(path: Path) -> Config:
         if pack.id.lower() in ids:
             raise InputError(f"packs[{number}].name: another pack is called '{pack.name}' too. Give each its own.")
         ids.add(pack.id.lower())
+        if pack.is_template and PACK not in pack.name:
+            raise InputError(f"packs[{number}].name: its topic has {PACK}, so put that into the name too.")
+        if pack.shunt and (pack.is_template or _has_wildcard(pack.shunt)):
+            raise InputError(f"packs[{number}].shunt: a template has none. Name the shunt's current in its source.")
     if http := config.http:
-        http.token = _secret("http.token", http.token, http.token_file)
+        http.token = read_secret("http.token", http.token, http.token_file)
         if http.token is None and not is_loopback(http.host):
             raise InputError(f"http.token: listening on {http.host} needs one. Set token_file, or leave out host.")
         if http.token is not None and not re.fullmatch(rf"[!-~]{{{_LEAST_TOKEN_CHARS},}}", http.token):
             raise InputError(f"http.token: give {_LEAST_TOKEN_CHARS} or more ASCII characters, with no spaces.")
     if mqtt := config.mqtt:
-        mqtt.password = _secret("mqtt.password", mqtt.password, mqtt.password_file)
-        if mqtt.password and not mqtt.username:
-            raise InputError("mqtt.username: a password needs one.")
-        if not mqtt.tls and (mqtt.ca_file or mqtt.cert_file or mqtt.key_file):
-            raise InputError("mqtt.tls: certificate files are given, so set it to true.")
+        mqtt.password = mqtt.checked_password("mqtt.")
     return config
 
 
-def _secret(key: str, text: str | None, file: Path | None) -> str | None:
-    if file is None:
-        return text
-    if text is not None:
-        raise InputError(f"{key}: give it or {key}_file, not both.")
-    with reading(f"{key}_file, {file}"), file.open(encoding="utf-8-sig", errors="replace") as opened:
-        text = opened.read(_MAX_SECRET_CHARS + 1)
-    if len(text) > _MAX_SECRET_CHARS:
-        raise InputError(f"{key}_file: {file} has over {_MAX_SECRET_CHARS:,} characters. Check the path.")
-    return text.strip()
+def _has_wildcard(source: dict[str, Any]) -> bool:
+    return source.get("type") == "mqtt" and PACK in str(source.get("topic"))
 
 
 def is_loopback(host: str) -> bool:
@@ -148,11 +146,3 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
-
-
-def safe_id(name: str) -> str:
-    """What stands for a name in a folder, a route or a topic."""
-    if re.fullmatch(r"[A-Za-z0-9_-]+", name):
-        return name
-    words = "-".join(re.findall(r"[a-z0-9]+", name.lower()))[:40]
-    return f"{words}-{hashlib.sha256(name.encode()).hexdigest()[:8]}".lstrip("-")

@@ -1,17 +1,23 @@
-"""The threads that read a pack's sources."""
+"""Taking a pack's readings from its sources: on a thread for each port, and else in the pool."""
 
 import logging
 import math
 import threading
+import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from bms_bridge import InputError, Reading, Source, clock, new_source
 from bms_bridge.sampler import BMS_SOC, CURRENT, VOLTAGE, tripped_value
+from bms_bridge.sources.base import PortlessSource
 from bms_runtime.alarms.names import alarm_bits
 from bms_runtime.daemon.config import PackConfig
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.pool import Job, Pool
 
 _POLL_S = 0.25
+_RETRY_S = 1.0
 _HEAD_START_S = 0.001  # For the outputs' threads, which a forecast would hold up.
 _DEFAULT_STALE_S = 10.0
 _log = logging.getLogger(__name__)
@@ -19,9 +25,11 @@ _log = logging.getLogger(__name__)
 
 def new_sources(config: PackConfig, folder: Path, where: str) -> dict[str, Source]:
     tables = {role: table for role, table in (("source", config.source), ("shunt", config.shunt)) if table is not None}
-    if config.shunt and any(table.get("type") == "file" or table.get("clock") == "device" for table in tables.values()):
-        raise InputError(f"{where}.shunt: a shunt and its source must both be live, on the host's clock.")
-    return {role: new_source(table, folder, f"{where}.{role}") for role, table in tables.items()}
+    sources = {role: new_source(table, folder, f"{where}.{role}") for role, table in tables.items()}
+    own_clock = any(getattr(source.settings, "clock", None) == "device" for source in sources.values())
+    if config.shunt and (own_clock or any(table.get("type") == "file" for table in tables.values())):
+        raise InputError(f"{where}.shunt: a shunt and its source must both be live, with clock = 'host'.")
+    return sources
 
 
 def stale_after_s(source: Source) -> float:
@@ -32,24 +40,40 @@ class Feeds:
     """With a shunt, each of its readings is joined by the BMS's latest, so that the shunt's charge is conserved."""
 
     def __init__(self, pack: Pack, sources: dict[str, Source], stop: threading.Event) -> None:
-        self._pack, self._sources, self._stop = pack, sources, stop
+        self.pack = pack
+        self.turned_s = clock.monotonic_s()  # When the loop that runs the estimator last came round.
+        self._sources = sources
+        self._stop = stop
         self._latest: Reading | None = None
         self._tripped: dict[str, float] = {}  # The BMS's flags since the shunt's last reading.
         self._joined_s = clock.monotonic_s()
         self._lacking: list[str] = []
-        self.turned_s = clock.monotonic_s()  # When the loop that runs the estimator last came round.
         self._takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
         self._sent_s = dict.fromkeys(sources, 0.0)
-        self._threads: list[threading.Thread] = []
+        self._failures: dict[str, tuple[type, float]] = {}  # The last one's kind, and when to try again.
+        self._wakers: list[Job] = []
+        self._earlier: Sequence[Reading] = ()
+        self._open: set[str] = set()
 
-    def start(self) -> None:
-        for role in self._sources:
-            self._threads.append(threading.Thread(target=self._run, args=(role,), daemon=True))
-            self._threads[-1].start()
+    def start(self, pool: Pool, earlier: Sequence[Reading]) -> None:
+        """`earlier` are what its source has given already."""
+        self._earlier = earlier
+        for role, source in self._sources.items():
+            self._open.add(role)
+            wake = partial(pool.submit, partial(self._turn, role, 0.0))
+            if isinstance(source, PortlessSource) and source.wake_with(wake):
+                self._wakers.append(wake)
+            else:
+                threading.Thread(target=self._run, args=(role,), daemon=True).start()
 
-    def join(self, wait_s: float) -> None:
-        for thread in self._threads:
-            thread.join(max(wait_s, 0))
+    def wake(self) -> None:
+        for wake in self._wakers:
+            wake()
+
+    def join(self, deadline_s: float) -> None:
+        """Wait for the sources to close, once told to stop and woken."""
+        while self._open and time.monotonic() < deadline_s:
+            time.sleep(0.005)
 
     def step(self) -> None:
         """In place of the threads: take what has arrived, without waiting."""
@@ -57,38 +81,59 @@ class Feeds:
             self._serve(role, 0.0)
 
     def _run(self, role: str) -> None:
-        source, failure = self._sources[role], None
-        while not self._stop.is_set():
-            try:
-                self._serve(role, _POLL_S)
-            except Exception as error:  # A fault in one source, perhaps another package's, stays with its pack.
-                if type(error) is not failure:
-                    _log.exception("%s: the %s failed, and will be reopened.", self._pack.config.name, role)
-                failure, self._pack.notes[role] = type(error), [f"The {role} failed: {type(error).__name__}."]
-                self._close(source)
-                self._stop.wait(1.0)
-            self._turn(role)
+        while role in self._open:
+            self._turn(role, _POLL_S)
+
+    def _turn(self, role: str, timeout_s: float) -> None:
+        if self._stop.is_set():
+            return self._finish(role)
+        failure, retry_s = self._failures.get(role, (None, -math.inf))
         try:
-            source.send({}, alarm_bits(self._pack.state()["alarms"]))  # All unknown, as nothing more will come.
+            if time.monotonic() >= retry_s:
+                self._serve(role, timeout_s)
+            else:
+                self._stop.wait(timeout_s)
+        except Exception as error:  # A fault in one source, perhaps another package's, stays with its pack.
+            if type(error) is not failure:
+                _log.exception("%s: the %s failed, and will be reopened.", self.pack.config.name, role)
+            self._failures[role] = type(error), time.monotonic() + _RETRY_S
+            self.pack.notes[role] = [f"The {role} failed: {type(error).__name__}."]
+            self._close(self._sources[role])
+        self._note_turn(role)
+
+    def _finish(self, role: str) -> None:
+        source = self._sources[role]
+        try:
+            if role in self._open:
+                source.send({}, alarm_bits(self.pack.state()["alarms"]))  # All unknown, as nothing more will come.
         finally:
             self._close(source)
+            self._open.discard(role)
 
     def _serve(self, role: str, timeout_s: float) -> None:
+        pack = self.pack
         source = self._sources[role]
-        readings = source.read(timeout_s)
-        self._pack.notes[role] = [text for text in (source.problem, *source.warnings, *self._lacking) if text]
+        readings = [*self._earlier, *source.read(timeout_s)]
+        self._earlier = ()
+        notes = [text for text in (source.problem, *source.warnings, *self._lacking) if text]
+        if notes or pack.notes.get(role):
+            pack.notes[role] = notes
+        if getattr(source, "dropped", 0):
+            pack.dropped = sum(getattr(one, "dropped", 0) for one in self._sources.values())
         for reading in readings:
             if not self._stop.is_set():
                 self._takers[role](reading)
-                self._turn(role)
-        if readings or clock.monotonic_s() - self._sent_s[role] >= 1:
-            state, self._sent_s[role] = self._pack.state(), clock.monotonic_s()
+                self._note_turn(role)
+        if type(source).send is not Source.send and (readings or clock.monotonic_s() - self._sent_s[role] >= 1):
+            self._sent_s[role] = clock.monotonic_s()
+            state = pack.state()
             source.send(state, alarm_bits(state["alarms"]))
-        if readings and self._pack.behind:
-            self._stop.wait(min(timeout_s, _HEAD_START_S))
-            self._pack.catch_up()
+        if readings and pack.behind:
+            if timeout_s:
+                self._stop.wait(_HEAD_START_S)
+            pack.catch_up()
 
-    def _turn(self, role: str) -> None:
+    def _note_turn(self, role: str) -> None:
         if self._takers[role] != self._hold:
             self.turned_s = clock.monotonic_s()
 
@@ -102,7 +147,7 @@ class Feeds:
         self._latest = reading
         self._tripped |= {name: value for name, value in reading.flags.items() if value == tripped_value(name)}
         if clock.monotonic_s() - self._joined_s > stale_after_s(self._sources["shunt"]):
-            self._pack.take(reading._replace(current_a=None), None)  # The alarms cannot wait for a silent shunt.
+            self.pack.take(reading._replace(current_a=None), None)  # The alarms cannot wait for a silent shunt.
 
     def _join(self, shunt: Reading) -> None:
         bms = self._latest
@@ -124,4 +169,4 @@ class Feeds:
         lacking = [name for name, value in values.items() if value is None or not math.isfinite(value)]
         self._lacking = [f"Readings arrive, but with no {' or '.join(lacking)}."] if lacking else []
         ages_s = (0.0 if reading.clock == "device" else reading.ages_s.get(name, 0.0) for name in (VOLTAGE, CURRENT))
-        self._pack.take(reading, None if lacking else max(ages_s))
+        self.pack.take(reading, None if lacking else max(ages_s))

@@ -27,8 +27,9 @@ from bms_runtime.daemon.state import (
     with_alarms_of,
     without_live_values,
 )
+from bms_runtime.daemon.storage.checkpoints import from_compressed
 from bms_runtime.daemon.storage.history import Averager, Cycle
-from bms_runtime.daemon.storage.pack_state import PackState
+from bms_runtime.daemon.storage.pack_state import PackState, restore_pack
 from bms_runtime.daemon.storage.store import Store
 from bms_runtime.diagnostics.report import CellHealth
 from bms_runtime.estimate import Estimate
@@ -50,9 +51,20 @@ class Frozen(NamedTuple):
 
 
 class Pack:
-    """`take` runs on a source's thread and `tick` on the main one. The rest may be called from any."""
+    """`take` runs on a thread that reads its source, and `tick` on the main one. The rest may be called from any.
 
-    def __init__(self, config: PackConfig, kept: PackState, folder: Path, storage: StorageConfig, stale_s: float):
+    `phase`, from 0 to 1, brings its first save forward, so that a fleet's saves do not all fall together.
+    """
+
+    def __init__(
+        self,
+        config: PackConfig,
+        kept: PackState,
+        folder: Path,
+        storage: StorageConfig,
+        stale_s: float,
+        phase: float = 0.0,
+    ) -> None:
         self.config = config
         self.id = config.id
         self.stale_s = stale_s
@@ -60,16 +72,17 @@ class Pack:
         self.store.add_cycles(kept.cycles)
         self.publish: Callable[[State], None] = lambda _: None
         self.notes: dict[str, list[str]] = {}  # Warnings, by who has them.
+        self.dropped = 0  # Of its sources' messages.
         self._kept = kept
         self._averager = Averager(storage.history_every_s)
         self._lock = threading.Lock()
         self._save_every_s = storage.save_every_s
         self._heard_s: float | None = None
         self._started_s = clock.monotonic_s()
-        self._saved_s = self._started_s
+        self._saved_s = self._started_s - phase * storage.save_every_s
         self._published_s = self._started_s
-        self._saved = kept.checkpoint()
         self._unsaved = False
+        self._readings = 0
         self._failures = 0
         self._told: set[str] = set()
         self._state = without_live_values(self._compose(kept.estimator.lasting_estimate()), WAITING)
@@ -90,6 +103,8 @@ class Pack:
         warnings = [text for texts in list(self.notes.values()) for text in texts] + self._kept.cell.warnings
         return state | {
             "link_age_s": None if self._heard_s is None else clock.monotonic_s() - self._heard_s,
+            "readings": self._readings,
+            "dropped_messages": self.dropped,
             "alarms": [LINK_LOST] * lost + state["alarms"],
             "warnings": warnings + ([self.store.problem] if self.store.problem else []),
         }
@@ -140,12 +155,17 @@ class Pack:
             return
         if tick.silence_s:
             estimator.note_silence(tick.silence_s)
-        estimate = estimator.step(reading._replace(time_s=tick.time_s))
+        estimate = estimator.step(Reading(tick.time_s, *reading[1:]))
+        self._readings += 1
         cycle = self._kept.new_cycle(estimate)
         state = self._compose(estimate)
         if estimator.measurement:
-            self.store.add(self._averager.add(state, bool(tick.silence_s) or status.AFTER_GAP in estimate.status))
-        dressed = self._dressed(state, lost=False) | {"link_age_s": age_s}
+            after_silence = bool(tick.silence_s) or status.AFTER_GAP in estimate.status
+            self.store.add(self._averager.add(state, after_silence, age_s))
+        # A file's old rows are published for the record. A late message must not pass for live.
+        late = age_s > self.stale_s and "row" not in reading.signals
+        dressed = self._dressed(without_live_values(state, LINK_LOST) if late else state, late)
+        dressed["link_age_s"] = age_s
         self._keep(dressed, cycle)
         self._state = state
         self._heard_s = now_s - age_s
@@ -199,7 +219,10 @@ class Pack:
             _log.exception("%s: the estimator failed, and resumes from its last checkpoint.", self.config.name)
         self._failures += 1
         failed = self._kept
-        self._kept = PackState(self.config, failed.cell, self._saved)
+        if unwritten := self.store.unwritten:
+            self._kept = PackState(self.config, failed.cell, from_compressed(unwritten))
+        else:
+            self._kept = restore_pack(self.config, failed.cell, self.store.folder, repair=False)
         self._kept.go_on_from(failed)
         self._state = without_live_values(
             with_alarms_of(self._state, self._kept.estimator.lasting_estimate(), failed.estimator.sensed), FAILED
@@ -209,6 +232,8 @@ class Pack:
     def tick(self) -> None:
         """Publishes a silent pack as unknown, and saves."""
         now_s = clock.monotonic_s()
+        if self._is_calm(now_s):
+            return
         locked = self._lock.acquire(timeout=0.02)
         try:
             state = self.state()
@@ -224,27 +249,41 @@ class Pack:
             if locked:
                 self._lock.release()
 
+    def _is_calm(self, now_s: float) -> bool:
+        """It is live, its history says so, and no save is due."""
+        live = self._heard_s is not None and now_s - self._heard_s <= self.stale_s
+        return live and self._noted == self._state["alarms"] and now_s - self._saved_s < self._save_every_s
+
     def _save(self, cycle: Cycle | None = None, wait_s: float = 0.0) -> None:
-        self._saved = self._kept.checkpoint()
         self._saved_s = clock.monotonic_s()
         self._unsaved = False
-        self.store.save(msgspec.json.encode(self._saved), cycle, wait_s)
+        self.store.save(msgspec.json.encode(self._kept.checkpoint()), cycle, wait_s)
 
     def _announce(self, state: State) -> None:
         self._published_s = clock.monotonic_s()
-        news = {*state["alarms"], *state["warnings"]} - {self.store.problem}
+        if self._told or state["alarms"] or state["warnings"]:
+            self._log_news({*state["alarms"], *state["warnings"]} - {self.store.problem})
+        self.publish(state)
+
+    def _log_news(self, news: set[str]) -> None:
         for text in sorted(news - self._told):
             _log.warning("%s: %s", self.config.name, f"alarm {text}" if text in ALARMS else text)
         for text in sorted((self._told - news) & set(ALARMS)):
             _log.info("%s: alarm %s has cleared", self.config.name, text)
         self._told = news
-        self.publish(state)
 
     def frozen(self) -> Frozen:
         """A copy to ask slow questions of, without holding up the pack."""
         with self._locked():
             estimator = self._kept.estimator
             return Frozen(estimator.cell, estimator.ratings, copy.deepcopy(estimator.pipeline), self.state())
+
+    def voltages(self) -> dict[str, list[float]]:
+        """Each cell's and each probe's latest reading, while they are live."""
+        sensed = self._kept.estimator.sensed
+        live = LINK_LOST not in self.state()["alarms"]
+        each_v = sensed.cells.each_v if live and sensed.cells else None
+        return {"cell_voltages_v": [] if each_v is None else each_v.tolist(), "probes_c": sensed.probes_c * live}
 
     def cell_report(self) -> list[CellHealth]:
         with self._locked():

@@ -1,41 +1,79 @@
 """Rereading the configuration: applying what a running daemon can, and naming the rest."""
 
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 
-from bms_runtime.daemon.cells import keep_copy, load_pack_cell, refusal
+from bms_runtime.daemon.cells import Cells, keep_copy, refusal
 from bms_runtime.daemon.config import Config, PackConfig, is_loopback, read_config
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.secrets import Secrets
+from bms_runtime.daemon.storage.pack_state import PackState
+from bms_runtime.util.wording import some_of
 
-_MOST_NAMED = 20
 _log = logging.getLogger(__name__)
 
 
-def reload(path: Path, running: Config, packs: list[Pack], secrets: Secrets) -> None:
+class _Template(Protocol):
+    config: PackConfig
+    keys: list[str]
+
+
+def reload(
+    path: Path, running: Config, roster: Roster, secrets: Secrets, templates: Sequence[_Template], cells: Cells
+) -> None:
     """Apply the file to the packs and to `running`. Each reload judges afresh, so an undone change is forgotten."""
     try:
         wanted = read_config(path)
     except Exception as error:
-        for pack in packs:
-            pack.notes["settings"] = [f"The reload failed, so all settings stay as they were, the token too: {error}"]
+        failure = [f"The reload failed, so all settings stay as they were, the token too: {error}"]
+        roster.notes["settings"] = failure if templates else []
+        for pack in roster:
+            pack.notes["settings"] = failure
         return
     secrets.learn(wanted)
+    cells.forget()
     _apply_token(running, wanted)
     shared = _changed(msgspec.structs.replace(running, packs=[]), msgspec.structs.replace(wanted, packs=[]), "")
-    ids = {pack.id for pack in packs}
+    ids = {old.id for old in running.packs}
     shared += [f"packs ('{new.name}' was added)" for new in wanted.packs if new.id not in ids]
-    numbers = {new.id: number for number, new in enumerate(wanted.packs)}
-    for pack in packs:
-        if (number := numbers.get(pack.id)) is None:
-            own = [f"packs ('{pack.config.name}' was removed)"]
+    entries = {new.id: (new, f"packs[{number}]") for number, new in enumerate(wanted.packs)}
+    of_templates = []
+    for template in templates:
+        if entry := entries.get(template.config.id):
+            entries |= {entry[0].member(key).id: (entry[0].member(key), entry[1]) for key in list(template.keys)}
+            of_templates += _apply_to_template(template, *entry, cells)
         else:
-            own = _apply_to_pack(pack, wanted.packs[number], f"packs[{number}]")
-        waiting = own + shared
-        pack.notes["settings"] = [f"These changes are not applied until a restart: {_listed(waiting)}."] * bool(waiting)
+            of_templates.append(f"packs ('{template.config.name}' was removed)")
+    roster.notes["settings"] = _waiting(of_templates + shared) if templates else []
+    applied = []
+    for pack in roster:
+        if entry := entries.get(pack.id):
+            own = _apply_to_pack(pack, *entry, cells)
+            applied += [pack.config.name] * (not pack.notes["bundle"])
+        else:
+            own = [f"packs ('{pack.config.name}' was removed)"]
+        pack.notes["settings"] = _waiting(own + shared)
+    if applied:
+        _log.info("%s: reloaded the cell and limits.", some_of(applied))
+
+
+def _waiting(keys: list[str]) -> list[str]:
+    return [f"These changes are not applied until a restart: {some_of(keys)}."] * bool(keys)
+
+
+def _apply_to_template(template: _Template, wanted: PackConfig, where: str, cells: Cells) -> list[str]:
+    """Return the keys that are not applied."""
+    settings = msgspec.structs.replace(wanted, source=template.config.source)
+    with suppress(Exception):  # Its packs give the cause.
+        PackState(settings, cells.of(settings))
+        template.config = settings
+    return _changed(template.config, wanted, where)
 
 
 def _apply_token(running: Config, wanted: Config) -> None:
@@ -49,17 +87,16 @@ def _apply_token(running: Config, wanted: Config) -> None:
         old.token_file = new.token_file
 
 
-def _apply_to_pack(pack: Pack, wanted: PackConfig, where: str) -> list[str]:
+def _apply_to_pack(pack: Pack, wanted: PackConfig, where: str, cells: Cells) -> list[str]:
     """Return the keys that wait for a restart."""
     settings = msgspec.structs.replace(wanted, source=pack.config.source, shunt=pack.config.shunt)
     try:
-        pack.reconfigure(settings, load_pack_cell(settings))
+        pack.reconfigure(settings, cells.of(settings))
     except Exception as error:
         keys = _changed(pack.config, settings, where)
-        pack.notes["bundle"] = [refusal(error) + (f" Not applied: {_listed(keys)}." if keys else "")]
+        pack.notes["bundle"] = [refusal(error) + (f" Not applied: {some_of(keys)}." if keys else "")]
     else:
         pack.notes["bundle"] = keep_copy(settings.bundle, pack.store.folder)
-        _log.info("%s: reloaded its cell and limits.", settings.name)
     return _changed(settings, wanted, where)
 
 
@@ -80,8 +117,3 @@ def _table(value: Any) -> dict[str, Any] | None:
     if isinstance(value, msgspec.Struct):
         return msgspec.structs.asdict(value)
     return value if isinstance(value, dict) else None
-
-
-def _listed(keys: list[str]) -> str:
-    more = len(keys) - _MOST_NAMED
-    return ", ".join(keys[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

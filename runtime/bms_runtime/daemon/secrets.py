@@ -11,6 +11,8 @@ class Secrets:
 
     def learn(self, config: Config) -> None:
         found = [config.http.token if config.http else None, config.mqtt.password if config.mqtt else None]
+        tables = [table for pack in config.packs for table in (pack.source, pack.shunt) if table]
+        found += [table["password"] for table in tables if isinstance(table.get("password"), str)]
         # The longest first, as one may be a part of another.
         self._texts = sorted({*self._texts, *filter(None, found)}, key=len, reverse=True)
 

@@ -1,35 +1,37 @@
 """Starting, running, reloading and stopping."""
 
 import errno
+import gc
 import logging
 import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
-from bms_bridge import InputError, Source, clock
-from bms_bridge.sources.line_source import check_shared_ports
-from bms_runtime.daemon.cells import keep_copy, load_or_fall_back, load_pack_cell
+from bms_bridge import InputError, Source
+from bms_bridge.sources.line_source import share_ports
 from bms_runtime.daemon.config import Config, read_config
-from bms_runtime.daemon.feeds import Feeds, new_sources, stale_after_s
-from bms_runtime.daemon.outputs.health import OUTPUTS
+from bms_runtime.daemon.feeds import new_sources
 from bms_runtime.daemon.outputs.json_lines import JsonLines
-from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.packs import Packs, under
 from bms_runtime.daemon.reload import reload
-from bms_runtime.daemon.requests import take_request
-from bms_runtime.daemon.secrets import DiscreetNotes, Secrets
+from bms_runtime.daemon.secrets import Secrets
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
-from bms_runtime.daemon.storage.pack_state import restore_pack
+from bms_runtime.daemon.storage.pack_state import PackState
 from bms_runtime.daemon.system import locked, logging_to_stderr, notify, share_one_heap
+from bms_runtime.util.wording import some_of
+
+if TYPE_CHECKING:
+    from bms_runtime.daemon.templates import Template
 
 _TICK_S = 0.2
 _STUCK_S = 10.0
-_STOP_S = 3.0
 _log = logging.getLogger(__name__)
 
 
@@ -45,54 +47,56 @@ class Output(Protocol):
     def close(self) -> None: ...
 
 
-@contextmanager
-def _under(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from error
-
-
-def _build(
-    path: Path, config: Config, secrets: Secrets, running: bool
-) -> tuple[dict[Pack, dict[str, Source]], list[Output]]:
-    packs: dict[Pack, dict[str, Source]] = {}
+def _add_packs(path: Path, config: Config, packs: Packs) -> "list[Template]":
+    """What only some configurations need is imported late, to keep the daemon small."""
+    templates = []
+    every_source: list[Source] = []
     for number, settings in enumerate(config.packs):
-        where, folder = f"packs[{number}]", config.folder_of(settings)
+        where = f"packs[{number}]"
         sources = new_sources(settings, path.parent, where)
-        chosen = next((key for key in ("bundle", "cell", "chemistry") if getattr(settings, key)), "cell")
-        with _under(f"{where}.{chosen}"):
-            cell, refused = load_or_fall_back(settings, folder) if running else (load_pack_cell(settings), None)
-        with _under(where):
-            kept = restore_pack(settings, cell, folder, repair=running)
-            pack = Pack(settings, kept, folder, config.storage, max(map(stale_after_s, sources.values())))
-        pack.store.losses += kept.losses
-        pack.notes = DiscreetNotes(secrets)
-        pack.notes["bundle"] = [refused] if refused else []
-        packs[pack] = sources
-    check_shared_ports(source for own in packs.values() for source in own.values())
+        every_source += sources.values()
+        if settings.is_template:
+            from bms_runtime.daemon.templates import Template
+
+            with under(f"{where}.{settings.cell_key}"):
+                cell = packs.cells.of(settings)
+            with under(where):
+                PackState(settings, cell)  # So that bad settings do not wait for the first pack.
+            templates.append(Template(settings, sources["source"], where, packs, packs.pool))
+        else:
+            packs.add(settings, sources, where)
+    share_ports(every_source)
+    for template in templates:
+        template.restore()
+    return templates
+
+
+def _outputs(config: Config, packs: Packs) -> list[Output]:
     outputs: list[Output] = [JsonLines(config.jsonl)] if config.jsonl else []
     if config.http:
-        from bms_runtime.daemon.outputs.http import Http  # Loaded only if used, to keep the daemon small.
+        from bms_runtime.daemon.outputs.http import Http
 
-        outputs.append(Http(config.http, list(packs)))
+        outputs.append(Http(config.http, packs.roster))
     if config.mqtt:
         from bms_runtime.daemon.outputs.mqtt import Mqtt
 
-        outputs.append(Mqtt(config.mqtt, config.packs))
-    return packs, outputs
+        outputs.append(Mqtt(config.mqtt, packs.roster))
+    return outputs
 
 
 def check(path: Path) -> Config:
     """Everything but opening ports. It writes nothing, so is safe beside a running daemon."""
     config = read_config(path)
-    _build(path, config, Secrets(), running=False)
+    packs = Packs(config, Secrets(), running=False)
+    _add_packs(path, config, packs)
+    if problems := packs.roster.warnings:
+        raise InputError(problems[0])
+    _outputs(config, packs)
     return config
 
 
 def run(path: Path, lock_step: bool = False) -> None:
     share_one_heap()
-    stop = threading.Event()
     reload_asked = threading.Event()
     signals: list[int] = []  # A handler may interrupt a thread that holds an event's lock, so it only takes a note.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -105,33 +109,29 @@ def run(path: Path, lock_step: bool = False) -> None:
     secrets = Secrets()
     secrets.learn(config)
     with logging_to_stderr(secrets), ExitStack() as stack:
-        assert config.storage.folder
-        stack.enter_context(locked(config.storage.folder))
-        _check_writable(config.storage.folder)
-        packs, outputs = _build(path, config, secrets, running=True)
-        outputs += [stepper] if stepper else []
+        packs = Packs(config, secrets, running=True)
+        stack.enter_context(locked(packs.folder))
+        _check_writable(packs.folder)
+        templates = _add_packs(path, config, packs)
+        outputs = _outputs(config, packs) + ([stepper] if stepper else [])
         for output in outputs:
             output.start()
             stack.enter_context(closing(output))
-        _note_troubles(list(packs), outputs)
-        feeds = [Feeds(pack, sources, stop) for pack, sources in packs.items()]
-        for pack, feed in zip(packs, feeds, strict=True):
-            if not pack.notes["bundle"]:
-                pack.notes["bundle"] = keep_copy(pack.config.bundle, pack.store.folder)
-            pack.publish = lambda state: _publish(outputs, state)
-            pack.store.start()
-            if not stepper:
-                feed.start()
-        reloading = (reload_asked, path, config, list(packs), secrets)
-        threading.Thread(target=_reload_when_asked, args=reloading, daemon=True).start()
-        stack.callback(_finish, list(packs), feeds, stop)
-        _log.info("Running %s, with state in %s.", ", ".join(p.config.name for p in packs), config.storage.folder)
+        gc.freeze()  # What has been loaded stays, so the collector need not go through it again.
+        packs.note_troubles(_problems(outputs))
+        packs.start(partial(_publish, outputs), lock_step)
+        stack.callback(_finish, packs)
+        for template in templates:
+            template.start()
+            stack.callback(template.close)
+        reloading = partial(reload, path, config, packs.roster, secrets, templates, packs.cells)
+        threading.Thread(target=_when_asked, args=(reload_asked, reloading), daemon=True).start()
+        _log.info("Running %s, with state in %s.", some_of([one.name for one in config.packs]), packs.folder)
         notify("READY=1")
         while stepper and not signals:
-            for feed in feeds:
-                feed.step()
-            _tick(list(packs), feeds, outputs)
-            for pack in packs:
+            packs.step()
+            _tick(packs, templates, outputs)
+            for pack in packs.roster:
                 pack.store.settle()
             if not stepper.answer():
                 return
@@ -139,7 +139,7 @@ def run(path: Path, lock_step: bool = False) -> None:
             if signal.SIGHUP in signals:
                 signals.remove(signal.SIGHUP)
                 reload_asked.set()
-            _tick(list(packs), feeds, outputs)
+            _tick(packs, templates, outputs)
             time.sleep(_TICK_S)
 
 
@@ -148,25 +148,16 @@ def _check_writable(folder: Path) -> None:
         raise InputError(f"storage.folder: {folder}: {os.strerror(errno.EACCES)}. Give it to the daemon's user.")
 
 
-def _note_troubles(packs: list[Pack], outputs: list[Output]) -> None:
-    problems = [problem for output in outputs if (problem := output.problem)]
-    for pack in packs:
-        pack.notes[OUTPUTS] = problems
-        pack.notes["losses"] = [loss.warning for loss in pack.store.losses if loss.is_news]
+def _problems(outputs: list[Output]) -> list[str]:
+    return [problem for output in outputs if (problem := output.problem)]
 
 
-def _tick(packs: list[Pack], feeds: list[Feeds], outputs: list[Output]) -> None:
-    _note_troubles(packs, outputs)
-    for pack in packs:
-        try:
-            if take_request(pack.store.folder):
-                pack.acknowledge()
-            pack.tick()
-            pack.notes["tick"] = []
-        except Exception as error:
-            pack.notes["tick"] = [f"Saving or publishing failed: {error!r}"]
+def _tick(packs: Packs, templates: "list[Template]", outputs: list[Output]) -> None:
+    packs.tick(_problems(outputs))
+    for template in templates:
+        template.wake()
     # A restart would interrupt the healthy packs too, so one that is stuck is only reported.
-    if any(clock.monotonic_s() - feed.turned_s < _STUCK_S for feed in feeds):
+    if packs.any_turned(_STUCK_S):
         notify("WATCHDOG=1")
 
 
@@ -178,20 +169,13 @@ def _publish(outputs: list[Output], state: State) -> None:
             _log.debug("%s failed to publish: %r", type(output).__name__, error)
 
 
-def _reload_when_asked(asked: threading.Event, path: Path, config: Config, packs: list[Pack], secrets: Secrets) -> None:
+def _when_asked(asked: threading.Event, action: Callable[[], None]) -> None:
     while asked.wait():
         asked.clear()
-        reload(path, config, packs, secrets)
+        action()
 
 
-def _finish(packs: list[Pack], feeds: list[Feeds], stop: threading.Event) -> None:
+def _finish(packs: Packs) -> None:
     notify("STOPPING=1")
-    stop.set()
-    deadline_s = time.monotonic() + _STOP_S
-    for feed in feeds:
-        feed.join(deadline_s - time.monotonic())
-    for pack in packs:
-        pack.finish()
-    for pack in packs:
-        pack.store.close(max(deadline_s + _STOP_S - time.monotonic(), 0.1))
+    packs.finish(lambda: notify("EXTEND_TIMEOUT_USEC=10000000"))  # A thousand saves may take a while.
     _log.info("Stopped.")

@@ -14,6 +14,12 @@ WAITING = "waiting_for_data"
 LINK_LOST = "link_lost"
 FAILED = "estimator_failed"
 STOPPED = "stopped"
+STATUS_MEANINGS = status.MEANINGS | {
+    WAITING: "no reading has come yet",
+    LINK_LOST: "no reading has come lately",
+    FAILED: "the estimator failed, and resumes from its last checkpoint",
+    STOPPED: "the daemon is ending",
+}
 State = dict[str, Any]
 _EXTREMES = ("temperature_min_c", "temperature_max_c", "cell_min_v", "cell_max_v", "imbalance_v")
 _SAFE_CURRENTS = ("max_charge_a", "max_discharge_a")
@@ -31,7 +37,8 @@ def new_state(name: str, pack_id: str, estimate: Estimate, sensed: Sensed, measu
     state["temperature_c"] = measured and measured.temperature_c
     if not (measured or estimate.status.startswith(status.THERMAL_EVENT)):
         state |= {"voltage_v": None, "current_a": None}
-    return state | _of_alarms(estimate, sensed)
+    state |= _of_alarms(estimate, sensed)
+    return state
 
 
 def with_alarms_of(state: State, estimate: Estimate, sensed: Sensed) -> State:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from bms_bridge import Reading, clock
+from bms_bridge.mqtt.stamps import DATE_CLOCK
 from bms_runtime.signals.clock import UNKNOWN_GAP_S, follows_leap
 from bms_runtime.signals.tuning import LATEST_S, LEAP_S, NEW_CLOCK_S
 
@@ -73,6 +74,7 @@ class Timeline:
         if step_s > LEAP_S and not follows_leap(self.leap_s, source_s):
             self.leap_s = source_s
             return True
-        strays = step_s == 0 or (step_s < 0 and self.behind < _STRAY_READINGS)
+        only_rises = self.clock == DATE_CLOCK and self.source_s <= clock.unix_s()
+        strays = step_s == 0 or (step_s < 0 and (only_rises or self.behind < _STRAY_READINGS))
         self.behind += strays and step_s < 0
         return strays

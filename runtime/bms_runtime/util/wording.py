@@ -33,3 +33,13 @@ def banded(value: float | None, low: float | None, high: float | None, show: Cal
 def printable(text: str) -> str:
     """Text from a file or a device must not steer the terminal or forge a line of the log."""
     return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def some_of(names: list[str], most: int = 20) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def inert(text: str) -> str:
+    """For a CSV file, where a spreadsheet would run a name such as =1+1."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

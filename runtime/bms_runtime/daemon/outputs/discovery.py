@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from bms_runtime.alarms.names import ALARMS
-from bms_runtime.daemon.config import MqttConfig, PackConfig, safe_id
+from bms_runtime.daemon.config import MqttConfig, PackConfig
+from bms_runtime.util.names import safe_id
 
 # By field: name, unit, device class, factor and decimals.
 _SENSORS = {

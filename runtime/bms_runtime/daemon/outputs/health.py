@@ -3,6 +3,7 @@
 from typing import Any
 
 from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.state import State
 
 OUTPUTS = "outputs"  # The owner, in a pack's notes, of the warnings on outputs that fail.
@@ -19,12 +20,12 @@ def _verdict(pack: Pack, state: State) -> dict[str, bool]:
     }
 
 
-def health(packs: dict[str, Pack]) -> dict[str, Any]:
-    ok = True
+def health(roster: Roster) -> dict[str, Any]:
+    ok = not any(roster.problems.values())
     reports = {}
-    for pack_id, pack in packs.items():
+    for pack in roster:
         state = pack.state()
         verdict = _verdict(pack, state)
         ok = ok and all(verdict.values())
-        reports[pack_id] = verdict | {name: state[name] for name in _SHOWN}
-    return {"ok": ok, "packs": reports}
+        reports[pack.id] = verdict | {name: state[name] for name in _SHOWN}
+    return {"ok": ok, "packs": reports, "warnings": roster.warnings}

@@ -16,7 +16,7 @@ from bms_runtime.daemon.config import HttpConfig, is_loopback
 from bms_runtime.daemon.outputs.connections import Server
 from bms_runtime.daemon.outputs.routes import Refusal, Response, route, slow_for
 from bms_runtime.daemon.outputs.turns import MAX_SLOW, Turns
-from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.state import State
 
 _QUICK_WORKERS = 3
@@ -34,10 +34,10 @@ class Http:
 
     problem = None  # Once it listens, nothing fails but a client.
 
-    def __init__(self, config: HttpConfig, packs: list[Pack]) -> None:
+    def __init__(self, config: HttpConfig, roster: Roster) -> None:
         self._config = config
-        self._packs = {pack.id: pack for pack in packs}
-        self._turns = Turns(self._packs)
+        self._roster = roster
+        self._turns = Turns(roster)
 
     def start(self) -> None:
         host = "127.0.0.1" if self._config.host.lower() == "localhost" else self._config.host
@@ -63,7 +63,7 @@ class Http:
         try:
             self._admit(request)
             with self._turns.taken(slow_for(request)):
-                response = route(request, self._packs)
+                response = route(request, self._roster)
         except (Refusal, InputError) as error:
             code = error.code if isinstance(error, Refusal) else HTTPStatus.BAD_REQUEST
             response = Response(msgspec.json.encode({"error": str(error)}), code=code)

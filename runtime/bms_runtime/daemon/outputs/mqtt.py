@@ -1,24 +1,23 @@
 """States to an MQTT broker."""
 
 import logging
-import ssl
 import threading
 import time
 from contextlib import suppress
-from secrets import token_hex
 from typing import Any
 
 import msgspec
 from paho.mqtt.client import Client, MQTTMessageInfo
-from paho.mqtt.enums import CallbackAPIVersion
 
-from bms_bridge import InputError
-from bms_runtime.daemon.config import MqttConfig, PackConfig, safe_id
+from bms_bridge.mqtt.broker import KEEPALIVE_S, new_client
+from bms_runtime.daemon.config import MqttConfig
 from bms_runtime.daemon.outputs.discovery import discovery_messages
 from bms_runtime.daemon.outputs.pacing import Pacer
+from bms_runtime.daemon.pack import Pack
+from bms_runtime.daemon.roster import Roster
 from bms_runtime.daemon.state import State
+from bms_runtime.util.names import safe_id
 
-_KEEPALIVE_S = 20
 _FIRST_ANSWER_S = 5.0
 _CONNECTED = "is connected"
 _SILENT = "does not answer"
@@ -30,33 +29,29 @@ _log = logging.getLogger(__name__)
 class Mqtt:
     """States are neither retained nor queued, as an old one would pass for live."""
 
-    def __init__(self, config: MqttConfig, packs: list[PackConfig]) -> None:
-        self._config, self._packs, self._pacer = config, packs, Pacer(config.every_s)
+    def __init__(self, config: MqttConfig, roster: Roster) -> None:
+        self._config = config
+        self._roster = roster
+        self._pacer = Pacer(config.every_s)
         self._root = f"{config.prefix}/{safe_id(config.device)}"
-        self._status_topic, self._port = f"{self._root}/status", config.port or (8883 if config.tls else 1883)
+        self._status_topic = f"{self._root}/status"
+        self._port = config.port_number
         self._sending: dict[str, list[MQTTMessageInfo]] = {}
         self._news = ""
         self._closing = False
         self._status_lock = threading.Lock()
-        # With one identifier for the whole run, a new session ends the one before, whose will would else come later.
-        # It is random, so that two daemons of one name do not throw each other off. Every broker takes 23 characters.
-        self._client = client = Client(CallbackAPIVersion.VERSION2, f"bmsedge{token_hex(8)}")
-        client.suppress_exceptions = True
+        self._client = client = new_client(config, Client, config.password, "mqtt.")
         client.will_set(self._status_topic, "offline", qos=1, retain=True)
         client.reconnect_delay_set(1, 10)
-        if config.username:
-            client.username_pw_set(config.username, config.password)
-        if config.tls:
-            client.tls_set_context(_tls_context(config))
-        unreachable = "cannot be reached" + (", or its certificate is not trusted" if config.tls else "")
         client.on_connect = self._connected
         client.on_message = self._heard
-        client.on_connect_fail = lambda *_: self._tell(unreachable)
+        client.on_connect_fail = lambda *_: self._tell(config.unreachable)
         client.on_disconnect = self._lost
 
     def start(self) -> None:
         self._started_s = time.monotonic()
-        self._client.connect_async(self._config.host, self._port, _KEEPALIVE_S)
+        self._roster.on_added.append(self._announce_pack)
+        self._client.connect_async(self._config.host, self._port, KEEPALIVE_S)
         self._client.loop_start()
 
     @property
@@ -113,10 +108,13 @@ class Mqtt:
             self._announce()
 
     def _announce(self) -> None:
-        for pack in self._packs:
-            for topic, entity in discovery_messages(
-                self._config, pack, f"{self._root}/{pack.id}/state", self._status_topic
-            ):
+        for pack in self._roster:
+            self._announce_pack(pack)
+
+    def _announce_pack(self, pack: Pack) -> None:
+        if self._config.discovery and self._news == _CONNECTED:
+            state_topic = f"{self._root}/{pack.id}/state"
+            for topic, entity in discovery_messages(self._config, pack.config, state_topic, self._status_topic):
                 self._client.publish(topic, msgspec.json.encode(entity), retain=True)
 
     def _tell(self, news: str) -> None:
@@ -124,17 +122,3 @@ class Mqtt:
             level = logging.INFO if news == _CONNECTED else logging.WARNING
             _log.log(level, "The MQTT broker at %s:%d %s.", self._config.host, self._port, news)
         self._news = news
-
-
-def _tls_context(config: MqttConfig) -> ssl.SSLContext:
-    key = "ca_file"
-    try:
-        context = ssl.create_default_context(cafile=config.ca_file)
-        key = "cert_file"
-        if config.cert_file:
-            context.load_cert_chain(config.cert_file, config.key_file, password="")
-    except OSError as error:
-        raise InputError(
-            f"mqtt.{key}: cannot load it ({error.strerror}). Give PEM files, with no passphrase."
-        ) from error
-    return context

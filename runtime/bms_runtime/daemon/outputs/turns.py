@@ -1,11 +1,12 @@
 """Taking turns at the slow routes, so that workers are always left for the quick ones."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from http import HTTPStatus
 
 from bms_runtime.daemon.outputs.routes import Refusal
+from bms_runtime.daemon.roster import Roster
 
 MAX_SLOW = 12  # Two browsers' worth.
 _WAIT_S = 10.0
@@ -14,16 +15,18 @@ _WAIT_S = 10.0
 class Turns:
     """One request runs for each pack, so a pack that is stuck keeps one worker and no more."""
 
-    def __init__(self, pack_ids: Iterable[str]) -> None:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
         self._places = threading.Semaphore(MAX_SLOW)
-        self._running = {pack_id: threading.Semaphore() for pack_id in pack_ids}
+        self._running = dict[str, threading.Semaphore]()
 
     @contextmanager
     def taken(self, pack_id: str | None) -> Iterator[None]:
         """Wait for that pack's turn, or raise `Refusal`. For what is no pack's id there is no wait."""
         with ExitStack() as stack:
-            if pack_id in self._running:
-                for gate, wait_s in ((self._places, 0.0), (self._running[pack_id], _WAIT_S)):
+            if pack := self._roster.get(pack_id):
+                turn = self._running.setdefault(pack.id, threading.Semaphore())
+                for gate, wait_s in ((self._places, 0.0), (turn, _WAIT_S)):
                     if not gate.acquire(timeout=wait_s):
                         raise Refusal(
                             HTTPStatus.SERVICE_UNAVAILABLE,

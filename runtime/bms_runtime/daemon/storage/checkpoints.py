@@ -63,11 +63,22 @@ def _from_1(old: Document) -> Document:
     return old | {"estimator": estimator, "cycles": cycles}
 
 
+def compressed(data: bytes) -> bytes:
+    """For the checksum as much as for the size. A higher level takes four times as long, and saves a tenth."""
+    return gzip.compress(data, 1, mtime=0)
+
+
+def from_compressed(data: bytes) -> Checkpoint:
+    """Of one that this run has made."""
+    return msgspec.json.decode(gzip.decompress(data), type=Checkpoint)
+
+
 def write_checkpoint(folder: Path, data: bytes) -> None:
+    """`data` is compressed."""
     latest, previous = (folder / name for name in CHECKPOINT_FILES)
     partial = folder / "state.partial"
     try:
-        write_synced(partial, gzip.compress(data, 6, mtime=0))  # For its checksum as much as for its size.
+        write_synced(partial, data)
         if latest.exists():
             latest.replace(previous)
         partial.replace(latest)

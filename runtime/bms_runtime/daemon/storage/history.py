@@ -13,6 +13,7 @@ HISTORY_VERSION = 2
 HISTORY_FILE = "history.sqlite"
 _MAX_CYCLES = 50_000
 MAX_EVENTS = 10_000
+MAX_ROWS = 100_000  # In one answer.
 
 
 class Row(NamedTuple):
@@ -26,6 +27,7 @@ class Row(NamedTuple):
     soc: float | None
     soc_lo: float | None
     soc_hi: float | None
+    bms_soc: float | None = None
 
 
 class Cycle(NamedTuple):
@@ -67,16 +69,19 @@ class Averager:
 
     def __init__(self, every_s: float) -> None:
         self._every_s = every_s
-        self._last = dict[str, Any]()
+        self._age_s = 0.0
+        self._last: Mapping[str, Any] = {}
         self._span_s = 0.0
         self._volt_s = 0.0
         self._charge_a_s = 0.0
 
-    def add(self, state: Mapping[str, Any], after_silence: bool) -> list[Row]:
+    def add(self, state: Mapping[str, Any], after_silence: bool, age_s: float) -> list[Row]:
+        """The row is dated `age_s` before the state."""
         fresh = after_silence or not self._last
         rows = self.flush() if fresh else []
         step_s = 1e-6 if fresh else max(state["time_s"] - self._last["time_s"], 1e-6)
-        self._last = dict(state)
+        self._last = state
+        self._age_s = age_s
         self._span_s += step_s
         self._volt_s += state["voltage_v"] * step_s
         self._charge_a_s += state["current_a"] * step_s
@@ -89,28 +94,37 @@ class Averager:
         self._span_s = 0.0
         self._volt_s = 0.0
         self._charge_a_s = 0.0
-        values = self._last | means | {"unix_s": round(self._last["unix_s"])}
+        values = {**self._last, **means, "unix_s": round(self._last["unix_s"] - self._age_s)}
         return [Row(*(values[name] for name in Row._fields))]
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
-    database = sqlite3.connect(path, timeout=2)
+    database = sqlite3.connect(path, timeout=2, check_same_thread=False)  # The writers take turns.
     try:
         _check_version(database, path)
-        database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 100;")
+        database.executescript("PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 100;")
         database.executescript("PRAGMA journal_size_limit = 500000; PRAGMA cache_size = -256;")
-        for table, (key, *others) in _TABLES.items():
-            database.execute(
-                f"CREATE TABLE IF NOT EXISTS {table} ({key} PRIMARY KEY, {', '.join(others)}) WITHOUT ROWID"
-            )
-        # This table is all that version 1 lacks.
-        database.execute(f"CREATE TABLE IF NOT EXISTS alarms ({', '.join(AlarmEvent._fields)})")
-        if database.execute("PRAGMA user_version").fetchone()[0] < HISTORY_VERSION:
-            database.execute(f"PRAGMA user_version = {HISTORY_VERSION}")
+        database.execute("PRAGMA journal_mode = WAL")
+        if (columns := len(database.execute("PRAGMA table_info(history)").fetchall())) < len(Row._fields):
+            _bring_up_to_date(database, columns)
     except BaseException:
         database.close()
         raise
     return database
+
+
+def _bring_up_to_date(database: sqlite3.Connection, columns: int) -> None:
+    """In one transaction. Version 1 lacks the table of alarms, and the history's last column."""
+    with database:
+        database.execute("BEGIN")
+        for table, (key, *others) in _TABLES.items():
+            database.execute(
+                f"CREATE TABLE IF NOT EXISTS {table} ({key} PRIMARY KEY, {', '.join(others)}) WITHOUT ROWID"
+            )
+        for name in Row._fields[columns:] if columns else ():
+            database.execute(f"ALTER TABLE history ADD COLUMN {name}")
+        database.execute(f"CREATE TABLE IF NOT EXISTS alarms ({', '.join(AlarmEvent._fields)})")
+        database.execute(f"PRAGMA user_version = {HISTORY_VERSION}")
 
 
 def _check_version(database: sqlite3.Connection, path: Path) -> None:
@@ -165,22 +179,30 @@ def read_rows(database: sqlite3.Connection) -> Iterator[Row]:
     after_s = -1e300
     query = "SELECT * FROM history WHERE time_s > ? ORDER BY time_s LIMIT 5000"
     while rows := database.execute(query, (after_s,)).fetchall():
-        yield from map(Row._make, rows)
+        yield from (Row(*row) for row in rows)
         after_s = rows[-1][0]
 
 
-def thinned_rows(database: sqlite3.Connection, start_s: float, end_s: float, points: int) -> list[Row]:
-    """The first row in each of `points` equal spans."""
+def rows_between(database: sqlite3.Connection, start_s: float, end_s: float, points: int | None) -> list[Row]:
+    """The first row in each of `points` equal spans; or else every row, up to one more than `MAX_ROWS`."""
+    query = "SELECT * FROM history WHERE time_s BETWEEN ? AND ? ORDER BY time_s LIMIT ?"
+    if points is None:
+        return [Row(*row) for row in database.execute(query, (start_s, end_s, MAX_ROWS + 1))]
     rows: list[Row] = []
     span_s = max(end_s - start_s, 1e-3) / points
-    while row := database.execute(
-        "SELECT * FROM history WHERE time_s >= ? AND time_s < ? ORDER BY time_s LIMIT 1", (start_s, LATEST_S)
-    ).fetchone():
-        rows.append(Row._make(row))
+    while len(rows) <= points and (row := database.execute(query, (start_s, end_s, 1)).fetchone()):
+        rows.append(Row(*row))
         start_s = max(row[0] + span_s, row[0] * (1 + 1e-12))
-        if len(rows) > points:
-            break
     return rows
+
+
+def times_between(database: sqlite3.Connection, from_unix_s: float, to_unix_s: float) -> list[float]:
+    query = "SELECT min(time_s), max(time_s) FROM history WHERE unix_s BETWEEN ? AND ? AND time_s < ?"
+    return [one for one in database.execute(query, (from_unix_s, to_unix_s, LATEST_S)).fetchone() if one is not None]
+
+
+def first_time_s(database: sqlite3.Connection) -> float | None:
+    return database.execute("SELECT min(time_s) FROM history").fetchone()[0]
 
 
 def read_cycles(database: sqlite3.Connection) -> list[Cycle]:

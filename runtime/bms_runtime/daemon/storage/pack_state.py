@@ -71,6 +71,7 @@ class PackState:
     def go_on_from(self, failed: "PackState") -> None:
         """For a state that has gone back to a checkpoint, while the pack and its alarms have gone on."""
         self.timeline = failed.timeline
+        self.cycles = failed.cycles
         self.estimator.pipeline.keep_alarms_of(failed.estimator.pipeline)
         self.estimator.note_silence(UNKNOWN_GAP_S)
 

@@ -1,4 +1,4 @@
-// Lines with bands, as SVG. A series has `line`, `low` and `high`, each a list of [x, y].
+// Forecasts as SVG. The edges of a band have their own x, which uPlot cannot draw. `line`, `low` and `high` list [x, y].
 const HEIGHT = 200, LEFT = 40, RIGHT = 12, TOP = 8, BOTTOM = 34;
 
 function shape(parent, name, attributes, text) {
@@ -20,7 +20,7 @@ function range(values, margin) {
   return high > low ? [low - margin * (high - low), high + margin * (high - low)] : [low - 1, high + 1];
 }
 
-export function chart(holder, series, { xLabel, empty, limit, limitLabel, yRange }) {
+export function sketch(holder, series, { xLabel, empty, limit, limitLabel, yRange }) {
   const points = series.flatMap(({ line, low, high }) => [...line, ...low, ...high]);
   holder.replaceChildren();
   if (!points.length) {

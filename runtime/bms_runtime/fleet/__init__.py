@@ -1,0 +1,1 @@
+"""Replaying the logs of many packs on a cluster."""
