@@ -83,11 +83,8 @@ def _of_the_daemon(program: Path, folder: Path, port: VirtualPort) -> Iterator[F
             assert daemon.ask(route)[0] == 200
         before_s = cpu_s(daemon.process.pid)
         time.sleep(_IDLE_S)
-        yield (
-            "Its load while no frame comes",
-            f"{100 * (cpu_s(daemon.process.pid) - before_s) / _IDLE_S:.2f} % of a core",
-            "1 %",
-        )
+        share = (cpu_s(daemon.process.pid) - before_s) / _IDLE_S
+        yield "Its load while no frame comes", f"{100 * share:.1f} % of a core", "1 %"
         yield "The most that it had resident", f"{memory_mb(daemon.process.pid, 'VmHWM'):.0f} MB", "120 MB"
 
 

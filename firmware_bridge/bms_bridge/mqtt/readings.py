@@ -62,7 +62,10 @@ class Readings:
         whole = VOLTAGE in values and CURRENT in values
         clock = _CLOCKS.get(stamp.kind) if stamp and whole else None
         late = age_s is not None and age_s > self._stale_s
-        self._late_s = arrived_s if late else -math.inf if clock else self._late_s
+        if late:
+            self._late_s = arrived_s
+        elif clock and age_s is not None:
+            self._late_s = -math.inf
         self._out_of_turn = self._out_of_turn + 1 if age_s is None else 0
         if age_s is None or (late and not clock):
             is_history = late or (stamp and self._order.is_passed(topic, stamp, unix_s))

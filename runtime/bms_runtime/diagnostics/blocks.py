@@ -1,6 +1,7 @@
 """Averaging each cell's distance from the pack's mean over a minute or so."""
 
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Block:
 
     def add_cells(self, each_v: Array, known: int) -> None:
         if known == len(each_v):
-            mean_v = float(each_v.sum()) / known
+            mean_v = float(np.add.reduce(each_v)) / known
             apart_v = each_v - mean_v
         else:
             mean_v = float(np.nansum(each_v)) / known
@@ -59,5 +60,5 @@ class Block:
         apart_v = self.apart_v / counts
         scatter_v2 = np.maximum(self.squares_v2 / counts - apart_v**2, 0.0)
         variance = np.where(seen > 0, scatter_v2 / np.maximum(counts - 1, 1), np.inf)
-        median_v = float(np.median(apart_v[seen > 0]))
+        median_v = median(apart_v[seen > 0].tolist())
         return self.mean_v / self.samples + median_v, apart_v - median_v, variance

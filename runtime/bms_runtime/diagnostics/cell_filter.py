@@ -27,6 +27,8 @@ _PRIOR = (
     *(tuning.LEAK_SIGMA_PER_DAY, tuning.SENSOR_SIGMA_V),
 )
 _WALKS = (tuning.CHARGE_WALK, tuning.CAPACITY_WALK, tuning.RESISTANCE_WALK, tuning.LEAK_WALK_PER_DAY, 0.0)
+_WALK_VARIANCES = np.diag(_WALKS) ** 2
+_IDENTITY = np.eye(len(STATE_NAMES))
 _PLACES = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -84,9 +86,9 @@ class CellFilter:
         self._observe(setting, block, news)
 
     def _predict(self, days: float) -> None:
-        transition = np.eye(len(STATE_NAMES))
+        transition = _IDENTITY.copy()
         transition[CHARGE, LEAK] = -days
-        noise = np.diag(_WALKS) ** 2 * days
+        noise = _WALK_VARIANCES * days
         noise[CHARGE, CHARGE] += noise[LEAK, LEAK] * days**2 / 3
         noise[CHARGE, LEAK] = -noise[LEAK, LEAK] * days / 2
         noise[LEAK, CHARGE] = noise[CHARGE, LEAK]
@@ -150,4 +152,6 @@ def _slopes(circuit: Circuit, open_v: float, apart_v: Array, place_sigma_v: floa
     span_v = np.copysign(np.maximum(np.abs(apart_v), tuning.LEAST_SLOPE_SPAN_V), apart_v)
     from_v = open_v + place_sigma_v * _PLACES
     log_slopes = -np.log(np.maximum((circuit.soc_at(from_v + span_v) - circuit.soc_at(from_v)) / span_v, 0.02))
-    return np.exp(log_slopes.mean(axis=0)), np.hypot(log_slopes.std(axis=0), tuning.SLOPE_SHARE)
+    mean = np.add.reduce(log_slopes) / len(_PLACES)
+    variance = np.add.reduce((log_slopes - mean) ** 2) / len(_PLACES)
+    return np.exp(mean), np.sqrt(variance + tuning.SLOPE_SHARE**2)

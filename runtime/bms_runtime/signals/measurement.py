@@ -101,7 +101,7 @@ class CellSpread:
         mean_v = pack_mean_v
         if (each_v := cells.each_v) is not None:
             whole = cells.known == len(each_v)
-            cells_mean_v = float(each_v.sum() if whole else np.nansum(each_v)) / cells.known
+            cells_mean_v = float(np.add.reduce(each_v) if whole else np.nansum(each_v)) / cells.known
             agree = abs(cells_mean_v - pack_mean_v) < tuning.SAME_MEAN_SHARE * cells_mean_v
             if cells.known >= series:  # Any others are a larger BMS's unused inputs.
                 mean_v = cells_mean_v

@@ -79,8 +79,16 @@ class Fusion:
         span = self._span(network, ekf, signals, step, at_full)
         if network is None or span is None:
             return
+        lost = learner.lost
+        if not (lost or learner.gap or "previous" in network.input_shapes):
+            # It will not be asked again before the next gap, and reads anew from there.
+            if self.reader.tokens.age_s:
+                self.reader = SocReader(self.reader.spans)
+            self.fused = False
+            self.advice_sigma = None
+            return
         self.reader.take(profile, network, span, signals.temperature_c)
-        wanted = learner.soc_sigma(prior) > tuning.ADVICE_SIGMA and learner.lost
+        wanted = lost and learner.soc_sigma(prior) > tuning.ADVICE_SIGMA
         learner_soc = learner.soc
         low, soc, high = self.reader.read(network) if wanted or "previous" in network.input_shapes else _NO_ANSWER
         self.fused = wanted and self._in_range(network.card, ekf, signals, math.isfinite(low + high))

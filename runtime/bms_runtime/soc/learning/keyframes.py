@@ -195,7 +195,8 @@ def trips(frames: Array) -> list[Array]:
 
 
 def latest_trip(frames: Array) -> Array:
-    return frames[np.flatnonzero(frames[:, MOVED_VARIANCE]).max(initial=0) :]
+    starts = frames[:, MOVED_VARIANCE].nonzero()[0]
+    return frames[starts[-1] :] if len(starts) else frames
 
 
 def thinned(frames: Array) -> Array:

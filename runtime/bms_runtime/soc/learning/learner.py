@@ -93,7 +93,7 @@ class Learner:
     @property
     def lost(self) -> bool:
         """Whether the SoC rests on the voltages of one short trip, with no anchor."""
-        trip = kf.latest_trip(self.frames)
+        trip = kf.latest_trip(self.frames[-tuning.RECENT_FRAMES :])
         return len(trip) < tuning.RECENT_FRAMES and not trip[:, kf.ANCHOR_SIGMA].any()
 
     def soc_sigma(self, prior: CellPrior) -> float:
