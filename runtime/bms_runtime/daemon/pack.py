@@ -166,7 +166,8 @@ class Pack:
         late = age_s > self.stale_s and "row" not in reading.signals
         dressed = self._dressed(without_live_values(state, LINK_LOST) if late else state, late)
         dressed["link_age_s"] = age_s
-        self._keep(dressed, cycle)
+        # The history has a late message's alarms at their own date, and with their readings.
+        self._keep(self._dressed(state, late) | {"unix_s": state["unix_s"] - age_s} if late else dressed, cycle)
         self._state = state
         self._heard_s = now_s - age_s
         self._failures = 0

@@ -1,13 +1,12 @@
 """Averaging each cell's distance from the pack's mean over a minute or so."""
 
 from dataclasses import dataclass
-from statistics import median
 
 import numpy as np
 
 from bms_runtime.cell.ecm import EcmState
 from bms_runtime.diagnostics import tuning
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, median
 
 
 @dataclass(slots=True)
@@ -60,5 +59,5 @@ class Block:
         apart_v = self.apart_v / counts
         scatter_v2 = np.maximum(self.squares_v2 / counts - apart_v**2, 0.0)
         variance = np.where(seen > 0, scatter_v2 / np.maximum(counts - 1, 1), np.inf)
-        median_v = median(apart_v[seen > 0].tolist())
+        median_v = median(apart_v[seen > 0])
         return self.mean_v / self.samples + median_v, apart_v - median_v, variance

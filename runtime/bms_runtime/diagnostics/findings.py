@@ -6,7 +6,7 @@ import numpy as np
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.diagnostics import tuning
 from bms_runtime.diagnostics.cell_filter import LEAK, RESISTANCE, WEAKNESS, CellFilter
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, median
 
 SELF_DISCHARGE = "self_discharge"
 LOW_CAPACITY = "low_capacity"
@@ -107,6 +107,6 @@ def _imbalance(cells: CellFilter, seen: Array) -> float | None:
 def _apart(value: Array, sigma: Array, limit: float, named: Array, spreads: float = tuning.APART_SPREADS) -> Array:
     """Which cells surely exceed the limit, and the spread of the others too. The cell that is named needs less."""
     if len(value) >= _LEAST_FOR_SPREAD:
-        value = value - np.median(value)
-        limit = max(limit, spreads * _ROBUST_SIGMA * float(np.median(np.abs(value))))
+        value = value - median(value)
+        limit = max(limit, spreads * _ROBUST_SIGMA * median(np.abs(value)))
     return np.where(named, value - sigma > tuning.KEPT_SHARE * limit, value - tuning.SURE_SIGMAS * sigma > limit)

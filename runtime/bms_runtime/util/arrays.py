@@ -23,6 +23,12 @@ def mean(values: Array) -> float:
     return float(np.add.reduce(values, None)) / values.size
 
 
+def median(values: Array) -> float:
+    """Of one axis with no NaN. NumPy's own takes ten times as long on small arrays."""
+    ordered = np.sort(values)
+    return (ordered.item((len(ordered) - 1) // 2) + ordered.item(len(ordered) // 2)) / 2
+
+
 def deviation(values: Array) -> float:
     """The standard deviation over all axes."""
     centred = (values - mean(values)).ravel()

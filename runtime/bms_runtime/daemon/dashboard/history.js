@@ -1,7 +1,7 @@
 // What was measured and estimated, by date. Dragging across a chart chooses that range.
 import { byId, date, element, get, request } from "./page.js";
 
-const POINTS = 800, HEIGHT = 170, GAP_S = 1800;
+const POINTS = 800, HEIGHT = 200, GAP_S = 1800;
 // Title, unit, and each line's label, field and factor.
 const CHARTS = [
   ["State of charge", "%", [["Ours", "soc", 100], ["at least", "soc_lo", 100], ["at most", "soc_hi", 100], ["The BMS's", "bms_soc", 100]]],
@@ -38,13 +38,16 @@ function columns(history) {
   return { x: places.map((at, place) => dates[at ?? places[place + 1]] - (at == null)), along };
 }
 
+// The places of the values that have no neighbour to draw a line to.
+const lone = (values) => values.flatMap((value, at) => (value != null && values[at - 1] == null && values[at + 1] == null ? [at] : []));
+
 function newPlot(holder, lines) {
   const axis = { stroke: colour("soft"), grid: { stroke: colour("rule"), width: 1 }, ticks: { show: false } };
   const series = lines.map(([label, name]) => ({
     label,
     stroke: colour(name === "bms_soc" ? "other" : "line"),
     width: /_(lo|hi)$/.test(name) ? 0 : 1.5,
-    points: { show: (plot) => plot.data[0].length < 3 },
+    points: { show: false, size: 3, filter: (plot, at) => (/_(lo|hi)$/.test(name) ? null : lone(plot.data[at])) },
     value: (_, value) => (value == null ? "–" : value.toFixed(Math.abs(value) < 100 ? 2 : 0)),
   }));
   const banded = lines.length > 1;

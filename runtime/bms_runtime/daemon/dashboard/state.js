@@ -22,6 +22,12 @@ function showTiles(state, notes) {
   );
 }
 
+function energy({ energy_wh: left, energy_lo_wh: least, energy_hi_wh: most }) {
+  const [size, unit, digits] = most >= 2000 ? [1000, "kWh", 1] : [1, "Wh", most < 100 ? 1 : 0];
+  const show = (wh) => (wh / size).toFixed(digits);
+  return `${show(left)} ${unit} (${show(least)} to ${show(most)})`;
+}
+
 function showFacts(state) {
   const weakest = state.weakest_cell == null ? "" : `, cell ${state.weakest_cell} lowest`;
   const coldest = state.temperature_min_c < state.temperature_max_c ? `${state.temperature_min_c.toFixed(1)} to ` : "";
@@ -30,7 +36,7 @@ function showFacts(state) {
     Current: or(state.current_a, amount("A")),
     "Days left": or(state.rul_days, (days) => `${days.toFixed(days < 10 ? 1 : 0)} at the recent use`),
     Temperature: or(state.temperature_max_c, (hottest) => `${coldest}${hottest.toFixed(1)} °C`),
-    "Energy left": or(state.energy_wh, (wh) => `${amount("Wh")(wh)} (${state.energy_lo_wh.toFixed(0)} to ${state.energy_hi_wh.toFixed(0)})`),
+    "Energy left": or(state.energy_wh, () => energy(state)),
     Imbalance: or(state.imbalance_v, (volts) => `${(1000 * volts).toFixed(0)} mV${weakest}`),
     "Safe 10 s discharge": or(state.max_discharge_a, amount("A")),
     "Safe 10 s charge": or(state.max_charge_a, amount("A")),

@@ -30,9 +30,8 @@ def fleet_rows(roster: Roster) -> list[tuple[Any, ...]]:
         state = pack.state()
         found = rank(state["alarms"], state["soc"] is not None, state["soh"], state["soh_hi"], pack.config.eol_soh)
         values = [round(one, 4) if type(one) is float else one for one in map(state.get, _OF_STATE)]
-        ranked.append(
-            (found, pack.id, (*values, found.condition, worst_first(state["alarms"]), len(state["warnings"])))
-        )
+        row = *values, found.condition, worst_first(state["alarms"]), len(state["warnings"])
+        ranked.append((found, len(pack.id), pack.id, row))  # The length puts bus-9 before bus-10.
     return [row for *_, row in sorted(ranked)]
 
 

@@ -184,16 +184,25 @@ def read_rows(database: sqlite3.Connection) -> Iterator[Row]:
 
 
 def rows_between(database: sqlite3.Connection, start_s: float, end_s: float, points: int | None) -> list[Row]:
-    """The first row in each of `points` equal spans; or else every row, up to one more than `MAX_ROWS`."""
+    """Up to about `points` rows, evenly apart where there are any; or else all, up to one more than `MAX_ROWS`."""
     query = "SELECT * FROM history WHERE time_s BETWEEN ? AND ? ORDER BY time_s LIMIT ?"
-    if points is None:
-        return [Row(*row) for row in database.execute(query, (start_s, end_s, MAX_ROWS + 1))]
-    rows: list[Row] = []
+    every = database.execute(query, (start_s, end_s, (points or MAX_ROWS) + 1)).fetchall()
+    if points is None or len(every) <= points:
+        return [Row(*row) for row in every]
+
+    def apart(span_s: float) -> list[Row]:
+        rows: list[Row] = []
+        next_s = start_s
+        while len(rows) <= points and (row := database.execute(query, (next_s, end_s, 1)).fetchone()):
+            rows.append(Row(*row))
+            next_s = max(row[0] + span_s, row[0] * (1 + 1e-12))
+        return rows
+
     span_s = max(end_s - start_s, 1e-3) / points
-    while len(rows) <= points and (row := database.execute(query, (start_s, end_s, 1)).fetchone()):
-        rows.append(Row(*row))
-        start_s = max(row[0] + span_s, row[0] * (1 + 1e-12))
-    return rows
+    rows = apart(span_s)
+    # A logger that sleeps leaves most spans empty.
+    finer = apart(span_s * len(rows) / points) if len(rows) < points / 2 else rows
+    return finer if len(finer) <= points else rows
 
 
 def times_between(database: sqlite3.Connection, from_unix_s: float, to_unix_s: float) -> list[float]:
