@@ -29,7 +29,7 @@ from speed_packs import APART_S, CELL, PACKS, worn_pack
 
 _SERIES = 16
 _SETTLING_S = 30
-_MEASURED_S = 90  # Two saves of each pack.
+_MEASURED_S = 200  # One save of each pack.
 _ASKED_EVERY_S = {"api/fleet": 3, "metrics": 15}  # An open dashboard, and Prometheus.
 _PORTS = 250
 _PORTS_S = 30

@@ -17,11 +17,13 @@ from bms_bridge.mqtt.broker import KEEPALIVE_S, new_client
 from bms_bridge.mqtt.settings import BrokerSettings
 
 _BLOCK_BYTES = 1 << 18
-_GATHER_S = 0.02  # Waking once for many messages costs a fraction of waking for each.
+_GATHER_S = 0.08  # Waking once for many messages costs a fraction of waking for each.
 _LOOK_MS = 250
 _FIRST_WAIT_S = 0.5
 _LONGEST_WAIT_S = 10.0
 _UNSENT = 10_000
+_MOST_ROUTES = 20_000
+_LONGEST_ROUTE_CHARS = 200
 
 
 class Message(NamedTuple):
@@ -71,6 +73,7 @@ class Connection:
         self._lock = threading.Lock()
         self._subscribers: dict[str, list[Subscriber]] = {}
         self._matcher = MQTTMatcher()
+        self._routes: dict[str, tuple[Subscriber, ...]] = {}  # What the matcher has found, by topic.
         self._unasked: deque[str] = deque()
         self._asked: dict[int | None, str] = {}
         self._requests: deque[str] = deque(maxlen=_UNSENT)
@@ -81,6 +84,7 @@ class Connection:
     def subscribe(self, topic: str, subscriber: Subscriber) -> None:
         with self._lock:
             self._subscribers[topic] = self._matcher[topic] = [*self._subscribers.get(topic, ()), subscriber]
+            self._routes = {}
             self._unasked.append(topic)
             if not self._running:
                 self._running = True
@@ -90,6 +94,7 @@ class Connection:
         with self._lock:
             others = [one for one in self._subscribers.pop(topic, ()) if one != subscriber]
             self._matcher[topic] = others
+            self._routes = {}
             if others:
                 self._subscribers[topic] = others
 
@@ -164,7 +169,12 @@ class Connection:
 
     def _heard(self, _client: Client, _data: Any, heard: MQTTMessage) -> None:
         message = Message(heard.topic, bytes(heard.payload), heard.retain, clock.monotonic_s())
-        for subscriber in {one for found in self._matcher.iter_match(message.topic) for one in found}:
+        if (subscribers := self._routes.get(message.topic)) is None:
+            with self._lock:
+                subscribers = tuple({one for found in self._matcher.iter_match(message.topic) for one in found})
+                if len(self._routes) < _MOST_ROUTES and len(message.topic) < _LONGEST_ROUTE_CHARS:
+                    self._routes[message.topic] = subscribers
+        for subscriber in subscribers:
             subscriber(message)
 
 

@@ -8,6 +8,7 @@ from bms_bridge.sampler import MAX_CELLS
 
 MAX_NAMES = 2 * MAX_CELLS
 _MAX_DEPTH = 6
+_MAX_NAME_CHARS = 200
 _WRAPPERS = ("state", "value")  # These say nothing of what a value is.
 _decode = msgspec.json.Decoder().decode
 
@@ -25,7 +26,9 @@ def named_values(topic: str, payload: bytes) -> dict[str, Any]:
         content = _lenient(payload)
     found: dict[str, Any] = {}
     _gather(plain_name(topic), content, found, _MAX_DEPTH)
-    return found
+    if len(topic) + len(payload) <= _MAX_NAME_CHARS:
+        return found
+    return {name: value for name, value in found.items() if len(name) <= _MAX_NAME_CHARS}
 
 
 def _lenient(payload: bytes) -> Any:
@@ -41,6 +44,8 @@ def _lenient(payload: bytes) -> Any:
 
 
 def _gather(name: str, content: Any, found: dict[str, Any], depth: int) -> None:
+    if len(name) > _MAX_NAME_CHARS:
+        return
     if type(content) is dict:
         if "value" in content and content.keys() <= {"value", "min", "max", "text"}:  # As Victron wraps one.
             return _gather(name, content["value"], found, depth - 1)

@@ -39,6 +39,11 @@ class Readings:
         self._out_of_turn = 0
         self._found: list[tuple[Reading, float]] = []  # Each with when it was measured, on our clock.
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the passing of time alone may complete a reading."""
+        return bool(self._gathered or self._held)
+
     def warnings(self, now_s: float) -> list[str]:
         found = []
         if now_s - self._late_s < _WARNED_S:

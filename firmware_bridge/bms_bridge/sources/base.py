@@ -100,10 +100,15 @@ class PortlessSource(Source):
 
     dropped = 0
 
+    @property
+    def needs_looks(self) -> bool:
+        """Whether a reading may become ready with no `wake`."""
+        return True
+
     def wake_with(self, wake: Callable[[], None]) -> bool:
         """Ask, before the first read, to be told when there is something to read.
 
         Returns:
-            Whether `read(0)` will do, called after each `wake` and besides about once a second.
+            Whether `read(0)` will do, called after each `wake` every few seconds besides, and more often with `needs_looks`.
         """
         return True

@@ -56,6 +56,10 @@ class MqttSource(PortlessSource):
         self._wake = wake
         return True
 
+    @property
+    def needs_looks(self) -> bool:
+        return self._readings.is_waiting
+
     def connect(self) -> None:
         if self._key is None:
             if self.settings.is_template:

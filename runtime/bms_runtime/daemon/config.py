@@ -20,6 +20,8 @@ from bms_runtime.util.names import safe_id
 CONFIG_VERSION = 1
 _LEAST_TOKEN_CHARS = 16
 MAX_NAME_CHARS = 80
+_SAVE_EVERY_S = 45.0
+_SAVES_PER_S = 5
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
 _NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
 _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARS)]
@@ -69,9 +71,13 @@ class PackConfig(Settings, kw_only=True):
 
 class StorageConfig(Settings):
     folder: Path | None = None
-    save_every_s: Annotated[float, Meta(gt=0, le=86_400)] = 45.0
+    save_every_s: Annotated[float, Meta(gt=0, le=86_400)] | None = None
     history_every_s: Annotated[float, Meta(gt=0, le=60)] = 10.0
     history_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 100.0
+
+    def save_period_s(self, packs: int) -> float:
+        """Unless it is set, it grows with a fleet, whose saves would else write 100 GB a day."""
+        return self.save_every_s or max(_SAVE_EVERY_S, packs / _SAVES_PER_S)
 
 
 class JsonLinesConfig(Settings):

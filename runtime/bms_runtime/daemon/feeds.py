@@ -18,6 +18,7 @@ from bms_runtime.daemon.pool import Job, Pool
 
 _POLL_S = 0.25
 _RETRY_S = 1.0
+_LOOK_S = 2.0
 _HEAD_START_S = 0.001  # For the outputs' threads, which a forecast would hold up.
 _DEFAULT_STALE_S = 10.0
 _log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ class Feeds:
         self._takers = {"source": self._hold, "shunt": self._join} if "shunt" in sources else {"source": self._pass}
         self._sent_s = dict.fromkeys(sources, 0.0)
         self._failures: dict[str, tuple[type, float]] = {}  # The last one's kind, and when to try again.
-        self._wakers: list[Job] = []
+        self._wakers: dict[PortlessSource, Job] = {}
         self._earlier: Sequence[Reading] = ()
         self._open: set[str] = set()
 
@@ -62,13 +63,20 @@ class Feeds:
             self._open.add(role)
             wake = partial(pool.submit, partial(self._turn, role, 0.0))
             if isinstance(source, PortlessSource) and source.wake_with(wake):
-                self._wakers.append(wake)
+                self._wakers[source] = wake
             else:
                 threading.Thread(target=self._run, args=(role,), daemon=True).start()
 
     def wake(self) -> None:
-        for wake in self._wakers:
+        for wake in self._wakers.values():
             wake()
+
+    def look(self) -> None:
+        """Wake what may have news that it cannot tell of by itself."""
+        overdue = clock.monotonic_s() - self.turned_s > _LOOK_S
+        for source, wake in self._wakers.items():
+            if overdue or source.needs_looks or len(self._sources) > 1:
+                wake()
 
     def join(self, deadline_s: float) -> None:
         """Wait for the sources to close, once told to stop and woken."""

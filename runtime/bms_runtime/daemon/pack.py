@@ -54,6 +54,7 @@ class Pack:
     """`take` runs on a thread that reads its source, and `tick` on the main one. The rest may be called from any.
 
     `phase`, from 0 to 1, brings its first save forward, so that a fleet's saves do not all fall together.
+    One that has nothing on the disk yet does not wait for a fleet's longer period.
     """
 
     def __init__(
@@ -76,10 +77,11 @@ class Pack:
         self._kept = kept
         self._averager = Averager(storage.history_every_s)
         self._lock = threading.Lock()
-        self._save_every_s = storage.save_every_s
+        self._phase = phase
+        self._first_within_s = math.inf if kept.restored else storage.save_period_s(1)
         self._heard_s: float | None = None
         self._started_s = clock.monotonic_s()
-        self._saved_s = self._started_s - phase * storage.save_every_s
+        self._saved_s = self._started_s
         self._published_s = self._started_s
         self._unsaved = False
         self._readings = 0
@@ -230,10 +232,11 @@ class Pack:
         )
         self._announce(self.state())
 
-    def tick(self) -> None:
+    def tick(self, save_period_s: float) -> None:
         """Publishes a silent pack as unknown, and saves."""
         now_s = clock.monotonic_s()
-        if self._is_calm(now_s):
+        save_due = now_s - self._saved_s >= min(save_period_s, self._first_within_s) * (1 - self._phase)
+        if self._is_calm(now_s) and not save_due:
             return
         locked = self._lock.acquire(timeout=0.02)
         try:
@@ -244,19 +247,21 @@ class Pack:
                 self._announce(state)
             if locked:
                 self._note_alarms(state)
-            if locked and (self._unsaved or self.store.problem) and now_s - self._saved_s >= self._save_every_s:
+            if locked and (self._unsaved or self.store.problem) and save_due:
                 self._save()
         finally:
             if locked:
                 self._lock.release()
 
     def _is_calm(self, now_s: float) -> bool:
-        """It is live, its history says so, and no save is due."""
+        """It is live, and its history says so."""
         live = self._heard_s is not None and now_s - self._heard_s <= self.stale_s
-        return live and self._noted == self._state["alarms"] and now_s - self._saved_s < self._save_every_s
+        return live and self._noted == self._state["alarms"]
 
     def _save(self, cycle: Cycle | None = None, wait_s: float = 0.0) -> None:
         self._saved_s = clock.monotonic_s()
+        self._phase = 0.0
+        self._first_within_s = math.inf
         self._unsaved = False
         self.store.save(msgspec.json.encode(self._kept.checkpoint()), cycle, wait_s)
 

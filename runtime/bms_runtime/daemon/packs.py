@@ -111,12 +111,13 @@ class Packs:
     def tick(self, problems: list[str]) -> None:
         """Many packs take turns, so that a tick's cost is bounded. `problems` are those of the outputs."""
         count = len(self._feeds)
+        save_period_s = self._config.storage.save_period_s(count)
         for _ in range(count if self._lock_step else min(count, _PACKS_PER_TICK)):
             feeds = self._feeds[self._next % count]
             self._next = self._next % count + 1
-            feeds.wake()
+            feeds.look()
             _note_troubles(feeds.pack, problems)
-            _tick(feeds.pack)
+            _tick(feeds.pack, save_period_s)
 
     def any_turned(self, within_s: float) -> bool:
         now_s = clock.monotonic_s()
@@ -148,11 +149,11 @@ def _note_troubles(pack: Pack, problems: list[str]) -> None:
         pack.notes["losses"] = [loss.warning for loss in pack.store.losses if loss.is_news]
 
 
-def _tick(pack: Pack) -> None:
+def _tick(pack: Pack, save_period_s: float) -> None:
     try:
         if take_request(pack.store.folder):
             pack.acknowledge()
-        pack.tick()
+        pack.tick(save_period_s)
         pack.notes.pop("tick", None)
     except Exception as error:
         pack.notes["tick"] = [f"Saving or publishing failed: {error!r}"]

@@ -1,7 +1,6 @@
 """Starting, running, reloading and stopping."""
 
 import errno
-import gc
 import logging
 import os
 import signal
@@ -24,7 +23,7 @@ from bms_runtime.daemon.secrets import Secrets
 from bms_runtime.daemon.state import State
 from bms_runtime.daemon.stepper import Stepper
 from bms_runtime.daemon.storage.pack_state import PackState
-from bms_runtime.daemon.system import locked, logging_to_stderr, notify, share_one_heap
+from bms_runtime.daemon.system import collect_seldom, locked, logging_to_stderr, notify, share_one_heap
 from bms_runtime.util.wording import some_of
 
 if TYPE_CHECKING:
@@ -117,7 +116,7 @@ def run(path: Path, lock_step: bool = False) -> None:
         for output in outputs:
             output.start()
             stack.enter_context(closing(output))
-        gc.freeze()  # What has been loaded stays, so the collector need not go through it again.
+        collect_seldom()
         packs.note_troubles(_problems(outputs))
         packs.start(partial(_publish, outputs), lock_step)
         stack.callback(_finish, packs)

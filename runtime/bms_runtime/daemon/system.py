@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import fcntl
+import gc
 import logging
 import os
 import socket
@@ -18,6 +19,7 @@ from bms_runtime.util.wording import WARNING_LOGS, printable
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 _M_ARENA_MAX = -8
+_YOUNG_OBJECTS = 10_000
 _log = logging.getLogger(__name__)
 
 
@@ -25,6 +27,12 @@ def share_one_heap() -> None:
     """glibc gives each thread a heap of its own, and each grows to the largest answer that it has ever served."""
     with suppress(AttributeError, OSError):  # Another C library.
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def collect_seldom() -> None:
+    """What has been loaded stays, and the thousands of lists that a save makes are freed without the collector."""
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 @contextmanager

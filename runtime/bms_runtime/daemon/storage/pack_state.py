@@ -39,6 +39,7 @@ _log = logging.getLogger(__name__)
 class PackState:
     def __init__(self, config: PackConfig, cell: Cell, checkpoint: Checkpoint | None = None) -> None:
         self.cell = cell
+        self.restored = checkpoint is not None
         self.estimator = Estimator(
             cell,
             initial_soc=None if checkpoint else config.initial_soc,
