@@ -13,16 +13,15 @@ import psutil
 from common import Figure, memory_mb
 from field_replay import field_packs
 
-_LOGS = ("fault_cars/car2.parquet", "fault_cars/car4.parquet")
-_FEW = 4
+_LOG = "bmw_i3/summer.parquet"
+_FEW = 2
 
 
 def _run(data: Path, packs: int, workers: int) -> tuple[float, float]:
     """Its seconds, and the most MB that a worker had."""
-    logs = [pack for pack in field_packs(data) if pack.file in _LOGS]
+    log = next(pack for pack in field_packs(data) if pack.file == _LOG)
     lines = ["file,pack,chemistry,series,capacity_ah"]
     for number in range(packs):
-        log = logs[number % len(logs)]
         lines.append(f"{data.resolve() / 'field' / log.file},{number},{log.chemistry},{log.series},{log.capacity_ah}")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "packs.csv").write_text("\n".join(lines))

@@ -4,9 +4,11 @@ import gzip
 import json
 import os
 import resource
+import shutil
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -14,10 +16,15 @@ import pytest
 
 from bms_bridge import InputError, new_source
 from bms_bridge.sources import resting_file
+from bms_hil.rig.devices import DEVICES, Device, PackState
 from bms_hil.rig.process import DaemonProcess
+from bms_runtime.daemon.config import read_config
+from bms_runtime.daemon.members import known_packs
+from bms_runtime.daemon.outputs.turns import MAX_SLOW
 from bms_runtime.daemon.pool import Pool
 from bms_runtime.daemon.service import check
-from helpers import HEADER, bms, rows_of, source_table, until
+from helpers import HEADER, ROOT, bms, rows_of, source_table, until
+from live_device import LiveDevice
 
 HTTP = "[http]\nport = 0\n"
 
@@ -155,6 +162,45 @@ def test_followed_files_share_threads_and_descriptors(start, tmp_path):
     with (tmp_path / "119.csv").open("a") as file:
         file.write("2,3.69,-3\n")
     until(lambda: states(daemon)["119"]["voltage_v"] == 3.69)
+
+
+class Rack(Device):
+    def __init__(self, addresses):
+        self._packs = [DEVICES["pace"](address) for address in addresses]
+
+    def answer(self, request, state):
+        return b"".join(pack.answer(request, state._replace(current_a=at)) for at, pack in enumerate(self._packs))
+
+
+def test_packs_on_one_line_share_its_thread_and_return_with_it(start, stack, tmp_path):
+    state = PackState(0, 14.8, 0, 21.0, (3.7,) * 4)
+    rack = stack.enter_context(LiveDevice(tmp_path / "line", Rack(range(1, 15)), state))
+    text = ""
+    for address in range(1, 16):  # The last is not there.
+        source = f"{{ type = 'pace', port = 'line', address = {address}, reply_timeout_s = 0.5 }}"
+        text += f"[[packs]]\nname = '{address}'\ncell = 'samsung-30t'\nseries = 4\nparallel = 9\nsource = {source}\n"
+    daemon = start(text + HTTP)
+    until(lambda: len(live(daemon)) == 14)
+    assert [state["current_a"] for state in states(daemon).values()] == [*range(14), None]
+    until(lambda: held(daemon)[0] < MAX_SLOW + 3 + 15)  # HTTP has its own, and the rest are fewer than the packs.
+    rack.unplug()
+    until(lambda: all("Cannot open" in str(state["warnings"]) for state in states(daemon).values()))
+    count = states(daemon)["14"]["readings"]
+    rack.plug()
+    until(lambda: states(daemon)["14"]["readings"] > count)
+
+
+def test_a_stored_member_is_known(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/v2/fleet", tmp_path, dirs_exist_ok=True)
+    assert [pack.name for pack in known_packs(read_config(tmp_path / "bms.toml"))] == ["bus-7"]
+
+
+def test_inspect_shows_a_topic(fleet):
+    flags = ["--source=mqtt", f"--set=port={fleet.broker.port}", "--set=topic=fleet/#", "--seconds=3"]
+    with ThreadPoolExecutor() as pool:
+        watching = pool.submit(bms, "inspect", "127.0.0.1", *flags)
+        until(lambda: fleet.send("van") or watching.done())
+    assert "14.800 V" in watching.result().stdout and "-3.000 A discharging" in watching.result().stdout
 
 
 def test_a_file_that_is_renamed_while_it_has_no_descriptor_is_read_to_its_end(tmp_path, monkeypatch):

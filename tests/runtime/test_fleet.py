@@ -102,7 +102,8 @@ def test_a_bad_table_is_refused_before_any_work(tmp_path, text, words):
 def test_a_spreadsheet_s_table_reads_alike(tmp_path):
     plain = f"{COLUMNS}ä.csv,a,,nmc,4,3.5\n"
     (tmp_path / "plain.csv").write_text(plain)
-    (tmp_path / "other.csv").write_text(plain.title().replace(",", " ;").replace("\n", "\r\n;;\r\n"), "utf-16")
+    other = plain.title().replace(",", " ;").replace("3.5", "3,5").replace("_", " ").replace("\n", "\r\n;;\r\n")
+    (tmp_path / "other.csv").write_text(other, "utf-16")
     (pack,), unused = read_manifest(tmp_path / "other.csv")
     assert not unused and pack.cell == read_manifest(tmp_path / "plain.csv")[0][0].cell | {"chemistry": "Nmc"}
 

@@ -109,6 +109,6 @@ class PortlessSource(Source):
         """Ask, before the first read, to be told when there is something to read.
 
         Returns:
-            Whether `read(0)` will do, called after each `wake` every few seconds besides, and more often with `needs_looks`.
+            Whether `read(0)` will do, called after each `wake` and every few seconds; more often with `needs_looks`.
         """
         return True

@@ -3,6 +3,8 @@
 import csv
 import io
 import math
+import re
+import unicodedata
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,6 @@ import msgspec
 
 from bms_bridge import InputError, LogOptions
 from bms_bridge.errors import reading
-from bms_bridge.tables.lines import Lines
 from bms_runtime.life.ensemble import check_eol_soh
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.power.ratings import Limits
@@ -74,16 +75,20 @@ def read_manifest(path: Path) -> tuple[list[FleetPack], list[str]]:
 
 
 def _read_table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    with reading(path), path.open("rb") as file:
-        lines = Lines(path, file)
-        text = "".join(f"{block}\n" for block in lines) + lines.unended
+    with reading(path):
+        data = path.read_bytes()
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:  # A guessed code page would garble the names of packs and files.
+        raise InputError(f"{path} is not in UTF-8. Save it as 'CSV UTF-8'.") from error
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     first = text.lstrip().partition("\n")[0]
     reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=first.count), skipinitialspace=True, strict=True)
     try:
         rows = [(reader.line_num, [one.strip() for one in row]) for row in reader if "".join(row).strip()]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: it is no CSV ({error}). Save it as CSV.") from error
-    return [name.lower() for name in rows[0][1]] if rows else [], rows[1:]
+    return ["_".join(name.lower().split()) for name in rows[0][1]] if rows else [], rows[1:]
 
 
 def _pack(row: dict[str, Any], folder: Path) -> FleetPack:
@@ -104,13 +109,14 @@ def _pack(row: dict[str, Any], folder: Path) -> FleetPack:
 
     LogOptions(**part(_OPTIONS))
     cell = {"name" if key == "cell" else key: value for key, value in part(_CELL).items()}
+    name = " ".join(unicodedata.normalize("NFC", row["pack"]).split())
     eol_soh = check_eol_soh(row.get("eol_soh", DEFAULT_EOL_SOH))
-    return FleetPack(row["pack"], cell, part(_LIMITS), eol_soh, [Log(row["file"], part(_OPTIONS))])
+    return FleetPack(name, cell, part(_LIMITS), eol_soh, [Log(row["file"], part(_OPTIONS))])
 
 
 def _number(name: str, text: str) -> float:
     try:
-        number = float(text)
+        number = float(re.sub(r",(?!\d{3}$)", ".", text))  # Before three digits, a comma may part the thousands.
     except ValueError:
         number = math.nan
     if not math.isfinite(number) or (name in _COUNTS and number % 1):
