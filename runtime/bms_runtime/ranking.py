@@ -3,14 +3,12 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from bms_runtime.alarms.names import ALARMS
-
-# The worst first. Each has the alarms that put a pack there.
+# The worst first. Each has the alarms that put a pack there, the gravest first.
 CONDITIONS = {
     "danger": ("thermal_event",),
     "alarm": (
-        *("voltage_low", "voltage_high", "discharge_current_high", "charge_current_high"),
-        *("temperature_low", "temperature_high", "bms_protection", "switch_open", "cell_drifting"),
+        *("temperature_high", "voltage_high", "cell_drifting", "bms_protection", "voltage_low", "switch_open"),
+        *("temperature_low", "charge_current_high", "discharge_current_high"),
     ),
     "worn": (),
     "unseen": ("link_lost", "implausible", "sensor_fault"),
@@ -28,13 +26,15 @@ WORDS = {
     "good": "Good",
 }
 _PLACES = {condition: place for place, condition in enumerate(CONDITIONS)}
-_OF_ALARM = dict.fromkeys(ALARMS, "alarm") | {name: one for one, names in CONDITIONS.items() for name in names}
+_OF_ALARM = {name: condition for condition, names in CONDITIONS.items() for name in names}
+_GRAVITY = {name: place for place, name in enumerate(_OF_ALARM)}
 
 
 class Rank(NamedTuple):
-    """The lowest is the worst: by condition, and then by health."""
+    """The lowest is the worst: by condition, under "alarm" by the gravest, and then by health."""
 
     place: int
+    gravest: int
     soh: float
     condition: str
 
@@ -57,8 +57,9 @@ def rank(
     else:
         found.append("worn" if soh_hi < eol_soh else "watch" if soh < eol_soh else "good")
     condition = min(found, key=_PLACES.__getitem__)
-    return Rank(_PLACES[condition], float("inf") if soh is None else soh, condition)
+    gravest = min(map(_GRAVITY.__getitem__, alarms)) if condition == "alarm" else 0
+    return Rank(_PLACES[condition], gravest, float("inf") if soh is None else soh, condition)
 
 
 def worst_first(alarms: Collection[str]) -> list[str]:
-    return sorted(alarms, key=lambda name: (_PLACES[_OF_ALARM[name]], name))
+    return sorted(alarms, key=_GRAVITY.__getitem__)

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bms_bridge import read_log
 from bms_runtime.alarms.names import ALARMS
 from bms_runtime.daemon.outputs.metrics import HELP, metrics_text
-from bms_runtime.ranking import rank
+from bms_runtime.ranking import rank, worst_first
 from browser import Browser
 from helpers import ROOT, pack_toml, rows_of, until
 
@@ -106,6 +106,8 @@ def test_a_pack_is_worn_out_only_if_its_whole_band_says_so():
         "good": ([], True, 0.9, 0.95),
     }
     assert [one.condition for one in sorted(rank(*case, 0.8) for case in cases.values())] == list(cases)
+    assert rank(["cell_drifting"], True, 1.0, 1.1, 0.8) < rank(["discharge_current_high"], True, 0.9, 1.0, 0.8)
+    assert worst_first(ALARMS)[0] == "thermal_event"
 
 
 def test_every_number_is_a_gauge_with_its_own_help_and_the_rules_use_only_those(bench):

@@ -28,6 +28,7 @@ SUMMARY = "summary"
 RANKING = "ranking"
 RECORDS = ".records"
 _MOST_WARNINGS = 20
+_AS_COLUMNS = " In the table of packs such a flag is a column, as time_column is for --time-column."
 
 
 class Job(msgspec.Struct):
@@ -85,7 +86,7 @@ def work(encoded: bytes) -> bytes:
     try:
         outcome = _do(msgspec.json.decode(encoded, type=Job))
     except InputError as error:
-        outcome = Outcome(failure=str(error))
+        outcome = Outcome(failure=f"{error}{_AS_COLUMNS * (' --' in str(error))}")
     except OSError as error:
         fix = "Check the free space, and that every worker sees this path."
         outcome = Outcome(failure=f"{error.filename or 'Its rows'}: {error.strerror}. {fix}")
