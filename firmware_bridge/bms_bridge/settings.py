@@ -45,13 +45,18 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _SHOWN_CHARS else f"{text[: _SHOWN_CHARS // 2]}...{text[-_SHOWN_CHARS // 2 :]}"
 
 
+def unicode_text(data: bytes) -> str:
+    """UTF-8, or UTF-16 with its mark. It raises UnicodeDecodeError, and guesses no code page."""
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     with reading(path), path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB, so is no settings file. Check the path.")
     try:
-        return parse_toml(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"), path)
+        return parse_toml(unicode_text(data), path)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8, which TOML must be. Save it as UTF-8.") from error
 

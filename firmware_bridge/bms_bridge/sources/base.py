@@ -99,6 +99,7 @@ class PortlessSource(Source):
     """
 
     dropped = 0
+    _wake: Callable[[], None] | None = None
 
     @property
     def needs_looks(self) -> bool:
@@ -111,4 +112,5 @@ class PortlessSource(Source):
         Returns:
             Whether `read(0)` will do, called after each `wake` and every few seconds; more often with `needs_looks`.
         """
+        self._wake = wake
         return True

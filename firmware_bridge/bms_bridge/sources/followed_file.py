@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import fields
 from itertools import islice
@@ -59,11 +59,6 @@ class FileSource(PortlessSource):
         self._table: Table | None = None
         self._batches: Iterator[Batch | None] = iter(())
         self._waiting: Iterator[Reading] = iter(())
-        self._wake: Callable[[], None] = lambda: None
-
-    def wake_with(self, wake: Callable[[], None]) -> bool:
-        self._wake = wake
-        return True
 
     @property
     def warnings(self) -> list[str]:
@@ -92,7 +87,7 @@ class FileSource(PortlessSource):
             readings = self._next_readings(time.monotonic() + timeout_s)
         finally:
             self._file.rest()
-        if readings:  # There may be more.
+        if readings and self._wake:  # There may be more.
             self._wake()
         return readings
 

@@ -41,13 +41,11 @@ class LineSource(PortlessSource):
         self._on_device_clock = getattr(settings, "clock", "host") == "device"
         self._recognised: tuple[str, list[int]] | None = None
         self._recognised_s = -math.inf
-        self._wake: Callable[[], None] | None = None
         self.shares_port = False
         self.station = self._new_station()
 
     def wake_with(self, wake: Callable[[], None]) -> bool:
-        self._wake = wake if self.shares_port else None
-        return self.shares_port
+        return self.shares_port and super().wake_with(wake)
 
     def place(self, decoder: Decoder) -> Place:
         raise NotImplementedError

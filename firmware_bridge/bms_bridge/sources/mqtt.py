@@ -3,7 +3,6 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
 
 from bms_bridge import clock
 from bms_bridge.errors import InputError
@@ -50,11 +49,6 @@ class MqttSource(PortlessSource):
         self._dropped_s = -math.inf
         self._retained = False
         self._live = False
-        self._wake: Callable[[], None] | None = None
-
-    def wake_with(self, wake: Callable[[], None]) -> bool:
-        self._wake = wake
-        return True
 
     @property
     def needs_looks(self) -> bool:

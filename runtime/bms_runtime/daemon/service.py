@@ -61,7 +61,7 @@ def _add_packs(path: Path, config: Config, packs: Packs) -> "list[Template]":
                 cell = packs.cells.of(settings)
             with under(where):
                 PackState(settings, cell)  # So that bad settings do not wait for the first pack.
-            templates.append(Template(settings, sources["source"], where, packs, packs.pool))
+            templates.append(Template(settings, sources["source"], where, packs))
         else:
             packs.add(settings, sources, where)
     share_ports(every_source)

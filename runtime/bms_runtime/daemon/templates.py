@@ -10,7 +10,6 @@ from bms_bridge.sources.mqtt_watch import Watch
 from bms_runtime.daemon.config import MAX_NAME_CHARS, PackConfig
 from bms_runtime.daemon.members import member_file, stored_keys
 from bms_runtime.daemon.packs import Packs
-from bms_runtime.daemon.pool import Pool
 
 _MOST_TOLD = 5
 _MOST_COUNTED = 100_000
@@ -25,10 +24,10 @@ class Template:
         keys: Of the packs that it has made.
     """
 
-    def __init__(self, config: PackConfig, source: Source, where: str, packs: Packs, pool: Pool) -> None:
+    def __init__(self, config: PackConfig, source: Source, where: str, packs: Packs) -> None:
         self.config = config
         self.keys: list[str] = []
-        self.wake: Callable[[], None] = partial(pool.submit, self.look)
+        self.wake: Callable[[], None] = partial(packs.pool.submit, self.look)
         self._where = where
         self._packs = packs
         self._watch = Watch(source.settings, self.wake)

@@ -13,6 +13,7 @@ import msgspec
 
 from bms_bridge import InputError, LogOptions
 from bms_bridge.errors import reading
+from bms_bridge.settings import unicode_text
 from bms_runtime.life.ensemble import check_eol_soh
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.power.ratings import Limits
@@ -78,7 +79,7 @@ def _read_table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
     with reading(path):
         data = path.read_bytes()
     try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = unicode_text(data)
     except UnicodeDecodeError as error:  # A guessed code page would garble the names of packs and files.
         raise InputError(f"{path} is not in UTF-8. Save it as 'CSV UTF-8'.") from error
     text = text.replace("\r\n", "\n").replace("\r", "\n")
