@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import fmpy
 import msgspec
@@ -14,6 +15,7 @@ import pytest
 
 from bms_bridge import InputError
 from bms_hil.plants.fmu import FmuMap, open_fmu
+from bms_hil.plants.fmu_binaries import check_binary
 from bms_training.cli import app
 from helpers import assert_refused, invoke
 
@@ -26,7 +28,7 @@ VARIABLE_XML = {
 }
 
 
-def build(folder, version, platform=None):
+def build(folder, version, platform=None, abilities="", more=""):
     if not shutil.which("cc"):
         pytest.skip("building an FMU needs a C compiler")
     source, binary = Path(__file__).parent / "fmu/cell.c", folder / "cell.so"
@@ -42,7 +44,7 @@ def build(folder, version, platform=None):
         archive.writestr(
             "modelDescription.xml",
             f'<fmiModelDescription fmiVersion="{version}.0" modelName="cell" guid="1" instantiationToken="1">'
-            f'<CoSimulation modelIdentifier="cell"/><ModelVariables>{variables}</ModelVariables>'
+            f'<CoSimulation modelIdentifier="cell" {abilities}/><ModelVariables>{variables}{more}</ModelVariables>'
             "<ModelStructure/></fmiModelDescription>",
         )
     return folder / "cell.fmu"
@@ -73,6 +75,48 @@ def test_what_cannot_be_simulated_is_named(tmp_path):
         run(foreign)
     with pytest.raises(InputError, match="as an FMU"):
         run(tmp_path / "cell.so")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_fmu_that_ends_itself_is_not_blamed_on_the_step(tmp_path, version):
+    opened = open_fmu(build(tmp_path, version), FmuMap(**MAP), 2.0, 0.05, 25)
+    with pytest.raises(InputError, match=r"ended its own simulation at 3\d\d s") as caught, opened as plant:
+        plant.step(-11, 1000)
+    assert "longest_step_s" not in str(caught.value)
+
+
+def test_float32_variables_and_whole_start_values(tmp_path):
+    path = build(tmp_path, 3, more='<Float32 name="U32" valueReference="1"/><Int32 name="OHMS" valueReference="4"/>')
+    with open_fmu(path, FmuMap(**MAP | {"voltage": "U32"}, start_values={"OHMS": 1}), 2.0, 1.0, 25) as plant:
+        assert plant.step(-0.1, 0) == pytest.approx(4.19 - 0.2)
+    with pytest.raises(InputError, match="takes a whole number"):
+        open_fmu(path, FmuMap(**MAP, start_values={"OHMS": 0.5}), 2.0, 1.0, 25).__enter__()
+
+
+@pytest.mark.parametrize("variable, time_s", [("true", 36), ("false", 30)])
+def test_an_fmu_that_needs_one_step_size_gets_it_and_loses_no_charge(tmp_path, variable, time_s):
+    path = build(tmp_path, 2, abilities=f'canHandleVariableCommunicationStepSize="{variable}"')
+    with open_fmu(path, FmuMap(**MAP), 2.0, 1.0, 25) as plant:
+        for c_rate in (-1, -2, -3):
+            plant.step(c_rate, 12)
+        assert plant.time_s == pytest.approx(time_s)
+        plant.step(0, 4)
+        assert plant.soc == pytest.approx(0.98)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_on_arm_an_x86_binary_is_refused_and_an_arm_one_is_found(tmp_path, monkeypatch, version):
+    monkeypatch.setattr("platform.machine", lambda: "aarch64")
+    on_arm = SimpleNamespace(platform="linux64", platform_tuple="aarch64-linux")
+
+    def check(folder, machine):
+        with zipfile.ZipFile(tmp_path / "cell.fmu", "w") as archive:
+            archive.writestr(f"binaries/{folder}/cell.so", b"\x7fELF".ljust(18, b"\0") + bytes([machine, 0]))
+        check_binary(on_arm, tmp_path / "cell.fmu", version == 3)
+
+    check("linux64" if version == 2 else "aarch64-linux", 183)
+    with pytest.raises(InputError, match=r"no binary for this machine.*x86_64"):
+        check("linux64" if version == 2 else "x86_64-linux", 62)
 
 
 def test_logs_are_simulated_from_an_fmu(tmp_path):

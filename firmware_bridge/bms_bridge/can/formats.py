@@ -76,6 +76,7 @@ _SIGNS = {
 _DATED = re.compile(r"^\(\d{4}-\d\d-(\d\d) (\d\d):(\d\d):(\d\d\.\d+)\)")  # From candump -tA.
 _OTHER_FILES = (b"PAR1", b"PK\3\4", b"\xd0\xcf", b"MATLAB", b"NEWARE", b"BIO-LOGIC", b"\0\1\0\0")
 _EXTENDED_FLAG = 1
+_ERROR_FLAG = 0x2000_0000  # In a SocketCAN identifier.
 _REMOTE_FLAG = 2
 HEAD_LINES = 60
 
@@ -123,6 +124,9 @@ def _written_frames(kind: str, lines: Iterator[str], unit_s: float, skipped: Ski
             size = int(parts.get("size", len(data)))
             if size <= len(data):  # Or else a remote request, or a line that was cut off.
                 identifier = int(parts["id"], 16)
+                if kind.startswith("candump") and identifier & _ERROR_FLAG:
+                    skipped.error_frames += 1
+                    continue
                 long_id = len(parts["id"]) > 3 if kind.startswith("candump") else identifier > 0x7FF
                 marked = flags & _EXTENDED_FLAG or parts.get("extended", "").lower().startswith(("true", "29", "ext"))
                 time_s = None if parts["time"] is None else _time(parts["time"]) * unit_s

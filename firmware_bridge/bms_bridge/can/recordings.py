@@ -48,7 +48,11 @@ def read_frames(
             _check_blf(path, file)
         text: Any = _Text(text_lines(path, file))
         reader = can.BLFReader(file) if kind == "blf" else can.ASCReader(text) if kind == "asc" else can.TRCReader(text)
-        yield from filter(None, map(from_message, reader))
+        for message in reader:
+            if skipped and message.is_error_frame:
+                skipped.error_frames += 1
+            if frame := from_message(message):
+                yield frame
 
 
 def from_message(message: can.Message) -> Frame | None:

@@ -12,7 +12,8 @@ import msgspec
 from bms_bridge import clock
 from bms_bridge.can.decoders import new_decoder
 from bms_bridge.can.estimates import FRAME_COUNT, estimate_frames
-from bms_bridge.can.frame import Frame
+from bms_bridge.can.frame import BUS_ADVICE, Frame
+from bms_bridge.can.interfaces import set_up_command, socketcan_interfaces
 from bms_bridge.can.recordings import from_message
 from bms_bridge.can.signal_map import SignalMap
 from bms_bridge.errors import InputError
@@ -22,6 +23,10 @@ from bms_bridge.sources.base import Source
 
 _BURST_FRAMES = 256
 _FOREIGN_FRAMES = 2000
+_FEW_ERRORS = 10  # A sound bus has one now and then.
+_ERRORS_LAST_S = 60.0
+_BUS_OFF = 0x40  # Bits of a SocketCAN error frame's identifier.
+_RESTARTED = 0x100
 _SEND_TIMEOUT_S = 0.002
 _SEND_PAUSE_S = 5.0
 _REQUEST_GAP_S = 0.1  # A BMS that is asked for much at once answers only some of it.
@@ -72,6 +77,10 @@ class CanSource(Source):
         self._request_s = 0.0
         self._gap_s = 0.0
         self._ask_failed = False
+        self._errors = 0  # With no minute between two.
+        self._error_s = -math.inf
+        self._bus_off = False
+        self._bitrate_warning: str | None = None
         logging.getLogger("can.bus").setLevel(logging.ERROR)  # It warns of every bus that failed to open.
 
     @property
@@ -82,11 +91,21 @@ class CanSource(Source):
             found.append(f"Frames arrive, but none of {wanted}. Check that the signals are for this bus.")
         if self._ask_failed:
             found.append("Requests cannot be sent. Check the bit rate, the termination and that the BMS is awake.")
-        return found
+        if self._bus_off:
+            restart = set_up_command(str(self.settings.channel), self.settings.bitrate)
+            found.append(f"The CAN controller is bus-off. {BUS_ADVICE} Then run: {restart}")
+        elif self._errors > _FEW_ERRORS and clock.monotonic_s() - self._error_s < _ERRORS_LAST_S:
+            found.append(f"The bus has error frames. {BUS_ADVICE}")
+        return [*found, self._bitrate_warning] if self._bitrate_warning else found
 
     def connect(self) -> None:
         settings = self.settings
-        options = ({"bitrate": settings.bitrate} if settings.bitrate else {}) | (settings.bus_options or {})
+        options: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
+        if settings.interface == "socketcan":
+            options["fd"] = True  # Or FD frames never arrive. Classic ones are sent and received as before.
+            self._bitrate_warning = self._other_bitrate()
+        options |= settings.bus_options or {}
+        self._bus_off = False
         try:
             self._bus = can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
         except Exception as error:
@@ -94,6 +113,28 @@ class CanSource(Source):
                 f"Cannot open {settings.interface} channel {settings.channel}: {error}. Check the adapter and its name."
             ) from error
         self._sampler, self._last_s = Sampler(settings.period_s, settings.stale_s), clock.monotonic_s()
+
+    def _other_bitrate(self) -> str | None:
+        """SocketCAN takes its bit rate from the system, and ignores ours."""
+        name = str(self.settings.channel)
+        wanted = self.settings.bitrate
+        if not wanted:
+            return None
+        interfaces = socketcan_interfaces()
+        if interfaces is not None and (name not in interfaces or interfaces[name].bitrate in (None, wanted)):
+            return None
+        actual = "its own" if interfaces is None else f"{interfaces[name].bitrate} bit/s"
+        return f"SocketCAN ignores bitrate, and {name} runs at {actual}. Run: {set_up_command(name, wanted)}"
+
+    def _note_errors(self, burst: list[can.Message], now_s: float) -> None:
+        for message in burst:
+            if not message.is_error_frame:
+                self._bus_off = False
+                continue
+            self._errors = self._errors + 1 if now_s - self._error_s < _ERRORS_LAST_S else 1
+            self._error_s = now_s
+            if self.settings.interface == "socketcan" and message.arbitration_id & (_BUS_OFF | _RESTARTED):
+                self._bus_off = not message.arbitration_id & _RESTARTED
 
     def disconnect(self) -> None:
         bus, self._bus = self._bus, None
@@ -111,6 +152,7 @@ class CanSource(Source):
             wake_s = min(self._ask(clock.monotonic_s()), deadline_s)
             burst = self._receive(max(wake_s - clock.monotonic_s(), 0))
             now_s = clock.monotonic_s()
+            self._note_errors(burst, now_s)
             for frame in filter(None, map(from_message, burst)):
                 values = self._decoder.decode(frame)
                 self._foreign = 0 if values else self._foreign + 1

@@ -26,7 +26,11 @@ static int advance(double *cell, double step_s) {
     return step_s > 60 ? 3 : 0;
 }
 
+/* It ends its own simulation when it is a whole capacity past empty. */
+#define ENDED(cell) (((double *)cell)[SOC] < -100)
+
 #if FMI == 2
+int fmi2GetBooleanStatus(void *cell, int kind, int *value) { return *value = ENDED(cell), 0; }
 void *fmi2Instantiate(void) { return create(); }
 void fmi2FreeInstance(void *cell) { free(cell); }
 int fmi2SetupExperiment(void) { return 0; }
@@ -35,7 +39,7 @@ int fmi2ExitInitializationMode(void) { return 0; }
 int fmi2Terminate(void) { return 0; }
 int fmi2GetReal(void *cell, const unsigned *which, size_t n, double *x) { return get(cell, which, n, x); }
 int fmi2SetReal(void *cell, const unsigned *which, size_t n, const double *x) { return set(cell, which, n, x); }
-int fmi2DoStep(void *cell, double now_s, double step_s) { return advance(cell, step_s); }
+int fmi2DoStep(void *cell, double now_s, double step_s) { return ENDED(cell) ? 2 : advance(cell, step_s); }
 #else
 void *fmi3InstantiateCoSimulation(void) { return create(); }
 void fmi3FreeInstance(void *cell) { free(cell); }
@@ -44,5 +48,14 @@ int fmi3ExitInitializationMode(void) { return 0; }
 int fmi3Terminate(void) { return 0; }
 int fmi3GetFloat64(void *cell, const unsigned *which, size_t n, double *x) { return get(cell, which, n, x); }
 int fmi3SetFloat64(void *cell, const unsigned *which, size_t n, const double *x) { return set(cell, which, n, x); }
-int fmi3DoStep(void *cell, double now_s, double step_s) { return advance(cell, step_s); }
+int fmi3GetFloat32(void *cell, const unsigned *which, size_t n, float *x) {
+    double wide;
+    get(cell, which, 1, &wide);
+    return *x = wide, 0;
+}
+int fmi3SetInt32(double *cell, const unsigned *which, size_t n, const int *x) { return cell[*which] = *x, 0; }
+int fmi3DoStep(void *cell, double now_s, double step_s, char settled, char *event, char *terminate) {
+    *terminate = ENDED(cell);
+    return advance(cell, step_s);
+}
 #endif
