@@ -1,6 +1,7 @@
 # Each target sets up its own virtual environment, so the demo never installs torch.
 PYTHON ?= python3
 CORPUS ?= ../shared/data
+TENSORRT_EXTRA ?= tensorrt
 DEV := .venv/bin
 DEMO := .venv-demo/bin
 BUNDLES := runtime/bms_runtime/bundles
@@ -11,7 +12,7 @@ LIFE_MODELS := accept gru arcana
 LIFE_FOLDS := severson/b1,tju,calce severson/b2,xjtu,snu hust,tbsi,nasa
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo bench test test-gpu lint benchmarks bundles priors life-folds clean
+.PHONY: demo bench bench-firmware test test-aarch64 test-gpu lint benchmarks bundles priors life-folds clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
@@ -22,10 +23,24 @@ test: .venv/.installed
 bench: .venv/.installed
 	OMP_NUM_THREADS=1 $(DEV)/bms-hil run $(ARGS)
 
-# For a Jetson, whose TensorRT is a system package. It installs no torch.
+# The estimator in C, on an emulated Cortex-M4F.
+bench-firmware: .venv/.installed
+	OMP_NUM_THREADS=1 $(DEV)/bms-export lg-hg2 --target c --out build/c
+	OMP_NUM_THREADS=1 $(DEV)/bms-hil run --firmware build/c $(ARGS)
+
+# The plain install on an emulated 64-bit ARM. It needs Debian 12, qemu-user and the archive's keys, but not root.
+test-aarch64: .venv/.installed
+	.ci/aarch64-root build/aarch64
+	OMP_NUM_THREADS=1 $(DEV)/python -m pytest tests/aarch64/plain_install.py $(ARGS)
+
+# For a Jetson, whose TensorRT is a system package. It installs no torch. The CPU's onnxruntime would hide the GPU's,
+# which is the system's, or the wheel that ORT_GPU names. ARGS="-k 'not onnxruntime'" tests TensorRT alone.
 test-gpu:
-	$(PYTHON) -m venv --system-site-packages .venv-gpu
-	.venv-gpu/bin/python -m pip install --quiet --editable ".[tensorrt]" pytest
+	$(PYTHON) -m venv --clear --system-site-packages .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[$(TENSORRT_EXTRA)]" pytest
+	if [ -n "$(ORT_GPU)" ] || .venv-gpu/bin/python -m pip show --quiet onnxruntime-gpu; then \
+	  .venv-gpu/bin/python -m pip uninstall --quiet --yes onnxruntime; fi
+	$(if $(ORT_GPU),.venv-gpu/bin/python -m pip install --quiet "$(ORT_GPU)")
 	BMS_REQUIRE_GPU=1 .venv-gpu/bin/python -m pytest tests/gpu $(ARGS)
 
 lint: .venv/.installed build/stubs
@@ -40,6 +55,7 @@ benchmarks: .venv/.installed .venv-demo/.installed
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/scale.py $(CORPUS) --python $(DEMO)/python
 	$(DEV)/python benchmarks/reading.py $(CORPUS)
 	$(DEV)/python benchmarks/endurance.py
+	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/microcontroller.py $(CORPUS) --role test
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/exports.py $(CORPUS)
 	$(DEV)/python benchmarks/soc_month.py
 	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/field.py $(CORPUS)

@@ -6,6 +6,7 @@ A line may be added with a new feature: `python tests/test_contract.py` does tha
 import inspect
 import io
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,7 @@ import bms_runtime
 from bms_bridge import Reading, Sample
 from bms_bridge.can.signal_map import SignalMap
 from bms_bridge.sources.registry import source_class, source_names
+from bms_export.c_target.folder import SOURCES
 from bms_export.cli import app as export_app
 from bms_hil.bench.figures import FIGURES
 from bms_hil.bench.scenario import Scenario
@@ -92,6 +94,14 @@ def settings(path, kind):
     for field in getattr(kind, "fields", ()):
         yield f"{path}.{field.name}" + " (required)" * field.required
         yield from settings(f"{path}.{field.name}", field.type)
+
+
+def in_c():
+    """The public names of the headers, and the order of the status bits."""
+    for header in (SOURCES / "bms_estimator.h", SOURCES / "bms_link.h"):
+        code = re.sub(r"/\*.*?\*/", "", header.read_text(), flags=re.S)
+        yield from (f"c {name}" for name in re.findall(r"\b(?:bms|BMS)_\w+", code) if not name.endswith("_H"))
+    yield from (f"c status bit {bit} {name}" for bit, name in enumerate(status.IN_FIRMWARE))
 
 
 def files():
@@ -178,7 +188,7 @@ def surface(folder):
     listed = [f"{kind} {name}" for kind, some in names.items() for name in some]
     listed += [f"status {name}" for name in (WAITING, FAILED, STOPPED, LINK_LOST)]
     listed += [f"alarm {bit}: {name}" for bit, name in enumerate(ALARMS)]
-    return dict.fromkeys([*python_names(), *flags(), *files(), *outputs(folder), *listed])
+    return dict.fromkeys([*python_names(), *flags(), *files(), *in_c(), *outputs(folder), *listed])
 
 
 def test_the_public_surface_is_the_pinned_one(tmp_path):

@@ -16,6 +16,7 @@ from bms_runtime.inference.reference import Reference
 from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 
+_REAL_FP16 = 3.0  # A CPU rounds only between layers, and so shows as little as a third of what a GPU loses.
 _TIE = 1.25
 
 
@@ -55,7 +56,10 @@ class Trial:
         self.chosen = self._choose()
 
     def _candidate(self, precision: str, graph: bytes, note: str = "") -> Candidate:
-        cost, failure = self._judge.cost(graph), None
+        cost = self._judge.cost(graph)
+        failure = None
+        if precision == "fp16" and self._options.target == "tensorrt":
+            cost = Cost(*(_REAL_FP16 * part for part in cost))
         if not self.limit.share(cost) <= 1:
             failure = self.limit.breach(cost)
         elif precision == "fp32" and not self._judge.is_faithful(graph):

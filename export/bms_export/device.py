@@ -13,6 +13,7 @@ from bms_export.timing import latencies_s
 from bms_runtime import Estimator, load_cell
 from bms_runtime.commands.errors import CHECK_FAILED, clear_errors
 from bms_runtime.inference.backends import BACKENDS, Backend
+from bms_runtime.inference.backends.ort import onnxruntime
 from bms_runtime.inference.bundle import read_manifest
 from bms_runtime.inference.manifest import MANIFEST_FILE, model_file
 from bms_runtime.inference.network import OnnxNetwork
@@ -57,6 +58,7 @@ def verify(bundle: Folder, backend: BackendFlag = "cpu") -> None:
     """Check a bundle's hashes and reference outputs on this machine, building any engines. Exits with 1 if it fails."""
     with clear_errors():
         chosen = Backend(backend)
+        onnxruntime()  # A machine that cannot run it is no fault of the bundle.
         if not (bundle / MANIFEST_FILE).exists():
             raise InputError(f"{bundle} has no {MANIFEST_FILE}. Give a folder that bms-export wrote.")
     try:

@@ -6,7 +6,11 @@ from dataclasses import astuple, dataclass, field
 from bms_bridge import InputError
 
 PRECISIONS = ("fp32", "fp16", "int8")
-TARGETS = ("cpu", "tensorrt")
+TARGETS = ("cpu", "tensorrt", "c")
+
+
+class ExportCheckError(Exception):
+    """A fit, a network or the C has failed the gate."""
 
 
 @dataclass(frozen=True)
@@ -33,3 +37,5 @@ class Options:
             raise InputError(f"Unknown precision '{self.precision}'. Choose from: auto, {', '.join(PRECISIONS)}.")
         if self.target not in TARGETS:
             raise InputError(f"Unknown target '{self.target}'. Choose from: {', '.join(TARGETS)}.")
+        if self.target == "c" and self.precision not in ("auto", "fp32"):
+            raise InputError("The C is float32 throughout. Leave out --precision.")

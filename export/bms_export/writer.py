@@ -5,15 +5,11 @@ from pathlib import Path
 
 from bms_bridge import InputError
 from bms_export.candidates import Trial
-from bms_export.options import Options
+from bms_export.options import ExportCheckError, Options
 from bms_runtime.bundle_writer import check_replaceable, write_bundle
 from bms_runtime.inference.manifest import PROFILE_FILE, Manifest, model_file, reference_file
 from bms_runtime.util.storage import encode
 from bms_training.runs import RunFolder
-
-
-class ExportCheckError(Exception):
-    """A fit or a network has failed the gate."""
 
 
 def export_bundle(

@@ -72,6 +72,52 @@ size_t bms_link_encode(bms_link *link, const bms_link_measurement *measurement, 
 /* Takes the next byte from the host. Returns true, and fills `estimate`, when the byte ends a good frame. */
 bool bms_link_receive(bms_link *link, uint8_t byte, bms_link_estimate *estimate);
 
+/* The other way round, for firmware that estimates by itself and is sent measurements, as by the bench. */
+
+#define BMS_LINK_LONGEST_BYTES 588u
+#define BMS_LINK_ANSWER_BYTES 80u
+#define BMS_LINK_READY_BYTES 12u
+
+/* A measurement, with its probes and cells summed up. */
+typedef struct {
+    uint16_t sequence;
+    uint32_t time_ms;
+    int32_t voltage_uv;
+    int32_t current_ua;
+    int32_t total_decidegc; /* Of the probes that have a reading, */
+    uint8_t probes;         /* which are so many. */
+    uint16_t lowest_cell_mv;
+    uint16_t highest_cell_mv;
+} bms_link_summary;
+
+typedef struct {
+    uint16_t series, parallel, cutoff_mv, reserve_permyriad, min_cell_mv, max_cell_mv;
+    uint32_t max_charge_ma, max_discharge_ma;
+    int16_t temperatures_decidegc[4]; /* The lowest and the highest; then those for charging. */
+} bms_link_pack;
+
+/* What such firmware adds to an estimate. */
+typedef struct {
+    uint32_t status, capacity_mah, resistance_uohm, instructions, stack_bytes;
+} bms_link_details;
+
+/* Starts as all zeros. */
+typedef struct {
+    uint16_t filled;
+    uint8_t received[BMS_LINK_LONGEST_BYTES];
+} bms_link_receiver;
+
+typedef enum { BMS_LINK_HEARD_NOTHING, BMS_LINK_HEARD_MEASUREMENT, BMS_LINK_HEARD_PACK } bms_link_heard;
+
+/* Takes the next byte. When it ends a good frame, fills the one of the two that the result names. */
+bms_link_heard bms_link_listen(bms_link_receiver *receiver, uint8_t byte, bms_link_summary *summary,
+                               bms_link_pack *pack);
+
+/* Each writes one frame to `out`, which has room for it, and returns its length. */
+size_t bms_link_encode_ready(bms_link *link, uint8_t *out);
+size_t bms_link_encode_answer(bms_link *link, const bms_link_estimate *estimate, const bms_link_details *details,
+                              uint8_t *out);
+
 #ifdef __cplusplus
 }
 #endif

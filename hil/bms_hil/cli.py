@@ -14,11 +14,12 @@ import typer
 from rich.console import Console
 
 from bms_bridge import InputError
+from bms_hil.bench.firmware import build_firmware
 from bms_hil.bench.html_report import html_report
 from bms_hil.bench.reports import junit_xml, tally, terminal_table
 from bms_hil.bench.results import Baseline, Result
 from bms_hil.bench.runner import check_scenario, run_scenario
-from bms_hil.bench.scenario import SHIPPED, find_scenarios, read_scenario
+from bms_hil.bench.scenario import find_scenarios, read_scenario, shipped_scenarios
 from bms_hil.bench.setup import Options
 from bms_hil.demo import run_demo
 from bms_hil.experiments.service import random_service
@@ -44,6 +45,9 @@ def run(
     save_baseline: Annotated[Path | None, typer.Option(help="Write this run's figures.")] = None,
     bundle: Annotated[Path | None, typer.Option(help="The bundle under test. The plants do not change.")] = None,
     program: Annotated[Path | None, typer.Option("--bms", help="The `bms` under test. Default: this one.")] = None,
+    firmware: Annotated[
+        Path | None, typer.Option(help="A folder of bms-export --target c, to run in qemu in place of the daemon.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="In place of each scenario's own.")] = None,
     real_time: Annotated[bool, typer.Option("--real-time", help="Keep to the clock, and measure latency.")] = False,
     jobs: Annotated[int | None, typer.Option(min=1, help="Scenarios at once. Default: one per core, up to 8.")] = None,
@@ -57,16 +61,22 @@ def run(
 ) -> None:
     """Run scenarios and judge them by their limits. The exit status is 1 if any fails."""
     with clear_errors():
-        paths = find_scenarios(scenarios or [])
+        paths = find_scenarios(scenarios or [], firmware is not None)
         check_outputs([junit, report, save_baseline], [*paths, token_file])
         check_outputs([junit, report], [baseline])
         if attach and (len(paths) != 1 or bundle or program):
             raise InputError("--attach takes one scenario, and tests the daemon as it is: with no --bundle or --bms.")
         if not attach and (port or can_interface or pack or token_file):
             raise InputError("--port, --can-interface, --pack and --token-file go with --attach.")
+        if firmware and (attach or bundle or program or real_time):
+            raise InputError(
+                "--firmware takes the daemon's place: leave out --attach, --bundle, --bms and --real-time."
+            )
+        if firmware:
+            build_firmware(firmware)
         token = token_file.read_text().strip() if token_file else None
         given = {"attach": attach, "port": port, "can_interface": can_interface, "pack": pack, "token": token}
-        options = Options(seed=seed, bundle=bundle, program=program, real_time=real_time, **given)
+        options = Options(seed=seed, bundle=bundle, program=program, firmware=firmware, real_time=real_time, **given)
         paced = [check_scenario(path, options).real_time for path in paths]
         before = Baseline.read(baseline) if baseline else None
         results = _run_all(paths, options, 1 if any(paced) else jobs or min(os.cpu_count() or 1, 8))
@@ -104,8 +114,8 @@ def show(name: Annotated[str | None, typer.Argument(help="Default: list them all
     with clear_errors():
         if name:
             return typer.echo(find_scenarios([name])[0].read_text("utf-8"), nl=False)
-        for path in sorted(SHIPPED.glob("*.toml")):
-            typer.echo(f"{path.stem:<22}{read_scenario(path).description}")
+        for path in shipped_scenarios().values():
+            typer.echo(f"{path.stem:<24}{read_scenario(path).description}")
 
 
 @app.command(epilog="Example: bms-hil fmu --cell lg-hg2 --out cell.fmu")

@@ -45,6 +45,19 @@ REJECTIONS = (
     *(TIME_BACKWARDS, TIME_REPEATED, TIME_RANGE, TIME_LEAP, THERMAL_EVENT),
 )
 
+# Those of the estimator in C, in the order of their bits. That belongs to the link protocol, so it only grows.
+IN_FIRMWARE = (
+    *(UNREADABLE, VOLTAGE_RANGE, CURRENT_RANGE, SPIKE, VOLTAGE_STUCK),
+    *(TIME_BACKWARDS, TIME_REPEATED, TIME_RANGE, TIME_LEAP, TEMPERATURE_RANGE, UNSEEN_DRAIN, AFTER_GAP),
+    *(MISMATCH, REVERSED, SOC_NETWORK_RANGE, SOC_NETWORK_UNSURE),
+    *(AT_REST, CHARGING, LOAD_TOO_NEW, AT_CUTOFF, AT_RESERVE, NO_CAPACITY, NO_RESISTANCE, "not_configured"),
+)
+
+
+def in_firmware(bits: int) -> list[str]:
+    return [name for bit, name in enumerate(IN_FIRMWARE) if bits >> bit & 1]
+
+
 MEANINGS = {
     UNREADABLE: "time, voltage or current is empty or not a number; the sample was left out",
     VOLTAGE_RANGE: "no such cell has this voltage (check the unit and the series count); the sample was left out",

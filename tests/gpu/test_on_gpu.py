@@ -25,7 +25,8 @@ def backend(request, tmp_path_factory):
     if not (os.environ.get("BMS_REQUIRE_GPU") or Path("/dev/nvidiactl").exists()):
         pytest.skip("there is no NVIDIA GPU")
     if request.param in PROVIDERS and PROVIDERS[request.param] not in onnxruntime.get_available_providers():
-        pytest.skip("onnxruntime-gpu is not installed")
+        give_up = pytest.fail if os.environ.get("BMS_REQUIRE_GPU") else pytest.skip
+        give_up("onnxruntime-gpu is not installed; give make test-gpu its wheel as ORT_GPU")
     return Backend(request.param, engine_folder=tmp_path_factory.getbasetemp() / "engines")
 
 

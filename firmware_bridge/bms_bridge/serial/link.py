@@ -10,7 +10,7 @@ from bms_bridge.serial.framing import DEVICE_TIME, Decoder, FrameFinder
 
 VERSION = 1
 MAX_PAYLOAD_BYTES = 576
-MEASUREMENT, ESTIMATE = 1, 2
+MEASUREMENT, ESTIMATE, PACK = 1, 2, 3
 _SYNC = b"\xb5\x1e"
 _HEAD = struct.Struct("<2sBBHH")
 _MEASURED = struct.Struct("<IiiBB")
@@ -20,6 +20,11 @@ ESTIMATE_FIELDS = (
     *((name, 2, 10_000) for name in ("soc", "soc_lo", "soc_hi", "soh", "soh_lo", "soh_hi")),
     *((name, 4, 1) for name in ("eod_s", "eod_lo_s", "eod_hi_s", "rul_cycles", "rul_lo_cycles", "rul_hi_cycles")),
     *((name, 4, 1000) for name in ("max_charge_a", "max_discharge_a")),
+)
+# What firmware that estimates by itself adds to those.
+_DETAIL_FIELDS = (
+    *(("status", 4, 1), ("capacity_ah", 4, 1000), ("resistance_ohm", 4, 1_000_000)),
+    *(("instructions", 4, 1), ("stack_bytes", 4, 1)),
 )
 
 
@@ -49,6 +54,30 @@ def measurement_frame(
     payload = _MEASURED.pack(round(time_s * 1000) % (1 << 32), round(voltage_v * 1e6), round(current_a * 1e6), *counts)
     words = (*(round(10 * value) for value in temperatures_c), *(round(1000 * value) for value in cells_v))
     return frame(MEASUREMENT, sequence, payload + struct.pack(f"<{counts[0]}h{counts[1]}H", *words))
+
+
+def pack_frame(
+    counts: tuple[int, int],
+    voltages_v: tuple[float, float, float],
+    reserve_soc: float,
+    currents_a: tuple[float, float],
+    temperatures_c: Sequence[float],
+) -> bytes:
+    """Tells firmware that estimates by itself of its pack. Each group is in the order of docs/firmware.md."""
+    cutoff_mv, *limits_mv = (round(1000 * value) for value in voltages_v)
+    words = (*counts, cutoff_mv, round(10_000 * reserve_soc), *limits_mv, *(round(1000 * a) for a in currents_a))
+    return frame(PACK, 0, struct.pack("<6H2I4h", *words, *(round(10 * value) for value in temperatures_c)))
+
+
+def read_answer(whole: bytes) -> dict[str, float | None]:
+    """The fields of an estimate from such firmware. One that it lacks is unknown."""
+    at = _HEAD.size + 4
+    values: dict[str, float | None] = {}
+    for name, size, per_unit in (*ESTIMATE_FIELDS, *_DETAIL_FIELDS):
+        raw = whole[:-4][at : at + size]
+        values[name] = None if len(raw) < size or raw == b"\xff" * size else int.from_bytes(raw, "little") / per_unit
+        at += size
+    return values
 
 
 class Link(Decoder):

@@ -45,6 +45,9 @@ FIGURES = {
     "unused_soc": Figure(False, 0.005, "a discharge that was cut"),
     "latency_s": Figure(False, 0.02, "an answer in real time"),
     "missed_deadlines": Figure(False, 2, "an answer in real time"),
+    "instructions_per_s": Figure(False, 100, "--firmware"),
+    "most_instructions": Figure(False, 1000, "--firmware"),
+    "stack_bytes": Figure(False, 32, "--firmware"),
 }
 REAL_TIME_ONLY = ("latency_s", "missed_deadlines")
 

@@ -15,13 +15,16 @@ _SHARES = {"SoC error": "soc_error", "in band": "soc_coverage", "EoD error": "eo
 def terminal_table(results: Sequence[Result]) -> Table:
     paced = any("latency_s" in result.figures for result in results)
     table = Table("Scenario", "", box=None, header_style="bold")
-    for heading in (*_SHARES, *(("Latency", "Missed") * paced)):
+    emulated = any("stack_bytes" in result.figures for result in results)
+    for heading in (*_SHARES, *(("Latency", "Missed") * paced), *(("Instr./s", "Stack") * emulated)):
         table.add_column(heading, justify="right")
     for result in results:
         figures = result.figures
         cells = [f"{100 * figures[name]:.1f} %" if name in figures else "-" for name in _SHARES.values()]
         if "latency_s" in figures:
             cells += [f"{1000 * figures['latency_s']:.1f} ms", f"{figures['missed_deadlines']:.0f}"]
+        if "stack_bytes" in figures:
+            cells += [f"{figures['instructions_per_s']:,.0f}", f"{figures['stack_bytes']:.0f} B"]
         passed = Text("known miss", "yellow") if result.misses else Text("pass", "green")
         verdict = passed if result.passed else Text("FAIL", "bold red")
         table.add_row(Text(printable(result.name)), verdict, *cells)

@@ -16,9 +16,10 @@ from bms_hil.bench import scenario as kinds
 from bms_hil.bench.duty import Duty, Moment, own_full_soc
 from bms_hil.bench.faults import Line, Sensors
 from bms_hil.bench.figures import FIGURES, measure, measure_cuts
+from bms_hil.bench.firmware import Firmware, NoWire
 from bms_hil.bench.plants import PackPlant
 from bms_hil.bench.results import Result, judge, known_misses, unbarred
-from bms_hil.bench.setup import Options, pack_config, protocol_of, tests_saving, write_config
+from bms_hil.bench.setup import Options, for_firmware, pack_config, protocol_of, tests_saving, write_config
 from bms_hil.bench.targets import Attached, DaemonDied, RealTime, Stepped, Target
 from bms_hil.bench.trace import Trace
 from bms_hil.bench.wires import CanWire, SerialWire, Wire
@@ -27,6 +28,7 @@ from bms_hil.rig.ports import VirtualPort
 from bms_runtime.alarms.names import ALARMS
 from bms_runtime.daemon.cells import load_pack_cell
 from bms_runtime.daemon.config import PackConfig
+from bms_runtime.power.ratings import Ratings
 
 
 def check_scenario(path: Path, options: Options) -> kinds.Scenario:
@@ -42,6 +44,10 @@ def check_scenario(path: Path, options: Options) -> kinds.Scenario:
     for number, fault in enumerate(scenario.faults):
         if (paced and isinstance(fault, kinds.ClockJump)) or (options.attach and isinstance(fault, kinds.Kill)):
             raise InputError(f"{path}: faults[{number}] needs a daemon that the bench runs in lock-step. Leave it out.")
+    if options.firmware:
+        if paced or any(isinstance(fault, kinds.ClockJump) for fault in scenario.faults):
+            raise InputError(f"{path}: emulated firmware has no clock of its own. Run this one against the daemon.")
+        scenario = for_firmware(scenario, options.firmware)
     return msgspec.structs.replace(
         scenario, seed=scenario.seed if options.seed is None else options.seed, real_time=bool(paced)
     )
@@ -71,7 +77,7 @@ class _Run:
         self._soh_scale = plant.capacity_ah / load_pack_cell(pack).profile.nominal_capacity_ah
         self._duty, self._sensors = Duty(scenario, plant, one_c_a, self._cutoff_v), Sensors(scenario, one_c_a)
         self._device, self._line = DEVICES[protocol_of(scenario)](), Line(scenario)
-        self._wire, self._target = _connect(scenario, config, options)
+        self._wire, self._target = _connect(scenario, pack, config, options)
         stack.callback(self._wire.unplug)
         stack.callback(self._target.kill)
         self._plugged = self._running = True
@@ -91,7 +97,8 @@ class _Run:
                 if scenario.cut_at_eod_s is not None and state and state["eod_lo_s"] is not None:
                     self._duty.cut |= state["eod_lo_s"] <= scenario.cut_at_eod_s
         except DaemonDied as error:
-            died = [f"the daemon stopped at {before_s:g} s: {error}"]
+            tested = "firmware" if isinstance(self._target, Firmware) else "daemon"
+            died = [f"the {tested} stopped at {before_s:g} s: {error}"]
         table = trace.columns(self._duty.endings, self._soh_scale, self._pack.eol_soh)
         figures = self._figures(table) if len(table["time_s"]) else {}
         failures = died or judge(scenario, figures, trace.alarms, trace.statuses, scenario.real_time)
@@ -107,7 +114,11 @@ class _Run:
             figures |= measure_cuts(table, list(self._duty.endings.values()), self._cutoff_v)
         if target.latencies_s:
             figures |= {"latency_s": np.quantile(target.latencies_s, 0.99), "missed_deadlines": target.missed_deadlines}
-        if isinstance(target, Attached) or not tests_saving(self._scenario):
+        if isinstance(target, Firmware):
+            figures["instructions_per_s"] = target.instructions / table["time_s"][-1]
+            figures["most_instructions"] = target.most_instructions
+            figures["stack_bytes"] = target.stack_bytes
+        if isinstance(target, Attached | Firmware) or not tests_saving(self._scenario):
             del figures["saves_per_hour"]
         return {name: float(figures[name]) for name in FIGURES if not math.isnan(figures.get(name, math.nan))}
 
@@ -159,7 +170,12 @@ class _Run:
         return self._saves
 
 
-def _connect(scenario: kinds.Scenario, config: Path, options: Options) -> tuple[Wire, Target]:
+def _connect(
+    scenario: kinds.Scenario, pack: PackConfig, config: Path, options: Options
+) -> tuple[Wire | NoWire, Target]:
+    if options.firmware:
+        cell = load_pack_cell(pack)
+        return NoWire(), Firmware(options.firmware, config.parent, cell, Ratings.of(cell, pack.limits))
     if not options.attach:
         port = VirtualPort(config.with_name("port"))
         return port, (RealTime if scenario.real_time else Stepped)(config, port, options.program)

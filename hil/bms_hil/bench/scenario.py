@@ -280,11 +280,16 @@ def read_scenario(path: Path) -> Scenario:
         raise InputError(f"{path}: {error}") from error
 
 
-def find_scenarios(names: list[str]) -> list[Path]:
-    """Files, folders of them, or the names of shipped ones. With no names, all that ship and run in lock-step."""
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
+def shipped_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in (*sorted(SHIPPED.glob("*.toml")), *sorted(SHIPPED.glob("firmware/*.toml")))}
+
+
+def find_scenarios(names: list[str], firmware: bool = False) -> list[Path]:
+    """Files, folders of them, or the names of shipped ones. With no names, the suite for the daemon or for firmware."""
+    shipped = shipped_scenarios()
     if not names:
-        return [path for path in shipped.values() if not read_scenario(path).real_time]
+        suite = [path for path in shipped.values() if (path.parent != SHIPPED) == firmware]
+        return [path for path in suite if not read_scenario(path).real_time]
     paths: list[Path] = []
     for name in names:
         path = Path(name)

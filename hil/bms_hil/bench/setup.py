@@ -27,6 +27,7 @@ class Options:
     seed: int | None = None
     bundle: Path | None = None
     program: Path | None = None
+    firmware: Path | None = None
     real_time: bool = False
     attach: str | None = None
     pack: str | None = None
@@ -38,11 +39,19 @@ class Options:
 def pack_config(scenario: kinds.Scenario, home: Path, options: Options) -> PackConfig:
     """Only the daemon gets `options.bundle`: the plant stays what the scenario says."""
     table = scenario.pack | {"name": "bench", "source": {}}
-    if options.bundle:
-        has_cell = load_bundle(options.bundle).profile is not None
+    if bundle := options.firmware / "bundle" if options.firmware else options.bundle:
+        has_cell = load_bundle(bundle).profile is not None
         table = {key: value for key, value in table.items() if not (has_cell and key in _CELL_KEYS)}
-        table["bundle"] = str(options.bundle.resolve())
+        table["bundle"] = str(bundle.resolve())
     return convert(table, PackConfig, "pack", home.resolve())
+
+
+def for_firmware(scenario: kinds.Scenario, folder: Path) -> kinds.Scenario:
+    """It speaks the link protocol, and knows one cell. A plant of the pack's own built-in cell becomes that one."""
+    plant = scenario.plant
+    if isinstance(plant, kinds.EcmPlant | kinds.FmuPlant) and plant.cell and plant.cell == scenario.pack.get("cell"):
+        plant = msgspec.structs.replace(plant, cell=None, bundle=folder.resolve() / "bundle")
+    return msgspec.structs.replace(scenario, plant=plant, link={"type": "link"})
 
 
 def protocol_of(scenario: kinds.Scenario) -> str:

@@ -3,6 +3,7 @@
 from bms_runtime.commands.acknowledge import acknowledge
 from bms_runtime.commands.convert import convert
 from bms_runtime.commands.discharge import discharge
+from bms_runtime.commands.doctor import doctor
 from bms_runtime.commands.errors import new_app
 from bms_runtime.commands.fleet import fleet
 from bms_runtime.commands.forecast import forecast
@@ -22,5 +23,6 @@ app.command(epilog="Example: bms forecast cycles.csv --chemistry lfp --capacity 
 app.command(epilog="Example: bms discharge start.csv --plan load.csv --out curve.csv --plot curve.png")(discharge)
 app.command(epilog="Example: bms fleet packs.csv --out fleet")(fleet)
 app.command(epilog="Example: bms run bms.toml --check")(run)
+app.command(epilog="Example: bms doctor bms.toml")(doctor)
 app.command(epilog="Example: bms history bms.toml --out log.csv --cycles cycles.csv")(history)
 app.command(epilog="Example: bms acknowledge bms.toml --pack van")(acknowledge)

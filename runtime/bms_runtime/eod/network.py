@@ -66,6 +66,7 @@ def _circuit_band(simulation: Simulation) -> Array:
     """From the EKF's own sigmas, with allowances for the circuit's knee and for a guessed load."""
     ekf = simulation.start.ekf
     offset_share = 0.0 if simulation.load.planned else ekf.sigma(OFFSET) / simulation.mean_c_rate
-    share = math.hypot(ekf.sigma(CAPACITY), 0.0 if simulation.load_known else 0.1, offset_share)
-    sigma = math.hypot(math.hypot(ekf.sigma(SOC), 0.04) * simulation.start.capacity, share * simulation.end_charge)
+    share = math.hypot(ekf.sigma(CAPACITY), 0.0 if simulation.load_known else tuning.GUESSED_LOAD_SHARE, offset_share)
+    soc_sigma = math.hypot(ekf.sigma(SOC), tuning.KNEE_SIGMA_SOC)
+    sigma = math.hypot(soc_sigma * simulation.start.capacity, share * simulation.end_charge)
     return np.maximum(simulation.end_charge + sigma * _SIGMAS, 0.0)

@@ -11,7 +11,10 @@ STEADY_S = 60.0  # A level that has held this long is a known load.
 LOAD_CHANGE = 0.2  # This share, or a voltage that halves its distance to a near cut-off, renews it soonest.
 NEAR_CUTOFF_V = 0.25
 SOONEST_S = 5.0
-CIRCUIT_SIGMA_V = 0.03  # Where the network is out of its range.
+# The circuit's own sigmas, where there is no network: of its voltage, of its knee, and of a load that is guessed.
+CIRCUIT_SIGMA_V = 0.03
+KNEE_SIGMA_SOC = 0.04
+GUESSED_LOAD_SHARE = 0.1
 PEAK_MISFITS = (3.0, 1.5, 0.0)  # How near the cut-off a planned peak must come, for each quantile of the end.
 
 # Work and pauses.

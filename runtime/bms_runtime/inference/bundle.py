@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 from bms_bridge import InputError
 from bms_runtime.inference.backends import Shapes
+from bms_runtime.inference.backends.ort import onnxruntime
 from bms_runtime.inference.manifest import (
     BUNDLE_VERSION,
     MANIFEST_FILE,
@@ -43,6 +44,7 @@ def read_network(folder: Path, manifest: Manifest, name: str, can_feed: Callable
     key = name, manifest.sha256[model_file(name)], manifest.sha256.get(file), repr(manifest.models[name].card)
     if network := _IN_USE.get(key):
         return network
+    onnxruntime()  # A machine that cannot run it is no fault of the bundle.
     try:
         network = OnnxNetwork(graph, manifest.models[name].card, Reference.parse(reference) if reference else None)
         if not can_feed(network.input_shapes):

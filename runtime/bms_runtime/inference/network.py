@@ -33,7 +33,7 @@ class OnnxNetwork:
         if any(word in graph for word in _OUTSIDE):
             raise ValueError("it refers to another file")
         runner = OrtRunner(graph, CPU)
-        self._graph = graph
+        self.graph = graph
         self.card = card
         self.reference = reference
         self._runner: Runner = runner
@@ -62,16 +62,19 @@ class OnnxNetwork:
             moved = copy.copy(self)
             problem = f"The {backend.name} back end cannot run the {self.card.quantity} network: {error}"
             if not backend.fallback:
-                raise InputError(f"{problem}. {_INSTALL[backend.name]}. Or choose cpu, or allow a fallback.") from error
+                raise InputError(
+                    f"{problem}. {_INSTALL[backend.name]}. Or choose cpu, or allow a fallback."
+                    " 'bms doctor' checks the machine."
+                ) from error
             moved.warning = f"{problem}. It runs on the CPU instead."
         return moved
 
     def _open(self, backend: Backend) -> Runner:
         if backend.name != "tensorrt":
-            return OrtRunner(self._graph, backend)
+            return OrtRunner(self.graph, backend, self.input_shapes)
         from bms_runtime.inference.backends.engines import EngineRunner
 
-        return EngineRunner(self._graph, self.input_shapes, self.output_names, backend.engine_folder)
+        return EngineRunner(self.graph, self.input_shapes, self.output_names, backend.engine_folder)
 
     def outputs(self, inputs: dict[str, Array]) -> list[Array]:
         """Run one example. Inputs that this network does not take are ignored."""

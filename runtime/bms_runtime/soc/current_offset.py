@@ -24,7 +24,8 @@ class FullToFull:
     def at_full(self, ekf: Ekf) -> None:
         """From full to full the true charge adds up to nothing, so what is left over is offset."""
         if self.hours:
-            ekf.observe_offset(self.net / self.hours, (0.01 + 0.01 * self.throughput) / self.hours)
+            sigma = tuning.FULL_TO_FULL_SIGMA + tuning.FULL_TO_FULL_SIGMA * self.throughput
+            ekf.observe_offset(self.net / self.hours, sigma / self.hours)
         self.hours = 0.0
         self.net = 0.0
         self.throughput = 0.0
@@ -40,8 +41,9 @@ class IdleLevel:
     @property
     def odds(self) -> float:
         """That no current flows at this reading. Small loads are common, and small steady charges are not."""
-        width_c_rate = 0.02 if self.reading_c_rate > 0 else 0.005
-        return min(self.dwell_s / 10, 30) * math.exp(-((self.reading_c_rate / width_c_rate) ** 2) / 2)
+        width_c_rate = tuning.IDLE_CHARGE_WIDTH_C_RATE if self.reading_c_rate > 0 else tuning.IDLE_LOAD_WIDTH_C_RATE
+        odds = min(self.dwell_s / tuning.IDLE_STOP_S, tuning.MOST_IDLE_ODDS)
+        return odds * math.exp(-((self.reading_c_rate / width_c_rate) ** 2) / 2)
 
     @property
     def score(self) -> float:
@@ -50,14 +52,15 @@ class IdleLevel:
     @property
     def standby_sigma_c_rate(self) -> float:
         """If a current does flow, it is of about the reading's size."""
-        return 0.002 + abs(self.reading_c_rate)
+        return tuning.LEAST_STANDBY_C_RATE + abs(self.reading_c_rate)
 
     def take(self, reading_c_rate: float, sigma_c_rate: float, span_s: float) -> bool:
         """Return whether the reading is of this level, which then follows it."""
         if not self.dwell_s or abs(reading_c_rate - self.reading_c_rate) > tuning.SAME_C_RATE + 2 * sigma_c_rate:
             return False
         self.dwell_s += span_s
-        self.reading_c_rate += (reading_c_rate - self.reading_c_rate) * min(span_s / min(self.dwell_s, 1800), 1)
+        gain = min(span_s / min(self.dwell_s, tuning.IDLE_LEVEL_TAU_S), 1)
+        self.reading_c_rate += (reading_c_rate - self.reading_c_rate) * gain
         return True
 
 
@@ -85,7 +88,7 @@ class SteadyReadings:
         self.total += c_rate
         self.total_of_squares += c_rate**2
         span_s = self.span_s
-        if self.count < 4 or span_s < tuning.IDLE_STOP_S:
+        if self.count < tuning.LEAST_IDLE_SAMPLES or span_s < tuning.IDLE_STOP_S:
             return None
         mean_c_rate = self.total / self.count
         spread_c_rate = math.sqrt(max(self.total_of_squares / self.count - mean_c_rate**2, 0.0))
@@ -130,11 +133,12 @@ class IdleWatch:
                 self.rival.dwell_s = max(self.rival.dwell_s - span_s, 0.0)
                 self.rival = max(self.rival, IdleLevel(reading_c_rate, span_s), key=lambda level: level.score)
             # A load that passes slowly through zero looks idle too, but not for long.
-            if self.rival.score <= 1.5 * self.usual.score or self.rival.dwell_s < self.usual.dwell_s / 10:
+            brief = self.rival.dwell_s < self.usual.dwell_s / tuning.RIVAL_DWELL_RATIO
+            if brief or self.rival.score <= tuning.RIVAL_SCORE_RATIO * self.usual.score:
                 return
             self.usual, self.rival = self.rival, self.usual
             change_c_rate = (self.usual.reading_c_rate - self.rival.reading_c_rate) * min(self.rival.odds, 1.0)
             ekf.set_standby(self.usual.standby_sigma_c_rate, change_c_rate)
             reading_c_rate = self.usual.reading_c_rate
-        self.usual.dwell_s = min(self.usual.dwell_s, tuning.IDLE_MEMORY_S / 8)
+        self.usual.dwell_s = min(self.usual.dwell_s, tuning.LONGEST_DWELL_S)
         ekf.observe_idle(reading_c_rate, sigma_c_rate + tuning.SAME_C_RATE)

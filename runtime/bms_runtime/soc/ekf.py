@@ -33,9 +33,8 @@ _BUT_SENSOR = ConsiderMask(OFFSET, STANDBY)
 _BUT_CAPACITY = ConsiderMask(CAPACITY)
 _BUT_COUNTING = ConsiderMask(SOC, OFFSET, STANDBY, CAPACITY)
 _LASTING_ERRORS = (REST_ERROR, LOAD_ERROR, NETWORK_ERROR)
-_LEAST_PART_S = 5.0
 _SIGMA_POINT = math.sqrt(3)
-_SOC_GRID = np.linspace(-0.02, 1.0, 409)
+_SOC_GRID = np.linspace(tuning.LOWEST_GUESS_SOC, 1.0, tuning.GUESS_POINTS)
 
 
 def prior_of(profile: CellProfile) -> tuning.Prior:
@@ -44,7 +43,7 @@ def prior_of(profile: CellProfile) -> tuning.Prior:
 
 def idle_drift_soc(idle_s: float) -> float:
     """The sigma that an unseen time adds to the SoC, even if the cell has rested."""
-    return tuning.IDLE_DRIFT_SOC * math.sqrt(min(idle_s / 86_400, 100))
+    return tuning.IDLE_DRIFT_SOC * math.sqrt(min(idle_s / 86_400, tuning.MOST_IDLE_DAYS))
 
 
 def _h(weights: dict[int, float]) -> list[float]:
@@ -128,11 +127,11 @@ class Ekf:
         keep_network = math.exp(-throughput / tuning.NETWORK_ERROR_SPAN_SOC - aged)
         jacobian = [1.0] * REST_ERROR + [keep, keep, keep_network, -hours / capacity, -moved_soc]
         # A sample stands for its whole interval, so a dynamic current that is logged slowly is counted badly.
-        part_s = min(max(self.step_s, _LEAST_PART_S), self.pending_s)
-        aliasing_c_rate = (self.ecm_state.c_rate - self.ecm_state.slow_c_rate) * min(part_s / 20.0, 1.0)
+        part_s = min(max(self.step_s, tuning.LEAST_ALIASED_S), self.pending_s)
+        aliasing_c_rate = (self.ecm_state.c_rate - self.ecm_state.slow_c_rate) * min(part_s / tuning.ALIASING_S, 1.0)
         aliasing_variance = aliasing_c_rate * aliasing_c_rate * hours * part_s / 3600.0
         process_variances = [
-            tuning.SOC_DRIFT**2 * throughput + aliasing_variance + 1e-7 * hours,
+            tuning.SOC_DRIFT**2 * throughput + aliasing_variance + tuning.SOC_VARIANCE_PER_HOUR * hours,
             tuning.OFFSET_DRIFT_C_RATE**2 * hours / 24.0,
             0.0,
             tuning.CAPACITY_DRIFT**2 * throughput,
@@ -176,7 +175,8 @@ class Ekf:
         load_sigma_v = load_share * load_v + tuning.DIFFUSION_ERROR_SHARE * diffusion_v
         allowed_v2 = rest_sigma_v**2 + load_sigma_v**2
         # The RC branches assumed a steady current, which a changing one that is logged slowly is not.
-        unsettled_v = profile.circuit.fast_v_per_c * self.resistance_scale() * (state.c_rate - state.slow_c_rate) * 0.3
+        unsettled_v = profile.circuit.fast_v_per_c * self.resistance_scale() * (state.c_rate - state.slow_c_rate)
+        unsettled_v *= tuning.UNSETTLED_SHARE
         noise_variance = tuning.CIRCUIT_NOISE**2 * allowed_v2 + bend_v**2 + unsettled_v**2
 
         error_v = voltage_v - expected_v
@@ -187,13 +187,14 @@ class Ekf:
         kalman.update(mean, self.covariance, h, innovation_v, noise_variance, mask)
 
         # A cell that was run flat recovers far slower than the circuit, which is no sign of another cell.
-        worst = tuning.POOR_FIT + 1 if soc < tuning.NEAR_EMPTY_SOC and error_v < 0 else 10
+        worst = tuning.POOR_FIT + 1 if soc < tuning.NEAR_EMPTY_SOC and error_v < 0 else tuning.WORST_FIT
         error_sigmas = abs(error_v) / math.sqrt(allowed_v2 + (slope_v * soc_sigma) ** 2)
-        self.misfit += 0.02 * (min(error_sigmas, worst) - self.misfit)
+        self.misfit += tuning.MISFIT_GAIN * (min(error_sigmas, worst) - self.misfit)
         if rested and abs(mean[REST_ERROR]) > tuning.POOR_FIT:  # A circuit is not that wrong at rest; the SoC is.
-            self.set_soc(mean[SOC], min(math.hypot(soc_sigma, error_v / max(slope_v, 0.1)), tuning.UNKNOWN_SOC_SIGMA))
+            error_soc = error_v / max(slope_v, tuning.LEAST_SLOPE_V)
+            self.set_soc(mean[SOC], min(math.hypot(soc_sigma, error_soc), tuning.UNKNOWN_SOC_SIGMA))
         elif self.misfit > tuning.POOR_FIT:
-            self.widen_soc(0.002**2)
+            self.widen_soc(tuning.POOR_FIT_SOC_SIGMA**2)
         return error_v
 
     def observe_network(self, soc: float, sigma: float, answers: int, tells_capacity: bool) -> None:
@@ -280,20 +281,21 @@ class Ekf:
 
         After a gap the cell has most likely rested, unless it was last seen at work. With no past, `gap_s` is None.
         """
-        used_share = 1.0 if abs(self.ecm_state.fast_c_rate) > tuning.BUSY_C_RATE else 0.2
+        used_share = 1.0 if abs(self.ecm_state.fast_c_rate) > tuning.BUSY_C_RATE else tuning.USED_IN_GAP_SHARE
         self.pass_gap(profile, c_rate, gap_s or 0.0)
         likelihood = self._likelihood(profile, voltage_v, temperature_c)
         if gap_s is not None:
             sigma = math.hypot(self.sigma(SOC), idle_drift_soc(gap_s))
-            near = np.abs(_SOC_GRID - self.mean[SOC]) < sigma + 0.01
-            if gap_s < tuning.REBOOT_S or (near.any() and likelihood[near].max() > 0.1):
+            near = np.abs(_SOC_GRID - self.mean[SOC]) < sigma + tuning.NEAR_SOC
+            if gap_s < tuning.REBOOT_S or (near.any() and likelihood[near].max() > tuning.LEAST_LIKELIHOOD):
                 # Where the voltage would have fitted other charges as well, it is no proof of a rest.
                 elsewhere = float(np.average((_SOC_GRID - self.mean[SOC]) ** 2, weights=likelihood))
                 self.covariance[SOC, SOC] = sigma**2 + used_share * elsewhere * min(gap_s / 3600, 1)
                 return True
         soc = float(np.average(_SOC_GRID, weights=likelihood))
         # Widened because the next update reads the same voltage again.
-        self.set_soc(soc, 2 * math.sqrt(np.average((_SOC_GRID - soc) ** 2, weights=likelihood)) + 0.005)
+        sigma = 2 * math.sqrt(np.average((_SOC_GRID - soc) ** 2, weights=likelihood))
+        self.set_soc(soc, sigma + tuning.LEAST_GUESS_SIGMA)
         return False
 
     def _likelihood(self, profile: CellProfile, voltage_v: float, temperature_c: float) -> Array:
@@ -332,11 +334,11 @@ class Ekf:
 
     def _circuit_error(self, profile: CellProfile) -> tuple[float, float]:
         """One sigma: in volts at rest, and as a share of the overpotential."""
-        rest_v = 1.5 * max(profile.circuit.error_v, 0.008)
-        share = max(profile.circuit.error_share, 0.1)
+        rest_v = tuning.REST_ERROR_SHARE * max(profile.circuit.error_v, tuning.LEAST_REST_ERROR_V)
+        share = max(profile.circuit.error_share, tuning.LEAST_LOAD_ERROR_SHARE)
         if not profile.fitted:
-            share = max(share, 0.25)
+            share = max(share, tuning.BORROWED_LOAD_ERROR_SHARE)
             rest_v = max(rest_v, profile.traits.borrowed_ocv_sigma_v)
-        rest_v += 0.1 * max(-self.mean[CAPACITY], 0.0)  # Wear reshapes the OCV curve.
+        rest_v += tuning.ERROR_V_PER_LOG_WEAR * max(-self.mean[CAPACITY], 0.0)  # Wear reshapes the OCV curve.
         # What the cell did before the first sample is unknown, and takes minutes to fade from its voltage.
-        return rest_v + 0.025 * math.exp(-self.since_start_s / 300), share
+        return rest_v + tuning.UNKNOWN_PAST_V * math.exp(-self.since_start_s / tuning.UNKNOWN_PAST_TAU_S), share

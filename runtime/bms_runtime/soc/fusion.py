@@ -50,7 +50,9 @@ class Fusion:
         if network is None or span is None:
             return False
         self.reader.take(profile, network, span, signals.temperature_c)
-        settled = self.network_leads and self.reader.tokens.age_s > tuning.SETTLED_S and span.length_s < 1.25 * SPAN_S
+        settled = (
+            self.network_leads and self.reader.tokens.age_s > tuning.SETTLED_S and span.length_s < tuning.BRIEF_SPAN_S
+        )
         if settled and not self.skipped and "previous" not in network.input_shapes:
             self.skipped = True
             return False
@@ -187,7 +189,8 @@ def _plateau_sigma(profile: CellProfile, candidates: tuple[float, float], age_s:
     if not (sigma_v := profile.traits.plateau_sigma_v):
         return 0.0
     ocv_v = profile.circuit.ocv_at_v
-    slope_v = min(ocv_v(soc + 0.05) - ocv_v(soc - 0.05) for soc in candidates) / 0.1
+    reach = tuning.PLATEAU_REACH_SOC
+    slope_v = min(ocv_v(soc + reach) - ocv_v(soc - reach) for soc in candidates) / (2 * reach)
     onset = -math.expm1(-age_s / tuning.PLATEAU_TAU_S)
     repeats = onset * math.sqrt(min(1 + age_s / 86_400, tuning.MOST_PLATEAU_REPEATS))
-    return sigma_v * repeats / (slope_v + 0.02)
+    return sigma_v * repeats / (slope_v + tuning.LEAST_PLATEAU_SLOPE_V)

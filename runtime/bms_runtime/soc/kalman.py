@@ -8,7 +8,7 @@ from bms_runtime.soc import tuning
 from bms_runtime.util.arrays import Array
 
 # By name, in the order of the vector, with their bounds.
-_BOUNDS = {
+BOUNDS = {
     "soc": (-0.15, 1.0),
     "offset_c_rate": (-0.06, 0.06),  # Of the current sensor.
     "standby_c_rate": (-0.1, 0.1),  # The true current while the sensor shows its usual idle reading.
@@ -22,7 +22,7 @@ _BOUNDS = {
     "load_error": (-6.0, 6.0),
     "network_error": (-6.0, 6.0),
 }
-STATE_NAMES = tuple(_BOUNDS)
+STATE_NAMES = tuple(BOUNDS)
 STATES = len(STATE_NAMES)
 SOC, OFFSET, STANDBY, CAPACITY, RESISTANCE, DIFFUSION, TILT, REST_ERROR, LOAD_ERROR, NETWORK_ERROR = range(STATES)
 # Where the terms of a prediction go, in F followed by Q.
@@ -39,7 +39,7 @@ class ConsiderMask:
     def __init__(self, *considered: int) -> None:
         self.matrix = np.ones((STATES, STATES))
         self.matrix[np.ix_(considered, considered)] = 0.0
-        self.states = [(state, state not in considered, *_BOUNDS[name]) for state, name in enumerate(STATE_NAMES)]
+        self.states = [(state, state not in considered, *BOUNDS[name]) for state, name in enumerate(STATE_NAMES)]
 
 
 def predicted(covariance: Array, jacobian_terms: list[float], process_variances: list[float]) -> Array:

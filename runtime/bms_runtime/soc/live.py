@@ -146,16 +146,17 @@ class LiveSoc:
         if self.at_full or signals.voltage_v <= profile.full_v - tuning.TAPER_V:
             return False
         c_rate = self.ekf.ecm_state.c_rate
-        if not (0 < c_rate < tuning.TAPER_C_RATE and self.ekf.ecm_state.slow_c_rate > max(0.8 * c_rate, REST_C_RATE)):
+        falling = self.ekf.ecm_state.slow_c_rate > max(tuning.TAPERING_SHARE * c_rate, REST_C_RATE)
+        if not (0 < c_rate < tuning.TAPER_C_RATE and falling):
             return False
         self.full_to_full.at_full(self.ekf)
-        self.ekf.observe_full(1 - 0.2 * c_rate)  # Less what a constant-voltage tail still takes.
+        self.ekf.observe_full(1 - tuning.TAIL_HOURS * c_rate)
         self.at_full = True
         return True
 
     def correct(self, cell: LearnedCell, signals: Signals, drawn: float) -> None:
         """Observe the voltage. `drawn` is the charge of the discharge under way."""
-        self.at_full &= drawn < 0.02
+        self.at_full &= drawn < tuning.STILL_FULL_CHARGE
         if self.learner_leads:
             self._follow(cell)
         led = self.fusion.network_leads or self.learner_leads

@@ -21,7 +21,7 @@ from bms_runtime.soc.kalman import CAPACITY, OFFSET, SOC, STANDBY
 from bms_runtime.util.arrays import QUANTILES
 
 _COUNT = 15
-_POINTS = [NormalDist().inv_cdf((at + 0.5) / _COUNT) for at in range(_COUNT)]  # Equally likely, in sigmas.
+POINTS = [NormalDist().inv_cdf((at + 0.5) / _COUNT) for at in range(_COUNT)]  # Equally likely, in sigmas.
 _VALUE = itemgetter(0)
 _WEIGHT = itemgetter(1)
 
@@ -91,7 +91,7 @@ def soc_shifts(profile: CellProfile, ekf: Ekf, idle: IdleLevel) -> tuple[float, 
 
 def _quantiles(normals: list[tuple[float, float, float]]) -> tuple[float, float, float]:
     """Of a mixture, given each part's weight, mean and sigma. In plain Python, which is faster on so few points."""
-    points = [(mean + sigma * z, weight) for weight, mean, sigma in normals for z in _POINTS]
+    points = [(mean + sigma * z, weight) for weight, mean, sigma in normals for z in POINTS]
     points.sort(key=_VALUE)
     below = list(accumulate(map(_WEIGHT, points)))
     found = []

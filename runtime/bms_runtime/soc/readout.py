@@ -70,4 +70,5 @@ def blended(learned: KnownSoc, fusion: Fusion) -> KnownSoc:
 
 def _circuit_sigma(profile: CellProfile, soc: float) -> float:
     """The error that the EKF cannot see in its own variance. It is least near full, the surest point."""
-    return tuning.LEAST_CIRCUIT_SIGMA + profile.traits.fitted_soc_sigma * min(0.2 + 3 * (1 - soc), 1.0)
+    share = min(tuning.FULL_CIRCUIT_SHARE + tuning.CIRCUIT_SHARE_PER_DEPTH * (1 - soc), 1.0)
+    return tuning.LEAST_CIRCUIT_SIGMA + profile.traits.fitted_soc_sigma * share

@@ -23,6 +23,7 @@ BORROWED_PRIOR = Prior(0.3, 0.015, 0.02, 0.08, 0.7, 0.3, 0.02)
 GIVEN_SOC_SIGMA = 0.01
 UNKNOWN_SOC_SIGMA = 0.3
 KNOWN_RESISTANCE_SIGMA = 0.2
+KNOWN_CAPACITY_SIGMA = 0.045  # For the estimator in C, which has no other measure of the capacity.
 
 # Charge is counted at every sample, but a faster correction would only repeat itself.
 UPDATE_S = 5.0
@@ -34,6 +35,10 @@ OFFSET_DRIFT_C_RATE = 0.0007
 CAPACITY_DRIFT = 0.015
 RESISTANCE_DRIFT = 0.04
 DIFFUSION_DRIFT = 0.02
+SOC_VARIANCE_PER_HOUR = 1e-7
+# A sample of a changing current misleads in proportion to its interval, between these two.
+LEAST_ALIASED_S = 5.0
+ALIASING_S = 20.0
 # The lasting errors of the circuit and of the network fade over this much SoC, and this much time.
 CIRCUIT_ERROR_SPAN_SOC = 0.15
 NETWORK_ERROR_SPAN_SOC = 0.6
@@ -43,23 +48,53 @@ ERROR_SPAN_S = 20_000.0
 CIRCUIT_NOISE = 1.5
 NETWORK_NOISE = 4.0
 DIFFUSION_ERROR_SHARE = 0.3
+UNSETTLED_SHARE = 0.3  # Of the fast branch's step, under a changing current.
 OUTLIER_SIGMAS = 3.0  # A larger innovation is given less weight.
 RESTED_C_RATE = 0.02
 # The mean innovation, in sigmas, over which the band widens and warns; and over which the SoC is unknown.
 POOR_FIT = 3.0
 NO_FIT = 8.0
+WORST_FIT = 10.0  # The most that one innovation counts for,
+MISFIT_GAIN = 0.02  # and its weight in that mean.
+POOR_FIT_SOC_SIGMA = 0.002  # What each update then widens the SoC by.
 NEAR_EMPTY_SOC = 0.2
+LEAST_SLOPE_V = 0.1  # Of the OCV, in turning an error of voltage into one of SoC.
+
+# The circuit's lasting error: at rest as a multiple of its fit's, and under load as a share of the overpotential.
+REST_ERROR_SHARE = 1.5
+LEAST_REST_ERROR_V = 0.008
+LEAST_LOAD_ERROR_SHARE = 0.1
+BORROWED_LOAD_ERROR_SHARE = 0.25
+ERROR_V_PER_LOG_WEAR = 0.1
+UNKNOWN_PAST_V = 0.025
+UNKNOWN_PAST_TAU_S = 300.0
+# The share of a chemistry's `fitted_soc_sigma` that applies at full, and how it grows from there.
+FULL_CIRCUIT_SHARE = 0.2
+CIRCUIT_SHARE_PER_DEPTH = 3.0
 
 # Gaps.
 BUSY_C_RATE = 0.1  # A cell that was last seen over this has most likely worked on.
 SILENT_C_RATE = 0.2  # The least current that a silence is taken to hide.
 REBOOT_S = 60.0  # A shorter gap cannot have moved the SoC, whatever the voltage says.
 IDLE_DRIFT_SOC = 0.01  # Per root of a day.
+MOST_IDLE_DAYS = 100.0
+USED_IN_GAP_SHARE = 0.2  # The chance that a cell which was last seen at rest has worked since.
+# The SoC before a gap stands if the voltage is so likely at a SoC this near.
+LEAST_LIKELIHOOD = 0.1
+NEAR_SOC = 0.01
+# The grid on which a SoC is guessed from one voltage.
+LOWEST_GUESS_SOC = -0.02
+GUESS_POINTS = 409
+LEAST_GUESS_SIGMA = 0.005
 
 # The end of a constant-voltage charge.
 TAPER_C_RATE = 0.08
 TAPER_V = 0.03
+TAPERING_SHARE = 0.8  # The slow branch's current is over this share of a current that has been falling.
+TAIL_HOURS = 0.2  # The rest of the taper takes as much as its current would in this time.
 FULL_SIGMA = 0.006
+STILL_FULL_CHARGE = 0.02
+FULL_TO_FULL_SIGMA = 0.01  # Of the charge counted between two, and as much again for each capacity moved.
 
 # What is added for a cell that sags under the rest of its pack.
 WEAK_SOC_SIGMA = 0.02
@@ -83,12 +118,25 @@ SAME_C_RATE = 0.001
 IDLE_STOP_S = 10.0
 IDLE_REST_S = 120.0
 IDLE_MEMORY_S = 172_800.0
+LONGEST_DWELL_S = 21_600.0
+IDLE_LEVEL_TAU_S = 1800.0
+LEAST_IDLE_SAMPLES = 4
+MOST_IDLE_ODDS = 30.0
+# How far from 0 a reading is likely to be all offset, on either side.
+IDLE_CHARGE_WIDTH_C_RATE = 0.02
+IDLE_LOAD_WIDTH_C_RATE = 0.005
+LEAST_STANDBY_C_RATE = 0.002
+# Another level becomes the usual one with this many times its score, unless it has lasted this many times less.
+RIVAL_SCORE_RATIO = 1.5
+RIVAL_DWELL_RATIO = 10.0
 
 # Fusing the network.
 LEAST_NETWORK_SIGMA = 0.001
 LEAST_CIRCUIT_SIGMA = 0.003
 NETWORK_SIGMA_SHARE = 1.4
 PLATEAU_TAU_S = 20_000.0
+PLATEAU_REACH_SOC = 0.05  # Its slope is taken this far either way.
+LEAST_PLATEAU_SLOPE_V = 0.02
 # After a start on a plateau the SoC follows the network, until an answer is this sharp or this time has passed.
 PLATEAU_TOP_SOC = 0.95
 SHARP_SIGMA = 0.006
@@ -107,7 +155,8 @@ SIGMA_PER_K = 0.0005
 SIGMA_PER_WEAK_DEPTH = 0.1  # Per SoC drawn from a cell that may be worn.
 UNSURE_SIGMA = 0.012  # Over this, the EKF leads.
 EXTRA_SIGMA_TAU_S = 200.0
-SETTLED_S = 600.0
+SETTLED_S = 600.0  # From then on, every other span is skipped,
+BRIEF_SPAN_S = 25.0  # if it is shorter than this.
 
 # The network as a second opinion, where the learner leads.
 ADVICE_SIGMA = 0.02  # It is asked only while the learner's sigma is over this.

@@ -9,6 +9,7 @@ from bms_bridge import InputError
 from bms_runtime.util.arrays import Array
 
 BATCH_AXIS = "batch"
+LONGEST_FREE_LENGTH = 512  # What an engine is built for.
 BackendName = Literal["cpu", "onnxruntime-cuda", "onnxruntime-tensorrt", "tensorrt"]
 BACKENDS: tuple[BackendName, ...] = get_args(BackendName)
 Shapes = dict[str, tuple[int, ...]]  # By input, less the batch. A free length is its name.

@@ -5,6 +5,8 @@ from typing import Any
 
 from bms_runtime.util.arrays import Array
 
+_INSUFFICIENT_DRIVER = 35
+
 
 class Device:
     """A stream of its own, and a buffer for each name that only ever grows."""
@@ -43,6 +45,11 @@ class Device:
 
 
 def _checked(result: tuple) -> Any:
+    if int(result[0]) == _INSUFFICIENT_DRIVER:
+        raise RuntimeError(
+            "cuda-python is for a newer CUDA than the driver runs (error 35). Install the one of the device's CUDA: "
+            'on JetPack 6.1 and 6.2, "cuda-python==12.6.*"'
+        )
     if int(result[0]):
         raise RuntimeError(f"CUDA failed with {result[0]!r}")
     return result[-1]

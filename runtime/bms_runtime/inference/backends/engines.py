@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import tensorrt as trt
 
-from bms_runtime.inference.backends import Shapes
+from bms_runtime.inference.backends import LONGEST_FREE_LENGTH, Shapes
 from bms_runtime.inference.backends.cuda import Device
 from bms_runtime.util.arrays import Array
 from bms_runtime.util.storage import write_atomically
 
-_LONGEST = 512  # Of a free length, until a longer input makes it build again.
 _WORKSPACE_BYTES = 256 << 20
 _DIGEST_BYTES = 32
 _log = logging.getLogger(__name__)
@@ -29,7 +28,7 @@ class EngineRunner:
         self._device = Device()
         self._runtime = trt.Runtime(_TRT_LOG)
         self._lock = threading.Lock()
-        self._open(_LONGEST)
+        self._open(LONGEST_FREE_LENGTH)  # A longer input makes it build again.
 
     def _open(self, longest: int) -> None:
         """Load the engine, or build it.

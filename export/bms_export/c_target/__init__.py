@@ -1,0 +1,1 @@
+"""The estimator as C99, for a microcontroller."""

@@ -1,0 +1,1 @@
+../../../../firmware_bridge/c/bms_link.h
