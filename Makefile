@@ -4,15 +4,18 @@ CORPUS ?= ../shared/data
 TENSORRT_EXTRA ?= tensorrt
 DEV := .venv/bin
 DEMO := .venv-demo/bin
+MEASURE := $(DEV)/python benchmarks
 BUNDLES := runtime/bms_runtime/bundles
 PRETRAINED := training/bms_training/pretrained
 SOC_CELLS := lg-hg2 samsung-30t panasonic-18650pf a123-26650 a123-18650
-LIFE_MODELS := accept gru arcana
+LIFE_MODELS := accept gru arcana early-curves
 # Sets of one type of cell are in different folds, so that some pass for familiar when left out.
 LIFE_FOLDS := severson/b1,tju,calce severson/b2,xjtu,snu hust,tbsi,nasa
+SAMPLE_PACK := use=car series=96 capacity_ah=150 wear=0.1 daily_charge=0.5 limit_v=4.2 habit_soc=1 sleeps=true step_s=60
+CURVE_RIVALS := plain unworn lstm fnn
 PROFILE_CELLS := nasa-18650 calce-cs2
 
-.PHONY: demo bench bench-firmware test test-aarch64 test-gpu lint benchmarks bundles priors life-folds clean
+.PHONY: demo bench bench-firmware test test-aarch64 test-gpu lint site sample benchmarks eod-rivals bundles priors life-folds clean
 
 demo: .venv-demo/.installed
 	@$(DEMO)/bms-hil demo $(ARGS)
@@ -25,7 +28,7 @@ bench: .venv/.installed
 
 # The estimator in C, on an emulated Cortex-M4F.
 bench-firmware: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-export lg-hg2 --target c --out build/c
+	$(DEV)/bms-export lg-hg2 --target c --out build/c
 	OMP_NUM_THREADS=1 $(DEV)/bms-hil run --firmware build/c $(ARGS)
 
 # The plain install on an emulated 64-bit ARM. It needs Debian 12, qemu-user and the archive's keys, but not root.
@@ -43,28 +46,49 @@ test-gpu:
 	$(if $(ORT_GPU),.venv-gpu/bin/python -m pip install --quiet "$(ORT_GPU)")
 	BMS_REQUIRE_GPU=1 .venv-gpu/bin/python -m pytest tests/gpu $(ARGS)
 
+# The manual as a site. A broken link is an error.
+site: .venv/.installed
+	$(DEV)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
+# The log that `bms sample` writes.
+sample: .venv/.installed
+	$(DEV)/bms-hil simulate --chemistry nmc --days 14 --seed 2 $(addprefix --set ,$(SAMPLE_PACK)) \
+	  | gzip -9 --no-name > runtime/bms_runtime/commands/sample.csv.gz
+
 lint: .venv/.installed build/stubs
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports
 
+# The published figures, so on the test split. A script by itself takes the validation split.
+benchmarks: export OMP_NUM_THREADS = 1
 benchmarks: .venv/.installed .venv-demo/.installed
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc.py $(CORPUS)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/speed.py $(CORPUS) --python $(DEMO)/python
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/scale.py $(CORPUS) --python $(DEMO)/python
-	$(DEV)/python benchmarks/reading.py $(CORPUS)
-	$(DEV)/python benchmarks/endurance.py
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/microcontroller.py $(CORPUS) --role test
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/exports.py $(CORPUS)
-	$(DEV)/python benchmarks/soc_month.py
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/field.py $(CORPUS)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/cells.py $(CORPUS)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/soc_architectures.py runs/any
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/eod.py $(CORPUS)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/life.py $(CORPUS) $(if $(wildcard runs/life-fold-?-bundle),--folds runs/life-fold-?-bundle)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/guards.py $(CORPUS)
-	OMP_NUM_THREADS=1 $(DEV)/python benchmarks/release.py $(CORPUS)
+	$(MEASURE)/field.py $(CORPUS)
+	$(MEASURE)/suggestions.py $(CORPUS)
+	$(MEASURE)/cells.py $(CORPUS)
+	$(MEASURE)/soc.py $(CORPUS) --role test
+	$(MEASURE)/soc_month.py
+	$(MEASURE)/soc_architectures.py $(CORPUS)
+	$(MEASURE)/soc_transfer.py $(CORPUS) --role test
+	$(MEASURE)/eod.py $(CORPUS) --role test --runs $(wildcard $(CURVE_RIVALS:%=runs/%) runs/plain-tuned) --bundles $(wildcard runs/edge runs/mlp)
+	$(MEASURE)/life.py $(CORPUS) --role test --folds $(wildcard runs/life-fold-?-bundle) --plots build/plots
+	$(MEASURE)/microcontroller.py $(CORPUS) --role test
+	$(MEASURE)/pictures.py $(CORPUS)
+	$(MEASURE)/guards.py $(CORPUS)
+	$(MEASURE)/speed.py $(CORPUS) --role test --python $(DEMO)/python
+	$(MEASURE)/scale.py $(CORPUS) --python $(DEMO)/python
+	$(MEASURE)/release.py $(CORPUS)
+	$(MEASURE)/reading.py $(CORPUS)
+	$(MEASURE)/endurance.py
+	$(MEASURE)/exports.py $(CORPUS)
+
+# The networks that the end-of-discharge tables set beside the shipped ones.
+eod-rivals: .venv/.installed
+	for recipe in $(CURVE_RIVALS); do $(DEV)/bms-train curve --recipe $$recipe --out runs/$$recipe || exit; done
+	$(DEV)/bms-train curve --data $(CORPUS) --base runs/plain --out runs/plain-tuned
+	for recipe in edge mlp; do $(DEV)/bms-train eod --data $(CORPUS) --recipe $$recipe --out runs/eod-$$recipe && \
+	  $(DEV)/bms-export runs/eod-$$recipe --precision fp32 --out runs/$$recipe || exit; done
 
 priors: .venv/.installed
 	$(DEV)/bms-train priors --data $(CORPUS) --out $(BUNDLES)/curve-priors.json
@@ -74,38 +98,40 @@ priors: .venv/.installed
 bundles: $(addprefix bundle-,simulated $(SOC_CELLS) $(PROFILE_CELLS) unfitted curve eod life)
 
 bundle-simulated: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --out runs/simulated
+	$(DEV)/bms-train soc --out runs/simulated
 	cp runs/simulated/config.json runs/simulated/best.safetensors $(PRETRAINED)/simulated
 
 bundle-unfitted: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
+	$(DEV)/bms-train soc --data $(CORPUS) --cell any --out runs/any
 	cp runs/any/config.json runs/any/best.safetensors $(PRETRAINED)/any
 	$(DEV)/bms-export runs/any --precision fp32 --out $(BUNDLES)/unfitted
 
 bundle-curve: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --out runs/curve-simulated
+	$(DEV)/bms-train curve --out runs/curve-simulated
 	cp runs/curve-simulated/config.json runs/curve-simulated/best.safetensors $(PRETRAINED)/curve
-	OMP_NUM_THREADS=1 $(DEV)/bms-train curve --data $(CORPUS) --out runs/curve
+	$(DEV)/bms-train curve --data $(CORPUS) --out runs/curve
 	$(DEV)/bms-export runs/curve --precision fp32 --out $(BUNDLES)/curve
 
 bundle-eod: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
+	$(DEV)/bms-train eod --data $(CORPUS) --out runs/eod
 	$(DEV)/bms-export runs/eod --precision fp32 --out $(BUNDLES)/eod
 
 bundle-life: .venv/.installed
-	for model in $(LIFE_MODELS); do OMP_NUM_THREADS=1 $(DEV)/bms-train $$model --data $(CORPUS) --out runs/$$model || exit; done
+	for model in $(LIFE_MODELS); do $(DEV)/bms-train $$model --data $(CORPUS) --out runs/$$model || exit; done
 	cp runs/arcana/config.json runs/arcana/best.safetensors $(PRETRAINED)/arcana
 	$(DEV)/bms-export $(addprefix runs/,$(LIFE_MODELS)) --precision fp32 --out $(BUNDLES)/life
 
 # Networks with whole sets and batches left out, which calibrate the life forecast and test it.
 life-folds: .venv/.installed
-	n=0; for sets in $(LIFE_FOLDS); do n=$$((n + 1)); \
-	  OMP_NUM_THREADS=1 $(DEV)/bms-train gru --data $(CORPUS) --leave-out $$sets --effort 0.4 --out runs/life-fold-$$n && \
-	  $(DEV)/bms-export runs/life-fold-$$n --precision fp32 --out runs/life-fold-$$n-bundle || exit; done
-	OMP_NUM_THREADS=1 $(DEV)/bms-train life-constants runs/life-fold-?-bundle --data $(CORPUS)
+	n=0; for sets in $(LIFE_FOLDS); do n=$$((n + 1)); fold=runs/life-fold-$$n; \
+	  for model in accept gru arcana; do \
+	    $(DEV)/bms-train $$model --data $(CORPUS) --leave-out $$sets --effort 0.4 --out $$fold/$$model || exit; done; \
+	  $(DEV)/bms-train early-curves --data $(CORPUS) --leave-out $$sets --out $$fold/early-curves && \
+	  $(DEV)/bms-export $$fold/* --precision fp32 --out $$fold-bundle || exit; done
+	$(DEV)/bms-train life-constants runs/life-fold-?-bundle --data $(CORPUS)
 
 bundle-%: .venv/.installed
-	OMP_NUM_THREADS=1 $(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*
+	$(DEV)/bms-train $(if $(filter $*,$(SOC_CELLS)),soc,profile) --data $(CORPUS) --cell $* --out runs/$*
 	$(DEV)/bms-export runs/$* --precision fp32 --out $(BUNDLES)/$*
 
 .venv-demo/.installed: pyproject.toml

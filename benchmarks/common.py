@@ -13,15 +13,13 @@ from bms_runtime.util.arrays import Array
 Figure = tuple[str, str, str]  # What it is, what was measured, and the target.
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, roles: bool = True) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("data", type=Path, help="the folder that holds soc/, discharge/ and life/")
-    options.add_argument("--role", choices=["test", "validation"], default="test", help="tune on validation only")
+    if roles:
+        about = "validation, to develop on; or test, for the figures that are published"
+        options.add_argument("--role", choices=["test", "validation"], default="validation", help=about)
     return options
-
-
-def arguments(description: str | None) -> argparse.Namespace:
-    return parser(description).parse_args()
 
 
 def median_percent(errors: Array) -> str:

@@ -1,4 +1,4 @@
-"""The live end of discharge on whole lives, random walks and drives, beside four baselines."""
+"""The live end of discharge on whole lives, random walks and drives, beside five baselines."""
 
 import time
 from collections import defaultdict
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bms_runtime import Cell, Estimator, LoadPlan, load_cell
+from bms_runtime.eod.inputs import FIRST_PAST_END, eod_inputs
 from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.simulate import ends, plain_circuit_v, simulate
 from bms_runtime.util.arrays import Array
@@ -21,7 +22,7 @@ from common import errors_percent, inside, print_table
 
 _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 _RAISED_CUTOFF_V = 3.2
-_BASELINES = ["Same as last", "Charge over current", "Plain circuit", "Learned circuit"]
+_BASELINES = ["Same as last", "Charge over current", "Plain circuit", "Learned circuit", "Gaussian process"]
 
 
 class Question(NamedTuple):
@@ -91,13 +92,14 @@ def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
     simulation = simulate(start, plan)
     simulated_s = time.process_time()
     if simulation is None:
-        return [np.nan] * 5
+        return [np.nan] * 6
     forecast_end(cell, simulation)
     costs_s = simulated_s - started_s, time.process_time() - started_s
     load = simulation.load
     plain = np.median(ends(load, load, plain_circuit_v(start, load), np.array([cell.profile.cutoff_v])))
     counted_s = max(start.soc, 0) * start.capacity * 3600 / max(start.signals.load.mean_c_rate, 1e-3)
-    return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge])), *costs_s]
+    past = simulation.decode(eod_inputs(simulation)["ends"][FIRST_PAST_END]) if start.ended else np.nan
+    return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge, past])), *costs_s]
 
 
 def half_way(name: str, run: Run, found: list[TrueDischarge], as_power: bool = False) -> list[Question]:
@@ -129,17 +131,22 @@ def _cases(data: Path, role: Role, only: list[str] | None) -> Iterator[tuple[Cel
         if not only or entry.cell in only:
             cell = cell_of(entry)
             yield cell, run, life_questions(entry, run, cell.profile.cutoff_v)
-    for name, source in () if only else CELLS.items():
+    for label, cell, run, truth, as_power in () if only else drive_cases(data, role):
+        yield cell, run, half_way(label, run, [truth], as_power)
+
+
+def drive_cases(data: Path, role: Role) -> Iterator[tuple[str, Cell, Run, TrueDischarge, bool]]:
+    """With a label, and whether the drive followed a power."""
+    for name, source in CELLS.items():
         as_power = source.dataset in POWER_CONTROLLED
         for entry, run in soc_runs(data, source.dataset, role):
             if entry.kind == "drive" and entry.ends_at_cutoff:
-                found = [whole_drive(run, entry.nominal_capacity_ah)]
-                yield load_cell(name), run, half_way(f"`{name}`", run, found, as_power)
+                yield f"`{name}`", load_cell(name), run, whole_drive(run, entry.nominal_capacity_ah), as_power
             elif entry.kind == "drive" and entry.ambient_c >= 0 and entry.v_max > 4:
                 found = find_discharges(run, entry.nominal_capacity_ah, _RAISED_CUTOFF_V)[:1]
                 if found and found[0].end_s - found[0].start_s > 500:
                     label = f"Other drives, to {_RAISED_CUTOFF_V:g} V"
-                    yield load_cell(name, cutoff_v=_RAISED_CUTOFF_V), run, half_way(label, run, found, as_power)
+                    yield label, load_cell(name, cutoff_v=_RAISED_CUTOFF_V), run, found[0], as_power
 
 
 def _row(label: str, results: Array) -> list[object]:

@@ -8,22 +8,24 @@ from typing import cast
 import numpy as np
 
 from bms_hil.experiments.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate_with_progpy
-from bms_runtime import InputError, LoadPlan, load_cell, predict_discharge
-from bms_runtime.eod.dynaformer_inputs import CUTOFF_V, NOMINAL_AH, end_s, resampled
+from bms_runtime import Cell, InputError, LoadPlan, load_cell, predict_discharge
+from bms_runtime.eod.dynaformer_inputs import CONTEXT_S, CUTOFF_V, NOMINAL_AH, end_s, resampled
 from bms_runtime.inference.bundle import SHIPPED
 from bms_runtime.loading import load_bundle
 from bms_runtime.util.arrays import Array, first_crossing
 from bms_training.curve_scoring import Curve, dropout_band_v, embeddings, holds_end, in_torch, relative_temporal_error
-from bms_training.data.corpus import discharge_logs
+from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.curves import full_discharges
 from bms_training.data.splits import Role
 from bms_training.models.eod.curve_base import CurveNetwork
+from bms_training.pictures.curve import components, curve_network
 from bms_training.recipes.curve import PRETRAINED
 from bms_training.runs import RunFolder
 from common import errors_percent, inside, print_table
 
 _TRANSITIONS = np.r_[np.zeros(24, int), np.repeat(np.arange(1, 12), 11)]
 _GROUPS = {"0": (0, 0), **{f"{low}-{low + 1}": (low, low + 1) for low in range(0, 12, 2)}, "all": (0, 11)}
+_LONGEST_S = 16_000.0
 Predictor = Callable[[dict[str, Array]], Array]
 
 
@@ -49,11 +51,13 @@ def _truths(outside: bool, role: Role) -> list[Truth]:
 
 def _torch_model(run: Path) -> tuple[CurveNetwork, str]:
     model, card = RunFolder(run).network()
-    seconds = card.test_errors.get("cpu_seconds_of_last_sitting")
-    return cast(CurveNetwork, model), f"`{card.architecture}`" + (f", trained for {seconds:.0f} s" if seconds else "")
+    seconds = card.validation_errors.get("cpu_seconds_of_last_sitting")
+    if run == PRETRAINED:
+        return cast(CurveNetwork, model), "before fine-tuning"
+    return cast(CurveNetwork, model), f"`{run.name}`" + (f", trained for {seconds:.0f} s" if seconds else "")
 
 
-def print_simulated(runs: list[Path], role: Role, plot: Path | None) -> None:
+def print_simulated(runs: list[Path], role: Role) -> None:
     shipped, (base, _) = load_bundle(SHIPPED / "curve").networks["curve"], _torch_model(PRETRAINED)
     sets = {"inside": _truths(False, role), "outside": _truths(True, role)}
     methods: list[tuple[str, Predictor, CurveNetwork]] = [("shipped", shipped.quantiles, base)]
@@ -88,66 +92,54 @@ def print_simulated(runs: list[Path], role: Role, plot: Path | None) -> None:
         "quantiles before fine-tuning": list(map(in_torch(base), inputs)),
         "Monte Carlo dropout before fine-tuning, 3 sigma": [dropout_band_v(base, one) for one in inputs],
     }
-    components = _components(embeddings(base, np.array([one["context"] for one in inputs])))
+    first = components(embeddings(base, np.array([one["context"] for one in inputs])))
     read = np.array([age for _, age in outputs])
     rows: list[list[object]] = [["Median RMSE of the voltage", f"{1000 * np.median(rmse_v):.1f} mV"]]
     rows += [
         [f"End in band: {name}", f"{np.mean(list(map(holds_end, curves, band))):.0%}"] for name, band in bands.items()
     ]
     for name, own, true in zip(("capacity", "resistance"), read.T, ageing.T, strict=True):
-        each = ", ".join(f"{abs(np.corrcoef(component, true)[0, 1]):.2f}" for component in components.T)
+        each = ", ".join(f"{abs(np.corrcoef(component, true)[0, 1]):.2f}" for component in first.T)
         rows += [[f"Correlation of the {name} that is read", f"{np.corrcoef(own, true)[0, 1]:.3f}"]]
         rows += [[f"Correlation of the first three components with {name}", each]]
     print("\nInside the ageing range\n")
     print_table(["Figure", "Value"], [*rows, ["Time per curve", f"{each_ms:.1f} ms"]])
-    if plot:
-        _plot(components, ageing, read, plot)
 
 
-def _components(encoded: Array) -> Array:
-    centred = encoded - encoded.mean(axis=0)
-    return centred @ np.linalg.svd(centred, full_matrices=False)[2][:3].T
+def _from_400_s(run: Run, models: list[CurveNetwork], generic: Cell) -> list[float]:
+    """Over the true end: the shipped band's three ends, the live pipeline's end, and each model's band."""
+    true_s = first_crossing(run.time_s, run.voltage_v, CUTOFF_V) or run.time_s[-1]
+    opening = run.take(run.time_s <= CONTEXT_S)
+    plan = LoadPlan([0], current_a=[float(np.median(opening.current_a))])
+    try:
+        tuned, live = (predict_discharge(opening.samples(), plan, cell) for cell in (None, generic))
+        ends_s = list(np.array([tuned.eod_lo_s, tuned.eod_s, tuned.eod_hi_s, live.eod_s], dtype=float) + tuned.now_s)
+    except InputError:  # A refusal counts as the worst error.
+        ends_s = [np.nan] * 4
+    for model in models:
+        step_s = model.step_s
+        seen = resampled(opening.time_s, opening.voltage_v, -opening.current_a, step_s, round(CONTEXT_S / step_s))
+        band_v = in_torch(model)(Curve(*seen, step_s, true_s).inputs(round(_LONGEST_S / step_s)))
+        ends_s += [end_s(row_v, step_s, CUTOFF_V) or np.nan for row_v in band_v.T]
+    return [one_s / true_s for one_s in ends_s]
 
 
-def _plot(components: Array, ageing: Array, read: Array, path: Path) -> None:
-    from matplotlib import rcdefaults
-    from matplotlib.figure import Figure
-
-    rcdefaults()  # Importing ProgPy enlarges every font.
-    figure = Figure(figsize=(9, 6.5), layout="constrained")
-    names = ("Mobile charge / Ah", "Resistance / ohm")
-    for (above, below), name, true, own in zip(np.array(figure.subplots(2, 2)).T, names, ageing.T, read.T, strict=True):
-        figure.colorbar(above.scatter(*components[:, :2].T, c=true, s=14), label=name)
-        above.set(xlabel="First principal component", ylabel="Second principal component")
-        below.plot(true, own, ".", markersize=4)
-        below.axline((true[0], true[0]), slope=1, color="0.6", linewidth=0.8)
-        below.set(xlabel=f"True: {name}", ylabel="Read from the encoder")
-    figure.savefig(path, dpi=80)
-
-
-def print_measured(data: Path, role: Role, only: list[str] | None) -> None:
-    base, rows = _torch_model(PRETRAINED)[0], []
+def print_measured(data: Path, role: Role, only: list[str] | None, others: list[Path]) -> None:
+    models = [curve_network(run) for run in (PRETRAINED, *others)]
+    generic = load_cell(chemistry="lco", capacity_ah=NOMINAL_AH, cutoff_v=CUTOFF_V)
+    found = {}
     for entry, log in discharge_logs(data, role):
-        if only and entry.cell not in only:
-            continue
-        runs, results = list(full_discharges(log, entry.nominal_capacity_ah)), []
-        generic = load_cell(chemistry="lco", capacity_ah=NOMINAL_AH, cutoff_v=CUTOFF_V)
-        for run in runs[:: 1 + len(runs) // 81]:
-            true_s = first_crossing(run.time_s, run.voltage_v, CUTOFF_V) or run.time_s[-1]
-            opening = run.take(run.time_s <= 400)
-            plan = LoadPlan([0], current_a=[float(np.median(opening.current_a))])
-            curve = Curve(*resampled(opening.time_s, opening.voltage_v, -opening.current_a, 8, 50), 8, true_s)
-            untuned_s = end_s(in_torch(base)(curve.inputs(2000))[:, 1], 8, CUTOFF_V)
-            try:
-                tuned, live = (predict_discharge(opening.samples(), plan, cell) for cell in (None, generic))
-            except InputError:  # A refusal counts as the worst error.
-                results.append([np.nan] * 5)
-                continue
-            ends_s = np.array([tuned.eod_lo_s, tuned.eod_s, tuned.eod_hi_s, live.eod_s], dtype=float) + tuned.now_s
-            results.append([*ends_s / true_s, (untuned_s or np.nan) / true_s])
-        if results:
-            low, value, high, alone, untuned = np.array(results).T
-            scores = [errors_percent(ratio - 1) for ratio in (value, untuned, alone)]
-            rows.append([entry.cell, len(results), scores[0], inside(np.ones(1), low, high), *scores[1:]])
+        if (not only or entry.cell in only) and (runs := list(full_discharges(log, entry.nominal_capacity_ah))):
+            found[entry.cell] = [_from_400_s(run, models, generic) for run in runs[:: 1 + len(runs) // 81]]
+    if pooled := [row for name, rows in found.items() if name.startswith("B0") for row in rows]:
+        found["All NASA B cells"] = pooled
+
+    def row(name: str) -> list[object]:
+        low, value, high, live, *bands = np.array(found[name]).T
+        shipped = [errors_percent(value - 1), inside(np.ones(1), low, high)]
+        untuned = [errors_percent(bands[1] - 1), inside(np.ones(1), bands[0], bands[2])]
+        return [name, len(value), *shipped, *untuned, *(errors_percent(end - 1) for end in (*bands[4::3], live))]
+
     print(f"\nFrom the first 400 s alone, to {CUTOFF_V:g} V: error in per cent, median / 95th percentile\n")
-    print_table(["Cell", "Discharges", "Shipped", "In band", "Before fine-tuning", "Live network"], rows)
+    header = ["Cell", "Discharges", "Shipped", "In band", "No fine-tuning", "In band"]
+    print_table([*header, *(f"`{run.name}`" for run in others), "Live pipeline"], map(row, found))

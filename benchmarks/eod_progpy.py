@@ -1,4 +1,4 @@
-"""ProgPy's unscented Kalman filter and Monte Carlo prediction beside the live network, on a few discharges."""
+"""ProgPy's unscented Kalman filter and Monte Carlo prediction beside the live estimator, on a few discharges."""
 
 import time
 import warnings
@@ -64,4 +64,4 @@ def print_comparison(data: Path, role: Role) -> None:
         times = f"{1000 * np.median(cost_s):.1f} ms", f"{np.median(progpy_s):.1f} s"
         rows.append([when, len(network), errors_percent(network), times[0], errors_percent(progpy), times[1]])
     print("\nBeside ProgPy: error in per cent, median / 95th percentile, and time per prediction\n")
-    print_table(["When", "Discharges", "Network", "Time", "ProgPy", "Time"], rows)
+    print_table(["When", "Discharges", "Estimator", "Time", "ProgPy", "Time"], rows)

@@ -22,7 +22,7 @@ _RECHARGE_SOC = 0.05
 _PAUSE_S = 60.0
 _SPIKE_S = 100 * 3600.0
 # By data set: its folder, and the chemistry that it is given as. No network has learned from these.
-_LEFT_OUT = {
+LEFT_OUT = {
     "kawakita_a123": ("more/soc", "lfp"),
     "lg_m50t": ("more/soc", "nmc"),
     "plett_atl": ("more/soc", "lfp"),
@@ -162,9 +162,9 @@ def _half_way(run: Run, capacity_ah: float, chemistry: str, cutoff_v: float, as_
     return (left_s - (truth.end_s - run.time_s[row])) / (truth.end_s - truth.start_s)
 
 
-def _drives(data: Path, name: str) -> Iterator[Array]:
-    """Those that reach the cut-off. Of a type with none, those from 5 °C up, to 30 mV over their lowest voltage."""
-    folder, chemistry = _LEFT_OUT[name]
+def left_out_drives(data: Path, name: str) -> Iterator[tuple[Run, float, float]]:
+    """With their capacities and cut-offs. If none reaches it, those from 5 °C up, to 30 mV over their lowest."""
+    folder = LEFT_OUT[name][0]
     entries = [one for one in manifest(data / folder) if one.dataset == name and one.kind == "drive"]
     for entry in [one for one in entries if one.ends_at_cutoff] or [one for one in entries if one.ambient_c >= 5]:
         run = Run.read(data / folder / entry.file)
@@ -172,7 +172,12 @@ def _drives(data: Path, name: str) -> Iterator[Array]:
         if not entry.ends_at_cutoff:
             cutoff_v = round(run.voltage_v.min() + _RAISED_V, 2)
             run = run.take(slice(int(np.argmax(run.voltage_v <= cutoff_v)) + 1))
-        yield _half_way(run, entry.nominal_capacity_ah, chemistry, cutoff_v, name in POWER_CONTROLLED)
+        yield run, entry.nominal_capacity_ah, cutoff_v
+
+
+def _drives(data: Path, name: str) -> Iterator[Array]:
+    for run, capacity_ah, cutoff_v in left_out_drives(data, name):
+        yield _half_way(run, capacity_ah, LEFT_OUT[name][1], cutoff_v, name in POWER_CONTROLLED)
 
 
 def print_left_out(data: Path) -> None:
@@ -187,7 +192,7 @@ def print_left_out(data: Path) -> None:
         ]
         return [label, len(errors), *scores[0], *scores[1], errors_percent(errors[:, 1, 3])]
 
-    found = {f"`{name}` as {_LEFT_OUT[name][1]}": np.array(list(_drives(data, name))) for name in _LEFT_OUT}
+    found = {f"`{name}` as {LEFT_OUT[name][1]}": np.array(list(_drives(data, name))) for name in LEFT_OUT}
     found["**all**"] = np.concatenate(list(found.values()))
     print("\nLeft-out cell types, half-way: error in per cent of the drive's length, median / 95th percentile\n")
     header = ["Cell type", "Drives", "With a plan", "In band", "Died early", "Without", "In band", "Died early"]

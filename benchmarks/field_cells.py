@@ -94,10 +94,14 @@ def _band(cell: Cell, run: Run, state: bytes | None) -> Array:
     return np.array([(estimate.soc_lo, estimate.soc, estimate.soc_hi) for estimate in estimates], float)
 
 
+def scored_runs(kind: CellType, rows: int | None = None) -> list[Run]:
+    whole = [Run.read(path).take(slice(rows)) for path in kind.earlier]
+    return [run.take(run.time_s - run.time_s[0] <= _SCORED_S) for run in whole]
+
+
 def type_scores(setup: Setup, kind: CellType) -> Scores:
     cell = load_cell(chemistry=kind.chemistry, capacity_ah=kind.capacity_ah)
-    whole = [Run.read(path).take(slice(setup.rows)) for path in kind.earlier]
-    clean = [run.take(run.time_s - run.time_s[0] <= _SCORED_S) for run in whole]
+    clean = scored_runs(kind, setup.rows)
     cases = (clean, [in_the_field(run, kind.capacity_ah) for run in clean])
 
     def counted(run: Run) -> Array:

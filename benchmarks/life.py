@@ -10,11 +10,10 @@ from typing import get_args
 
 import numpy as np
 
-from bms_runtime.life import fade_modes
 from bms_runtime.life.ensemble import AGEING, ENSEMBLE, MODELS
-from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH, EARLY_CURVES, NETWORKS
 from bms_runtime.loading import load_bundle
-from bms_runtime.soh.history import History
+from bms_runtime.soh.history import Curves, History
 from bms_runtime.util.arrays import first_crossing
 from bms_runtime.util.storage import encode
 from bms_training.data.corpus import AgeingCell, ageing_cells
@@ -23,15 +22,18 @@ from bms_training.priors.ageing import ageing_priors
 from common import parser, print_table
 from life_baselines import Guess, straight_line, training_mean, variance_model
 from life_command import BAND_HEADER, band_scores, forecast
+from life_diagnosis import KNEE_HEADER, SPLIT_HEADER, knee_row, split_rows
 from life_field import FIELD_HEADER, field_rows
 from life_live import LIVE_HEADER, live_rows
 from life_plans import PLAN_HEADER, plan_rows
+from life_rates import RATE_HEADER, rate_rows
+from life_sodium import SODIUM_HEADER, sodium_rows
 from life_storage import STORAGE_HEADER, storage_rows
 
 Method = Callable[[AgeingCell, History, float], Guess | None]
 Table = tuple[list[str], Iterable[list[object]]]
 _SCORES = ["Forecasts", "RMSE / cycles", "Mean error / %", "Median error / %", "Capacity MAPE / %", *BAND_HEADER]
-_KNEES = ["Case", "Cells", "With a knee", "Told right", "Median error of the knee / % of life"]
+_SEVERSON_CURVES = 99
 _GESLIN_EOL_SOH = 0.85  # Most of those tests stopped short of 80 %.
 _LEAST_ROWS = 3
 
@@ -82,8 +84,10 @@ def cases(data: Path, role: Role) -> list[Case]:
 
 
 def by_command(*flags: object) -> Method:
-    def guess(cell: AgeingCell, history: History, eol_soh: float) -> Guess:
+    def guess(cell: AgeingCell, history: History, eol_soh: float) -> Guess | None:
         report = forecast(history, cell.kind, "--eol-soh", eol_soh, *flags)
+        if EARLY_CURVES in flags and (history.curves is None or cell.dataset != "severson"):
+            return None
         if report["soh"] is None:  # It is 100 % off, and outside its band.
             return Guess(0.0, history.cycle, history.soh, (0.0, 0.0))
         low, life, high = (report[f"eol{edge}_cycle"] or np.inf for edge in ("_lo", "", "_hi"))
@@ -133,29 +137,42 @@ def _rivals(train: list[AgeingCell]) -> dict[str, Method]:
 
 def summaries(given: argparse.Namespace) -> Iterator[Table]:
     every = cases(given.data, given.role)
-    flags = ("--bundle", given.bundle) if given.bundle else ()
+    flags = _flags(given)
     methods = {name: by_command("--model", name, *flags) for name in MODELS} | _rivals(ended(given.data, "train"))
     yield ["Case", "Method", *_SCORES], _compared(every, methods)
     groups = {"Severson": every[0].cells, "Other sets": every[3].cells, "Oxford": every[5].cells}
     fifths = [Case(name, own, lambda life: life / 10, times=(1, 3, 5, 7, 9)) for name, own in groups.items()]
     rows = ([case.label, *row] for case in fifths if (row := scores(case, methods[ENSEMBLE])))
     yield ["From 10, 30, ... 90 % of life", *_SCORES], rows
-    yield _KNEES, (knee_row(case, flags) for case in (every[0], every[3]) if case.cells)
 
 
-def knee_row(case: Case, flags: tuple[object, ...]) -> list[object]:
-    """The true knee is found on the measured curve by the rule that ACCEPT applies to its own."""
-    rows = []
-    for cell, history in case.histories():
-        curve = np.interp(np.linspace(0, cell.life_cycles, 200), cell.history.cycle, cell.history.smooth)
-        (kneed,), (share,) = fade_modes.knee(curve[None])
-        report = forecast(history, cell.kind, "--model", "accept", *flags)
-        cycle = report.get("knee_cycle") or np.inf
-        rows.append([kneed, report.get("knee_chance", 0.0), abs(cycle / cell.life_cycles - share)])
-    kneed, chance, miss = np.array(rows).T
-    right = np.mean((chance >= 0.5) == kneed)
-    error = np.median(miss[kneed > 0]) if kneed.any() else np.nan
-    return [case.label, len(rows), int(kneed.sum()), f"{100 * right:.0f} %", f"{100 * error:.1f}"]
+def _flags(given: argparse.Namespace) -> tuple[object, ...]:
+    return ("--bundle", given.bundle) if given.bundle else ()
+
+
+def curves(given: argparse.Namespace) -> Iterator[Table]:
+    """Whether the GRU reads its Q(V) matrix."""
+    case = cases(given.data, given.role)[0]
+    known = [cell.history.curves for cell in ended(given.data, "train") if cell.dataset == "severson"]
+    mean = np.mean([one.charge for one in known if one and len(one.cycle) == _SEVERSON_CURVES], axis=0)
+    gru = by_command("--model", "gru", *_flags(given))
+
+    def given_instead(others: Curves | None) -> Method:
+        return lambda cell, history, eol_soh: gru(cell, replace(history, curves=others), eol_soh)
+
+    methods = {
+        "GRU with its own curves": gru,
+        "with the training cells' mean": given_instead(Curves(np.arange(2.0, 2 + _SEVERSON_CURVES), mean, True)),
+        "with none": given_instead(None),
+    }
+    yield ["Case", "Method", *_SCORES], _compared([case], methods)
+
+
+def diagnosis(given: argparse.Namespace) -> Iterator[Table]:
+    every = cases(given.data, given.role)
+    chosen = [every[at] for at in (0, 3, 4, 5) if every[at].cells]
+    yield KNEE_HEADER, (knee_row(case.label, case.histories(), _flags(given)) for case in chosen)
+    yield SPLIT_HEADER, split_rows(_flags(given))
 
 
 def left_out(given: argparse.Namespace) -> Iterator[Table]:
@@ -169,7 +186,8 @@ def left_out(given: argparse.Namespace) -> Iterator[Table]:
             groups = next(iter(networks.values())).card.left_out
             priors = Path(folder) / f"{at}.json"
             priors.write_bytes(encode(ageing_priors(given.data, groups)))
-            models = [*networks, AGEING] if len(networks) == 1 else MODELS
+            # A network that the bundle lacks would join the ensemble from the shipped ones, which left nothing out.
+            models = [name for name in MODELS if name in (*networks, AGEING) or set(networks) == set(NETWORKS)]
             methods = {name: by_command("--model", name, "--bundle", bundle, "--priors", priors) for name in models}
             methods |= _rivals([cell for cell in train if not cell.is_in(groups)])
             by_batch |= {cell.batch: methods for cell in cells if cell.is_in(groups)}
@@ -196,6 +214,10 @@ def plans(given: argparse.Namespace) -> Iterator[Table]:
 
 PARTS: dict[str, Callable[[argparse.Namespace], Iterable[Table]]] = {
     "summaries": summaries,
+    "curves": curves,
+    "diagnosis": diagnosis,
+    "rates": lambda given: [(RATE_HEADER, rate_rows(given.data, _flags(given), given.plots))],
+    "sodium": lambda given: [(SODIUM_HEADER, sodium_rows(given.data, given.plots))],
     "left-out": left_out,
     "storage": lambda given: [(STORAGE_HEADER, storage_rows(given.data, given.role))],
     "plans": plans,
@@ -206,9 +228,9 @@ PARTS: dict[str, Callable[[argparse.Namespace], Iterable[Table]]] = {
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="the tables to print")
-    options.add_argument("--bundle", type=Path, help="other life networks, for the summaries")
-    options.add_argument("--folds", nargs="+", type=Path, default=[], help="bundles from `make life-folds`")
-    options.add_argument("--plots", type=Path, help="a folder for a picture of each field pack")
+    options.add_argument("--bundle", type=Path, help="other life networks")
+    options.add_argument("--folds", nargs="*", type=Path, default=[], help="bundles from `make life-folds`")
+    options.add_argument("--plots", type=Path, help="a folder for the pictures")
     arguments = options.parse_args()
     for part in arguments.only:
         for table in PARTS[part](arguments):

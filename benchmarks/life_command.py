@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,19 @@ from typer.testing import CliRunner
 from bms_runtime.commands.main import app
 from bms_runtime.life.columns import CAPACITY, CHARGE, FIELDS
 from bms_runtime.life.cycle_tables import QV_COLUMNS
+from bms_runtime.loading import SHIPPED_LIFE, load_bundle
 from bms_runtime.soh.history import CellKind, History
 from bms_runtime.util.arrays import Array
 
 BAND_HEADER = ["In band", "Before the low edge"]
+_kept_open = cache(load_bundle)  # The command shares a network that is open, and so need not load it at each call.
 
 
 def forecast(history: History, kind: CellKind, *flags: object) -> dict[str, Any]:
     """The command's JSON."""
+    _kept_open(SHIPPED_LIFE)
+    if "--bundle" in flags:
+        _kept_open(Path(str(flags[flags.index("--bundle") + 1])))
     with tempfile.TemporaryDirectory() as folder:
         cycles = Path(folder) / "cycles.csv"
         table_of(history, kind).to_csv(cycles, index=False)

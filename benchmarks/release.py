@@ -68,7 +68,7 @@ def rows(data: Path, commit: str) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    options = parser(__doc__)
+    options = parser(__doc__, roles=False)
     options.add_argument("--commit", default="27bba1a", help="by default, the first release")
     given = options.parse_args()
     print_table(["Log", "Rows", "Differ", "Then / s", "Now / s", "Ratio"], rows(given.data, given.commit))

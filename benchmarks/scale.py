@@ -8,7 +8,7 @@ import scale_daemon
 from common import parser, print_table
 
 if __name__ == "__main__":
-    options = parser(__doc__)
+    options = parser(__doc__, roles=False)
     options.add_argument("--python", default=sys.executable, help="of the install whose daemon is measured")
     options.add_argument("--only", nargs="+", choices=["mqtt", "cells", "serial", "cluster"])
     given = options.parse_args()

@@ -26,7 +26,7 @@ LONGEST = (
 def corpus():
     path = (ROOT / Path(os.environ.get("BMS_CORPUS", "../shared/data"))).resolve()
     if not (path / "soc/manifest.csv").exists():
-        pytest.skip(f"the laboratory corpus is not at {path}; see docs/training.md")
+        pytest.skip(f"the laboratory corpus is not at {path}; see docs/corpus.md")
     return path
 
 

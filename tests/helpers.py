@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import shutil
 import time
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,11 @@ from bms_runtime.commands.main import app
 
 ROOT = Path(__file__).parent.parent
 HEADER = "Test Time / s,Voltage / V,Current / A"
+
+
+def needs(*tools):
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        pytest.skip(f"it needs {', '.join(missing)}; .ci/run names the packages")
 
 
 def simulate(cell, count):

@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 
 from bms_bridge.settings import read_toml
 from helpers import ROOT, bms, rows_of
-from walks import from_a_cycler_log
+from walks import follow, from_a_cycler_log
 
 
 def run(*command, cwd, check=True):
@@ -57,8 +57,12 @@ def test_a_plain_install_replays_a_log(tmp_path, cell, log, source, monkeypatch)
         result = run(tools / call[0], *call[1:], cwd=tmp_path, check=False)
         assert result.returncode == 2 and f'pip install ".[{extra}]"' in result.stderr
 
-    run(tools / "pip", "install", "--no-compile", "matplotlib", cwd=tmp_path)
-    from_a_cycler_log(cell, tmp_path, tools)
+    version = read_toml(ROOT / "pyproject.toml")["project"]["version"]
+    assert follow("first.md", tmp_path, tools).startswith(f"bms-edge {version}\n")
+    assert "<svg" in (tmp_path / "report.html").read_text()
+    if source == "wheel":
+        run(tools / "pip", "install", "--no-compile", "matplotlib", cwd=tmp_path)
+        from_a_cycler_log(cell, tmp_path, tools)
 
 
 def test_the_plain_install_is_all_wheels_on_jetpack_6(tmp_path):

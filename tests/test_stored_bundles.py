@@ -18,6 +18,7 @@ from bms_training.runs import RunFolder
 from helpers import ROOT, bms
 
 V1 = ROOT / "tests/fixtures/v1"
+V2 = ROOT / "tests/fixtures/v2"
 SOC = V1 / "soc-answers"
 EOD = V1 / "eod-answers"
 CURVE = V1 / "curve-answers"
@@ -56,14 +57,15 @@ def life_cases():
     cases["accept candidates"] = cases["accept nca"] + " --candidates candidates.csv"
     cases["gru plan"] = cases["gru nca"] + " --plan plan.csv"
     cases["arcana plan"] = cases["arcana nca"] + " --plan plan.csv"
+    cases["early_curves"] = "lfp-cycles.csv --qv lfp-qv.csv --chemistry lfp --capacity 1.1 --model early_curves"
     cases["ensemble"] = "lfp-cycles.csv --qv lfp-qv.csv --chemistry lfp --capacity 1.1"
     cases["adapted"] = "bare-cycles.csv --chemistry nmc --capacity 3"
     return cases
 
 
-def life_answer(case):
+def life_answer(case, bundle=None):
     words = [LIFE / word if word.endswith(".csv") else word for word in life_cases()[case].split()]
-    bundle = V1 / ("adapted-bundle" if case == "adapted" else "life-bundle")
+    bundle = bundle or V1 / ("adapted-bundle" if case == "adapted" else "life-bundle")
     result = bms("forecast", *words, "--bundle", bundle, "--json")
     assert result.exit_code == 0, result.output
     report = json.loads(result.stdout)
@@ -76,7 +78,7 @@ def life_answer(case):
     return answer
 
 
-@pytest.mark.parametrize("case", life_cases())
+@pytest.mark.parametrize("case", stored(LIFE))
 def test_a_version_1_life_bundle_gives_the_same_forecast(case):
     answer = life_answer(case)
     # These are printed rounded, so the last digit may flip.
@@ -211,13 +213,43 @@ def test_a_version_1_eod_network_gets_the_same_inputs_and_gives_the_same_end(mon
     assert apart.max() < (0.001 if same_filter else 0.025)
 
 
+# The networks of the second release: the GRU with no linear model, that model alone, and the decoder of raw tokens.
+
+
+def fed_to_the_second_releases_networks(calls):
+    """Their answers are not pinned: a pooled forecast also follows the ageing model, which may improve."""
+    fed = {}
+    for case in ("gru lfp", "gru nca", "early_curves"):
+        calls.clear()
+        life_answer(case, V2 / "bundle")
+        fed |= {f"{case} {name}": values for name, values in calls[-1].items()}
+    estimator = Estimator(load_cell(bundle=V2 / "bundle"))
+    calls.clear()
+    list(map(estimator.step, read_log(SOC / "drive.csv")))
+    return fed | {f"soc {name}": values for name, values in [one for one in calls if "tokens" in one][3].items()}
+
+
+def test_the_second_releases_networks_get_the_same_inputs(monkeypatch):
+    fed = fed_to_the_second_releases_networks(spy_on_networks(monkeypatch))
+    with np.load(V2 / "inputs.npz") as wanted:
+        assert set(fed) == set(wanted)
+        for name, values in fed.items():
+            np.testing.assert_allclose(values, wanted[name], atol=0.01 if "soc" in name else 1e-4, err_msg=name)
+
+
 # The run folders.
 
 
-@pytest.mark.parametrize("name", ["eod", "curve", "accept", "gru", "arcana"])
-def test_a_version_1_run_holds_the_network_of_its_bundle(name):
-    model, card, inputs = RunFolder(V1 / f"{name}-run").load()
-    bundle = V1 / (f"{name}-bundle" if name in ("eod", "curve") else "life-bundle")
+@pytest.mark.parametrize(
+    ("bundle", "name"),
+    [
+        *((V1 / f"{name}-bundle", name) for name in ("eod", "curve")),
+        *((V1 / "life-bundle", name) for name in ("accept", "gru", "arcana")),
+        *((V2 / "bundle", name) for name in ("gru", "early_curves", "soc")),
+    ],
+)
+def test_a_stored_run_holds_the_network_of_its_bundle(bundle, name):
+    model, card, inputs = RunFolder(bundle.parent / f"{name}-run").load()
     one = {key: values[:1] for key, values in inputs.items()}
     exported = onnxruntime.InferenceSession(bundle / f"{name}.onnx").run(None, one)
     with torch.no_grad():

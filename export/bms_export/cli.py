@@ -12,6 +12,7 @@ from bms_export.options import ExportCheckError, Limits, Options
 from bms_export.tables import print_table
 from bms_runtime.commands.errors import CHECK_FAILED, clear_errors, new_app
 from bms_runtime.util.wording import printable
+from bms_training.threads import one_thread
 
 if TYPE_CHECKING:
     from bms_export.candidates import Trial
@@ -27,20 +28,16 @@ _DEFAULT = Limits()
 
 class _BuildsByDefault(TyperGroup):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        named = not args or args[0] in (*self.commands, "--help")
+        named = not args or args[0] in (*self.commands, "--help", "--version")
         return super().parse_args(ctx, args if named else ["build", *args])
 
 
 app = new_app(
     "Turn training runs into a checked bundle, and look into bundles. With no command, `build` is meant.",
     "bms-export my-run --out my-bundle --precision int8 --target cpu",
+    _BuildsByDefault,
 )
 app.add_typer(device.app)
-
-
-@app.callback(cls=_BuildsByDefault)
-def main() -> None:
-    pass
 
 
 @app.command(epilog="Examples: bms-export runs/lg-hg2 runs/eod --out my-bundle; bms-export lg-hg2 --target c --out c")
@@ -77,11 +74,12 @@ def build(
 
 
 def _build_bundle(runs: list[Path], out: Path, options: Options) -> None:
-    with needs_extra("export", "bms-export"):
+    with needs_extra("export", "bms-export"), one_thread():
         import onnxscript  # noqa: F401  (torch would miss it only half-way through)
 
         from bms_export.writer import export_bundle
-    manifest = export_bundle(runs, out, options, _show)
+
+        manifest = export_bundle(runs, out, options, _show)
     typer.echo(f"Wrote {out}: {', '.join(manifest.sha256)}", err=True)
 
 

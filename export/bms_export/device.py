@@ -47,7 +47,12 @@ def inspect(
                 f"{name}: {card.architecture}, {entry.precision} for {entry.target}, {size_kb:.0f} kB",
                 *(f"  against torch: {cost:g} {unit}" for unit, cost in entry.cost.items()),
                 f"  valid for: {', '.join(ranges)}",
-                f"  test errors: {', '.join(f'{key} {value:.3g}' for key, value in card.test_errors.items())}",
+                *(
+                    f"  {role} errors: {', '.join(f'{key} {value:.3g}' for key, value in errors.items())}"
+                    for role, errors in (("test", card.test_errors), ("validation", card.validation_errors))
+                    if errors
+                ),
+                *([f"  note: {card.note}"] if card.note else []),
                 f"  data: {card.credit}",
             ]
         typer.echo("\n".join(map(printable, lines)))

@@ -7,7 +7,7 @@ from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Estimate
 from bms_runtime.estimator import Estimator, step_all
 from bms_runtime.loading import load_cell
-from bms_runtime.voltage_curve import predict_discharge
+from bms_runtime.voltage_curve import VoltageCurve, predict_discharge
 
 __all__ = [
     "Cell",
@@ -18,6 +18,7 @@ __all__ = [
     "LoadPlan",
     "LogOptions",
     "Sample",
+    "VoltageCurve",
     "load_cell",
     "predict_discharge",
     "read_log",

@@ -9,6 +9,26 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
     """What is known of the pack after one sample. Read the fields by name: later releases may add more.
 
     `_lo` and `_hi` are the 10 % and 90 % quantiles. None means unknown, and `status` says why.
+
+    Attributes:
+        time_s: The sample's time. `voltage_v` and `current_a` are its values.
+        soc: The state of charge, from 0 to 1.
+        eod_s: The time that the pack can go on working, until its cut-off or its reserve.
+        eod_with_pauses_s: That time with the pack's usual pauses.
+        soh: What a full discharge gives now, over the nominal capacity. `capacity_ah` is that charge.
+        resistance_ohm: The pack's, for a 10 s pulse at 25 °C and half charge.
+        cycles: The equivalent full cycles so far.
+        rul_cycles: Those left until the end of life, in regular use. `rul_days` is at the pack's own use.
+        soc_method: What gave the SoC; and likewise for EoD, SoH and RUL.
+        status: "ok", or codes joined by "; ".
+        weakest_cell: The number of the lowest cell.
+        usable_ah: The charge until the cut-off or the reserve. `energy_wh` is its energy.
+        time_to_full_s: On charge, at the present current.
+        max_charge_a: The most that is safe for 10 s; and likewise `max_discharge_a`.
+        bms_soc: The BMS's own SoC.
+        alarms: Those that are raised, joined by "; ". `bms_flags` are the BMS's own.
+        imbalance_ah: The charge that balancing would give back.
+        suspect_cell: The number of a failing cell, with `suspect_cause` and `suspect_cost_ah`.
     """
 
     time_s: float | None

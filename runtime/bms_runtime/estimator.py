@@ -42,7 +42,8 @@ class Estimator:
         initial_soc: The SoC at the first sample, from 0 to 1. By default it is found from the voltage.
         plan: The future load. By default the recent load is taken to go on.
         eol_soh: The SoH at which life ends, from 0.5 to under 1.
-        life_model: What forecasts the remaining life: "ensemble", "accept", "gru", "arcana" or "ageing".
+        life_model: What forecasts the remaining life: "ensemble", "accept", "gru", "arcana", "early_curves" or
+            "ageing".
         limits: The pack's ratings, for the safe currents, by the keys of the daemon's `limits` table; such as
             `{"max_discharge_a": 20}`. By default they are 3 C out and 1 C in.
         use_bms_soc: Whether a BMS's own SoC, where the samples have one, counts as weak evidence. Either way it is

@@ -1,6 +1,5 @@
 """The estimator in C. `make bench-firmware` runs it on an emulated Cortex-M4F."""
 
-import shutil
 import subprocess
 import zlib
 
@@ -20,19 +19,14 @@ from bms_hil.experiments.commuting import commuting_week, repeated
 from bms_runtime import Estimator, load_cell, status
 from bms_runtime.soc import tuning
 from bms_training.data.corpus import Run
-from helpers import ROOT, assert_refused, estimates, invoke
+from helpers import ROOT, assert_refused, estimates, invoke, needs
 
 SANITIZED = "CFLAGS=-O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 BLOB = ROOT / "tests/fixtures/v2/lg-hg2.blob"
 
 
-def needs(*tools):
-    if missing := [tool for tool in ("make", "cc", *tools) if not shutil.which(tool)]:
-        pytest.skip(f"it needs {', '.join(missing)}")
-
-
 def export(origin, out, *flags):
-    needs()
+    needs("make", "cc")
     result = invoke(app, origin, "--target", "c", "--out", out, *flags)
     assert result.exit_code == 0, result.output
     return result
@@ -98,7 +92,8 @@ def test_without_it_the_other_outputs_follow_python(small):
     # Each side keeps a safe current until the voltage has moved by 2 mV, which is 0.1 A.
     for name, tolerance in (("max_charge_a", 0.1), ("max_discharge_a", 0.1), ("resistance_ohm", 1e-5)):
         wanted = np.array([getattr(now, name) for now in theirs], float)
-        assert np.nanmax(np.abs(ours[name] - wanted)) < tolerance and np.mean(np.isnan(ours[name] - wanted)) < 0.05
+        assert np.nanmax(np.abs(ours[name] - wanted)) < tolerance
+        assert np.mean(np.isnan(ours[name]) != np.isnan(wanted)) < 0.005 and np.isfinite(wanted).mean() > 0.85
     seen = {name for bits in ours["status"] for name in status.in_firmware(int(bits))}
     assert seen >= {status.UNREADABLE, status.SPIKE, status.TIME_LEAP, status.TIME_BACKWARDS, status.AFTER_GAP}
     assert np.isnan(ours["capacity_ah"][0]) and ours["capacity_lo_ah"][-1] < ours["capacity_hi_ah"][-1]
@@ -186,7 +181,7 @@ def test_a_pack_of_lfp_follows_python_and_only_an_export_s_own_files_are_replace
 
 
 def test_the_gate_refuses_c_that_is_compiled_unsoundly(tmp_path, monkeypatch):
-    needs()
+    needs("make", "cc")
     monkeypatch.setenv("CFLAGS", "-O1 -ffast-math")
     result = invoke(app, "lg-hg2", "--target", "c", "--no-network", "--out", tmp_path / "c")
     assert result.exit_code == 1 and "Nothing was written" in result.stderr and not (tmp_path / "c").exists()
@@ -197,7 +192,7 @@ def test_what_cannot_be_exported_is_named(tmp_path):
         *flags, words = flags_and_words
         assert_refused(invoke(app, origin, "--out", tmp_path / "c", *flags), words)
 
-    needs()
+    needs("make", "cc")
     refused("lg-hg3", "--target", "c", "lg-hg2")
     refused("lg-hg2", "--no-network", "go with --target c")
     refused("lg-hg2", "--target", "c", "--precision", "int8", "float32")

@@ -8,6 +8,7 @@ import onnx
 from bms_export import candidates
 from bms_export.cli import app as export
 from bms_runtime import load_cell
+from bms_runtime.life.inputs import EARLY_CURVES
 from bms_runtime.loading import NETWORKS, load_bundle
 from bms_training.cli import app as train
 from helpers import bms, estimates, invoke
@@ -21,8 +22,9 @@ MARKS = {("int8", "cpu"): "DynamicQuantizeLinear", ("int8", "tensorrt"): "Quanti
 def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, samples, monkeypatch):
     for name in NETWORKS:
         data = () if name == "curve" else ("--data", corpus, *["--cell", "a123-18650"] * (name == "soc"))
-        result = invoke(train, name, *data, "--out", tmp_path / name, "--effort", 0.001)
-        assert result.exit_code == 0 and "test " in result.stdout, result.output
+        effort = () if name == EARLY_CURVES else ("--effort", 0.001)
+        result = invoke(train, name.replace("_", "-"), *data, "--out", tmp_path / name, *effort)
+        assert result.exit_code == 0 and "validation " in result.stdout and "test" not in result.stdout, result.output
     (tmp_path / "soc/cell.json").unlink()  # So that the bundles serve the simulated cell.
 
     graphs, to_onnx = {}, candidates.to_onnx  # Torch's exporter is slow, and gives the same graph each time.
@@ -37,11 +39,11 @@ def test_every_model_reaches_the_runtime_in_every_precision(tmp_path, corpus, sa
         result = invoke(export, *(tmp_path / name for name in NETWORKS), "--out", bundle, *flags)
         assert result.exit_code == 0, result.output
         models = json.loads((bundle / "manifest.json").read_text())["models"]
-        assert {name: (one["precision"], one["target"]) for name, one in models.items()} == dict.fromkeys(
-            NETWORKS, kind
-        )
+        written = {name: (one["precision"], one["target"]) for name, one in models.items()}
+        # The linear model has no layer to compute in int8.
+        assert written.pop(EARLY_CURVES)[1] == kind[1] and list(written.values()) == [kind] * (len(NETWORKS) - 1)
         assert not any(b"site-packages" in path.read_bytes() for path in bundle.iterdir())
-        for path in bundle.glob("*.onnx"):
+        for path in (bundle / f"{name}.onnx" for name in written):
             operators = [node.op_type for node in onnx.load(path).graph.node]
             assert len(operators) < 1000 and MARKS.get(kind, operators[0]) in operators, path
         networks = load_bundle(bundle).networks

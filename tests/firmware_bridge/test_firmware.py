@@ -1,6 +1,5 @@
 import os
 import random
-import shutil
 import subprocess
 import tty
 from contextlib import closing
@@ -8,14 +7,15 @@ from contextlib import closing
 import pytest
 
 from bms_bridge import new_source
-from helpers import ROOT, until
+from helpers import ROOT, needs, until
 
 C = ROOT / "firmware_bridge/c"
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Werror"]
 
 
 def tool(name):
-    return shutil.which(name) or pytest.skip(f"{name} is not installed")
+    needs(name)
+    return name
 
 
 def test_the_c_library_talks_to_the_host_over_a_terminal(tmp_path):

@@ -113,6 +113,12 @@ def test_a_version_1_scenario_and_baseline_open():
     assert len(baseline.regressions(replace(same, figures={"soc_error": 0.5, "soc_known": 0.5, "stale_s": 1e3}))) == 2
 
 
+def test_a_version_2_scenario_opens_and_forgives_no_alarm_that_it_does_not_list():
+    old, new = (kinds.read_scenario(ROOT / f"tests/fixtures/v{at}/bench/scenario.toml") for at in (1, 2))
+    assert new.expect.ends_barred and new.allowed_alarms == ("temperature_high", "sensor_fault")
+    assert "thermal_event" in old.allowed_alarms
+
+
 def test_a_bundle_with_the_wrong_capacity_fails(tmp_path):
     bundle = shutil.copytree(SHIPPED / "samsung-30t", tmp_path / "bundle")
     assert hil("run", "built-in-cell", "--bundle", bundle).exit_code == 0

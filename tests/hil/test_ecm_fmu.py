@@ -12,7 +12,7 @@ from bms_hil.plants.ecm_fmu.build import MAP, typical_cell
 from bms_hil.plants.fmu import open_fmu
 from bms_hil.plants.thermal_ecm import ThermalEcm
 from bms_runtime import load_cell
-from helpers import assert_refused, invoke
+from helpers import assert_refused, invoke, needs
 
 SCENARIO = """
 load = [{ type = "constant", c_rate = 0.5, duration_s = 400 }]
@@ -29,6 +29,7 @@ variables = { current = "current_a", voltage = "voltage_v", soc = "soc", start_v
 
 
 def build(folder, name="lg-hg2"):
+    needs("cc")
     assert invoke(app, "fmu", "--cell", name, "--out", folder / "cell.fmu").exit_code == 0
     return folder / "cell.fmu"
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import subprocess
 import zipfile
 from pathlib import Path
@@ -17,7 +16,7 @@ from bms_bridge import InputError
 from bms_hil.plants.fmu import FmuMap, open_fmu
 from bms_hil.plants.fmu_binaries import check_binary
 from bms_training.cli import app
-from helpers import assert_refused, invoke
+from helpers import assert_refused, invoke, needs
 
 VARIABLES = ("I", "U", "SOC", "T", "R")
 MAP = {"current": "I", "voltage": "U", "soc": "SOC", "temperature": "T", "ambient": "T", "initial_soc": "SOC"}
@@ -29,8 +28,7 @@ VARIABLE_XML = {
 
 
 def build(folder, version, platform=None, abilities="", more=""):
-    if not shutil.which("cc"):
-        pytest.skip("building an FMU needs a C compiler")
+    needs("cc")
     source, binary = Path(__file__).parent / "fmu/cell.c", folder / "cell.so"
     # An FMU must have every function of its standard, so the others fail.
     names = set(re.findall(rf"\bfmi{version}[A-Z]\w+", Path(fmpy.__file__).with_name(f"fmi{version}.py").read_text()))

@@ -7,6 +7,7 @@ import pytest
 from bms_hil.wear.ageing import Ageing
 from bms_runtime.life.cycle_tables import QV_COLUMNS
 from bms_runtime.life.explain import explain
+from bms_runtime.life.inputs import STATIC_GROUPS
 from bms_runtime.loading import SHIPPED_LIFE, load_bundle
 from bms_runtime.soh.history import CellKind, History
 from helpers import assert_refused, bms
@@ -88,6 +89,21 @@ def test_gentler_charging_lengthens_life_and_the_same_rate_changes_nothing(tmp_p
     assert same["eol_cycle"] < later["eol_cycle"] < slow["eol_cycle"]
 
 
+def test_capacity_follows_the_planned_rate_by_the_jumps_of_the_record(tmp_path):
+    c_rate = np.where(CYCLE // 40 % 2 == 0, 2.0, 1.0)
+    stepped = TABLE.assign(charge_c_rate=1, discharge_c_rate=c_rate)
+    stepped.discharge_capacity_ah -= 0.06 * (c_rate - 1)
+    found = planned(tmp_path, "cycle,discharge_c_rate\n320,2\n340,1\n", table=stepped)
+    jumps_ah = pd.DataFrame(found["trajectory"]).set_index("cycle").capacity_ah.diff()
+    assert (jumps_ah[320], jumps_ah[340]) == pytest.approx((-0.06, 0.06), abs=0.012)
+    assert not found["warnings"]
+    untried = planned(tmp_path, "cycle,discharge_c_rate\n320,2\n", table=stepped.assign(discharge_c_rate=1))
+    assert "raises the discharge_c_rate, and the table shows no such step" in untried["warnings"][0]
+    # The jumps are no fade.
+    steady = report(tmp_path, TABLE.assign(charge_c_rate=1, discharge_c_rate=c_rate))
+    assert found["without_plan"]["eol_cycle"] == pytest.approx(steady["eol_cycle"], rel=0.1)
+
+
 def test_plans_that_cannot_be_followed_up_are_warned_of(tmp_path):
     assert "charge_c_rate is outside" in planned(tmp_path, "cycle,charge_c_rate\n301,9\n")["warnings"][0]
     assert "ignored" in planned(tmp_path, "cycle,charge_c_rate\n301,1\n", "--model", "accept")["warnings"][0]
@@ -150,6 +166,8 @@ def test_attention_and_saliency_cover_the_columns_given(tmp_path):
         "resistance" not in found.saliency
         and found.saliency["fade rate"].sum() > found.saliency["temperature"].sum() > 0
     )
+    assert set(found.other_saliency) == {*STATIC_GROUPS, "planned charge rate", "planned discharge rate"}
+    assert min(found.other_saliency.values()) > 0
 
 
 def test_a_recovery_at_rest_does_not_buy_life(tmp_path):
@@ -181,6 +199,24 @@ def test_curves_are_used_but_none_after_the_forecast_point(tmp_path, corpus):
     plain, every, past = (report(tmp_path, table, *qv, chemistry="lfp", capacity=1.1) for qv in choices)
     assert every == past != plain
     assert plain["early_curve_weight"] == 0 < every["early_curve_weight"] and every["familiar"]
+    assert "early_curves" in every["models"] and "early_curves" not in plain["models"]
+
+
+def test_the_gru_reads_the_curves_with_no_linear_model(tmp_path, corpus):
+    """A cell that lives 1,852 cycles is given the curves of one that lives 300."""
+    tables, curves = (pd.read_parquet(corpus / f"life/severson/{name}.parquet") for name in ("cycles", "qv"))
+    table = tables.query("cell == 'b1c0' and cycle <= 100")
+    found = []
+    for cell in ("b1c0", "b2c0"):
+        curves[curves.cell == cell].drop(columns="cell").to_csv(tmp_path / "qv.csv", index=False)
+        found.append(
+            report(tmp_path, table, "--qv", tmp_path / "qv.csv", "--model", "gru", chemistry="lfp", capacity=1.1)
+        )
+    assert found[0]["early_curve_weight"] == 0 and found[0]["eol_cycle"] > 1.5 * found[1]["eol_cycle"]
+
+
+def test_the_linear_model_alone_gives_way_to_the_ageing_model_with_no_curves(tmp_path):
+    assert report(tmp_path, TABLE, "--model", "early_curves") == report(tmp_path, TABLE, "--model", "ageing")
 
 
 def test_curves_of_an_unknown_shape_are_not_given_to_the_linear_model(tmp_path):

@@ -80,7 +80,7 @@ def test_dropout_gives_a_band_about_the_prediction(model, examples):
     assert (low_v < high_v).all() and mean_v == pytest.approx(in_torch(model)(inputs)[:, 1], abs=0.01)
 
 
-@pytest.mark.parametrize("recipe", ["lstm", "fnn"])
+@pytest.mark.parametrize("recipe", ["plain", "lstm", "fnn"])
 def test_the_baselines_learn(recipe, batch):
     baseline = RECIPES[recipe].build()
     optimiser, before = torch.optim.Adam(baseline.parameters(), 3e-3), baseline.eval().loss(batch).item()
@@ -99,16 +99,32 @@ def test_the_papers_network_is_fine_tuned_on_a_log_and_reaches_the_runtime(tmp_p
         json.dumps(small | {"learning_rate": 1e-4, "batch_size": 4, "weight_decay": 0})
     )
     options = "--recipe", "paper", "--tuned", tmp_path / "tuned.json", "--effort", 1e-4, "--out", tmp_path / "run"
-    assert "test median_rte" in invoke(train, "curve", "--log", log, "--capacity", 3, *options).stdout
+    assert "validation median_rte" in invoke(train, "curve", "--log", log, "--capacity", 3, *options).stdout
     assert invoke(export, tmp_path / "run", "--out", tmp_path / "bundle", "--precision", "fp32").exit_code == 0
     samples = [Sample(time_s, 4.0 - time_s / 4000, -2.0) for time_s in range(0, 401, 2)]
     curve = predict_discharge(samples, LoadPlan([0], current_a=[-2]), bundle=tmp_path / "bundle", cutoff_v=3.0)
     assert curve.time_s[0] == 400 and (np.diff(curve.time_s) == 2).all()
 
 
+def test_the_ageing_plot_shows_an_encoder_that_knows_the_age(tmp_path):
+    printed = invoke(train, "plot-ageing", "--out", tmp_path / "ageing.svg").stdout.splitlines()
+    assert len(printed) == 2 and min(float(line.split()[-1]) for line in printed) > 0.9
+    assert "First principal component" in (tmp_path / "ageing.svg").read_text()
+
+
+def test_the_dropout_plot_takes_a_simulated_discharge_or_a_measured_one(tmp_path, log):
+    out = "--out", tmp_path / "dropout.svg", "--passes", 4
+    assert "Monte Carlo dropout" in invoke(train, "plot-dropout", *out).stdout
+    rows = [(4.19, 0.0)] * 3 + [(4.0 - at / 100, -2.0) for at in range(100)]
+    steady = write_log(tmp_path / "steady.csv", [Sample(20.0 * at, *row, 25) for at, row in enumerate(rows)])
+    assert "True end: 1620 s" in invoke(train, "plot-dropout", "--log", steady, *out).stdout
+    assert_refused(invoke(train, "plot-dropout", "--log", log, *out), "no steady discharge")
+    assert_refused(invoke(train, "plot-ageing", PRETRAINED.parent / "arcana", *out[:2]), "holds the arcana network")
+
+
 def test_bad_training_options(tmp_path, log):
     out = "--out", tmp_path / "run"
-    assert_refused(invoke(train, "curve", "--recipe", "huge", *out), "edge, lstm, fnn, paper")
+    assert_refused(invoke(train, "curve", "--recipe", "huge", *out), "edge, plain, unworn, lstm, fnn, paper")
     assert_refused(invoke(train, "curve", "--log", log, *out), "--capacity")
     assert_refused(invoke(train, "curve", "--log", log, "--capacity", 3, *out), "needs five")
-    assert_refused(invoke(train, "eod", "--data", tmp_path, "--recipe", "lstm", *out), "edge, paper")
+    assert_refused(invoke(train, "eod", "--data", tmp_path, "--recipe", "lstm", *out), "edge, mlp, paper")

@@ -36,14 +36,12 @@ def torchrun(*arguments):
 def test_two_processes_that_crash_and_resume_learn_what_one_does(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     assert invoke(app, *COMMAND, "--out", one).exit_code == 0
-    shutil.copytree(
-        one, two, ignore=lambda _, names: [name for name in names if "examples-" not in name or "test" in name]
-    )
+    shutil.copytree(one, two, ignore=lambda _, names: [name for name in names if "examples-" not in name])
     (tmp_path / "crashing.py").write_text(CRASHING)
     assert torchrun(tmp_path / "crashing.py", *COMMAND, "--out", two).returncode
     assert (two / "resume-simulated.safetensors").exists() and not (two / "best.safetensors").exists()
     resumed = torchrun("-m", "bms_training", *COMMAND, "--out", two)
-    assert resumed.returncode == 0 and resumed.stdout.count("test soc_mae") == 1, resumed.stderr
+    assert resumed.returncode == 0 and resumed.stdout.count("validation soc_mae") == 1, resumed.stderr
     alone, together = (RunFolder(path).network()[0].state_dict() for path in (one, two))
     untrained = RunFolder(one).config().build().state_dict()
     assert (alone["embed.0.weight"] - untrained["embed.0.weight"]).abs().max() > 0.01

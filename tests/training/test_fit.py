@@ -11,11 +11,11 @@ from bms_export.cli import app as export
 from bms_hil.experiments.cycler import Cycler, Sensor
 from bms_hil.loads.profiles import drive
 from bms_hil.plants.ecm import EcmPlant
-from bms_runtime import Sample, load_cell
+from bms_runtime import Sample, load_cell, read_log
 from bms_training.cli import app as train
 from bms_training.fitting.holdout import split
 from bms_training.fitting.labels import depth, label
-from bms_training.fitting.stretches import read_stretches
+from bms_training.fitting.stretches import stretches_of
 from helpers import assert_refused, bms, invoke, rows_of, write_log
 
 RATINGS = ("--chemistry", "nmc", "--capacity", 2.9)
@@ -51,7 +51,12 @@ class Bench:
 
 def labelled(tmp_path, *logs, borrowed=BORROWED, series=1):
     paths = [write_log(tmp_path / f"{at}.csv", log) for at, log in enumerate(logs)]
-    return label([part for path in paths for part in read_stretches(path, borrowed, series, 1)], borrowed, None)
+    return labels_of(paths, borrowed, series)
+
+
+def labels_of(paths, borrowed=BORROWED, series=1):
+    stretches = [part for path in paths for part in stretches_of(path, read_log(path), borrowed, series, 1)]
+    return label(stretches, borrowed, None)
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +158,7 @@ def test_simulated_logs_are_labelled_as_their_reference(tmp_path):
     result = invoke(train, "simulate", *RATINGS, "--runs", 1, "--out", tmp_path)
     paths = sorted(tmp_path.iterdir())
     assert result.stdout.split() == list(map(str, paths))
-    labels = label([part for path in paths for part in read_stretches(path, BORROWED, 1, 1)], BORROWED, None)
+    labels = labels_of(paths)
     reference = pd.read_csv(paths[1]).set_index("Test Time / s")["Reference SoC / 1"]
     used = [part for part in labels.others if part.log == paths[1]]
     assert max(np.abs(part.run.soc - reference[part.run.time_s]).max() for part in used) < 0.02

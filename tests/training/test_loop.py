@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -77,3 +81,15 @@ def test_another_runs_folder_is_not_overwritten(tmp_path):
     RunFolder(tmp_path).begin(CONFIG)
     with pytest.raises(InputError, match="other settings"):
         RunFolder(tmp_path).begin(CONFIG.scaled(2))
+
+
+def test_a_command_trains_on_one_thread_unless_told_otherwise():
+    code = (
+        "import numpy, threadpoolctl; from bms_training.commands.options import training\n"
+        "with training():\n"
+        "    import torch\n"
+        "    print(max(torch.get_num_threads(), *(pool['num_threads'] for pool in threadpoolctl.threadpool_info())))"
+    )
+    plain = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    for environment, threads in ((plain, 1), (plain | {"OMP_NUM_THREADS": "2"}, min(os.cpu_count(), 2))):
+        assert int(subprocess.check_output([sys.executable, "-c", code], env=environment)) == threads

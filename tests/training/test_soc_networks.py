@@ -50,7 +50,7 @@ def test_each_architecture_learns_exports_and_runs_live(recipe, examples, cell, 
     assert last.soc_method == "filter+network"
 
 
-@pytest.mark.parametrize("recipe", ["lstm", "s4d", "multires", "paper"])
+@pytest.mark.parametrize("recipe", ["lstm", "ur-lstm", "grid-lstm", "ur-grid-lstm", "s4d", "multires", "paper"])
 def test_no_answer_depends_on_a_later_token(recipe, examples):
     tokens = examples["tokens"][[0, 1]]
     tokens[1, :10] = tokens[0, :10]

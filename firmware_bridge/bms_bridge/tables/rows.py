@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -112,6 +113,7 @@ def _lacking(table: Table, group: Sequence[Column]) -> str:
     return f"{table.path} has no column {names}; its header has {show_header(table)}. {fix}"
 
 
+@lru_cache(maxsize=4096)  # Each of a Q(V) table's 120 columns is sought among all its names.
 def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 

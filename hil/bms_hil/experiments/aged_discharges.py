@@ -6,6 +6,7 @@ import numpy as np
 
 from bms_bridge.errors import needs_extra
 from bms_hil.plants.electrochemistry import ElectrochemicalCells
+from bms_hil.plants.worn_cells import Wear, WornCells
 from bms_runtime.util.arrays import Array
 
 SAMPLE_S = 2.0
@@ -13,6 +14,7 @@ SHORTEST_S = 500.0
 _MOBILE_CHARGE_A_S = (5000.0, 8000.0)
 _RESISTANCE_OHM = (0.017215, 0.45)
 _LOAD_A = (0.5, 3.0)
+_WORN_LOAD_A = (0.4, 4.3)
 _BEYOND = 0.1
 _MOST_TRANSITIONS = 11
 
@@ -44,17 +46,30 @@ def random_trials(rng: np.random.Generator, transitions: Array, outside: bool = 
     if outside:
         wider = rng.uniform(low * (1 - _BEYOND), high * (1 + _BEYOND), (20 * count + 100, 2))
         ageing = wider[((wider < low) | (wider > high)).any(axis=1)][:count]
-    load_a = rng.uniform(*_LOAD_A, (count, _MOST_TRANSITIONS + 1))
+    return _loaded(rng, ageing, rng.uniform(*_LOAD_A, (count, _MOST_TRANSITIONS + 1)), transitions)
+
+
+def worn_trials(rng: np.random.Generator, transitions: Array, wear: Wear) -> Trials:
+    """Their resistance includes the polarisation."""
+    ageing = np.c_[wear.mobile_charge_a_s, wear.resistance_ohm + wear.polarisation_ohm]
+    low, high = np.log(_WORN_LOAD_A)
+    load_a = np.exp(rng.uniform(low, high, (len(transitions), _MOST_TRANSITIONS + 1)))
+    return _loaded(rng, ageing, load_a, transitions)
+
+
+def _loaded(rng: np.random.Generator, ageing: Array, load_a: Array, transitions: Array) -> Trials:
     # Spread over the charge that such a cell gives, roughly, so that most steps come before its end.
-    usable_a_s = ageing[:, :1] * np.minimum(1.25 - 1.6 * ageing[:, 1:], 0.9)
+    usable_a_s = ageing[:, :1] * np.clip(1.25 - 1.6 * ageing[:, 1:], 0.2, 0.9)
     shares = np.where(np.arange(load_a.shape[1]) < transitions[:, None], rng.random(load_a.shape), 1e6)
     held_s = np.diff(np.sort(shares), prepend=0) * usable_a_s / load_a
     return Trials(ageing[:, 0], ageing[:, 1], load_a, SAMPLE_S * np.ceil(held_s.cumsum(axis=1) / SAMPLE_S))
 
 
-def simulate(trials: Trials, lowest_v: float, euler_s: Array | float = SAMPLE_S) -> tuple[Array, Array]:
+def simulate(
+    trials: Trials, lowest_v: float, euler_s: Array | float = SAMPLE_S, wear: Wear | None = None
+) -> tuple[Array, Array]:
     """Loads and voltages, a column per sample from `SAMPLE_S` on, until every cell has fallen to `lowest_v`."""
-    cells = ElectrochemicalCells(trials.mobile_charge_a_s, trials.resistance_ohm, euler_s)
+    cells = WornCells(wear) if wear else ElectrochemicalCells(trials.mobile_charge_a_s, trials.resistance_ohm, euler_s)
     loads_a: list[Array] = []
     voltages_v: list[Array] = []
     ended = np.zeros(len(trials.load_a), bool)

@@ -50,9 +50,9 @@ class ElectrochemicalCells:
     resistance_ohm: Array
     euler_s: float | Array = 1.0
     drawn_a_s: float | Array = 0.0
-    _depletion_a_s: float | Array = (
-        0.0  # How far the anode's surface has run ahead of its mean, as charge of the whole.
-    )
+    diffusion_ratio: float | Array = 1.0  # Of the time that diffusion takes, over the model's own.
+    # How far the anode's surface has run ahead of its mean, as charge of the whole.
+    _depletion_a_s: float | Array = 0.0
     _ohmic_v: float | Array = 0.0
     _anode_v: float | Array = 0.0
     _cathode_v: float | Array = 0.0
@@ -65,7 +65,7 @@ class ElectrochemicalCells:
     def step(self, current_a: float | Array, dt_s: float) -> Array:
         """Hold a current, negative for a load, and return each cell's voltage. Good for steps of a few seconds."""
 
-        def towards(value: float | Array, goal: float | Array, tau_s: float) -> Array:
+        def towards(value: float | Array, goal: float | Array, tau_s: float | Array) -> Array:
             return goal + (value - goal) * np.exp(dt_s / self.euler_s * np.log1p(-self.euler_s / tau_s))
 
         load_a = -current_a
@@ -77,7 +77,8 @@ class ElectrochemicalCells:
         self._ohmic_v = towards(self._ohmic_v, load_a * self.resistance_ohm, _OHMIC_S)
         self._anode_v = towards(self._anode_v, slope_v * np.arcsinh(scaled_a / _ANODE_EXCHANGE_A), _ANODE_S)
         self._cathode_v = towards(self._cathode_v, slope_v * np.arcsinh(scaled_a / _CATHODE_EXCHANGE_A), _CATHODE_S)
-        self._depletion_a_s = towards(self._depletion_a_s, load_a * _DIFFUSION_S * (1 / _SURFACE - 1), _DIFFUSION_S)
+        diffusion_s = _DIFFUSION_S * self.diffusion_ratio
+        self._depletion_a_s = towards(self._depletion_a_s, load_a * diffusion_s * (1 / _SURFACE - 1), diffusion_s)
         self.drawn_a_s = self.drawn_a_s + load_a * dt_s
         share = self._surface_share()
         entropy_v = 2 * _V_PER_K * (_AMBIENT_K + self._warmth_k) * np.log(share / (1 - share))

@@ -22,11 +22,15 @@ class RateStress:
     charge_power: float
     discharge_bend_c_rate: float
     capacity_per_c: float  # The share of capacity that a faster discharge leaves in the cell. It comes back.
+    capacity_per_charge_c: float  # Likewise of a faster charge, which matters only with no constant-voltage hold.
 
     @staticmethod
     def random(rng: np.random.Generator) -> "RateStress":
         charge_bend_c_rate, discharge_bend_c_rate = np.exp(rng.uniform(np.log([0.9, 2.0]), np.log([3.5, 10.0])))
-        return RateStress(charge_bend_c_rate, rng.uniform(1.2, 2.2), discharge_bend_c_rate, rng.uniform(0.002, 0.02))
+        per_charge_c = rng.uniform(0.01, 0.08) if rng.random() < 0.15 else rng.uniform(0, 0.004)
+        return RateStress(
+            charge_bend_c_rate, rng.uniform(1.2, 2.2), discharge_bend_c_rate, rng.uniform(0.002, 0.02), per_charge_c
+        )
 
     def wear(self, charge_c_rate: Values, discharge_c_rate: Values) -> Values:
         """The wear per cycle, as a multiple of that at very low rates."""

@@ -47,16 +47,26 @@ class AlarmSummary:
         if self._histories:
             lines += ["\nAlarms:", *(self._of_alarm(name) for name in reversed(ALARMS) if name in self._histories)]
         if self._flags:
-            lines.append(f"\nThe BMS itself reported: {', '.join(sorted(self._flags))}.")
+            lines.append(f"\n{self._of_flags()}")
         if self._named:
             lines += ["\nSuspect cells:", *(self._of_cell(*pair) for pair in self._named.most_common(_MOST_SUSPECTS))]
         return lines
+
+    def findings(self) -> list[str]:
+        """The same, each as one line that stands alone."""
+        found = [f"Alarm {self._of_alarm(name)}" for name in reversed(ALARMS) if name in self._histories]
+        found += [f"Suspect {self._of_cell(*pair)}" for pair in self._named.most_common(_MOST_SUSPECTS)]
+        found += [self._of_flags()] * bool(self._flags)
+        return [" ".join(line.split()) for line in found]
 
     def _of_alarm(self, name: str) -> str:
         history = self._histories[name]
         end = "still raised" if name in self._alarms.split("; ") else f"cleared at {_time(history.cleared_s)}"
         again = f", {history.times:,} times in all" if history.times > 1 else ""
         return f"  {name}: {MEANINGS[name]}.\n      Raised at {_time(history.first_s)}{again}; {end}."
+
+    def _of_flags(self) -> str:
+        return f"The BMS itself reported: {', '.join(sorted(self._flags))}."
 
     def _of_cell(self, cell: int, samples: int) -> str:
         last = self._last[cell]

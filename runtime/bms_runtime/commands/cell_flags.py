@@ -28,6 +28,10 @@ class CellFlags:
     full: Annotated[float | None, _flag("Volts per cell that count as full. Default: learned.")] = None
     reserve_soc: Annotated[float | None, _flag("End EoD at this SoC, such as 0.2.")] = None
 
+    @property
+    def given(self) -> bool:
+        return any(one is not None for one in (self.cell, self.bundle, self.chemistry))
+
     def load(self, backend: str = "cpu", backend_fallback: bool = False) -> Cell:
         return load_cell(
             self.cell,

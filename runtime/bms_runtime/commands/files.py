@@ -22,6 +22,14 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
         taken.add(path.resolve())
 
 
+def write_new(path: Path, text: str) -> None:
+    check_outputs([path], [])
+    if path.exists():
+        raise InputError(f"{path} exists, and is left as it is. Give another name, or remove it.")
+    with replacing(path) as file:
+        file.write(text)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
     """The old file stays until the new one is complete."""

@@ -31,10 +31,11 @@ from bms_runtime.life.cycle_tables import (
 from bms_runtime.life.ensemble import ENSEMBLE, PLAN_READERS, check_eol_soh, choose_networks
 from bms_runtime.life.explain import explain as explain_arcana
 from bms_runtime.life.forecast import LifeForecast, forecast_life
-from bms_runtime.life.inputs import DEFAULT_EOL_SOH
+from bms_runtime.life.inputs import DEFAULT_EOL_SOH, EARLY_CURVES
 from bms_runtime.life.network import score_candidates
 from bms_runtime.life.priors import decode_priors
 from bms_runtime.life.qv_features import MIN_CURVES
+from bms_runtime.life.rate_response import at_latest_rates
 from bms_runtime.life.report import Report, banded_ends, diagnosis, trajectory
 from bms_runtime.life.use import PACE, Plan
 from bms_runtime.loading import SHIPPED_LIFE, load_bundle
@@ -71,7 +72,7 @@ def forecast(
     candidates: Annotated[
         Path | None, typer.Option(help="Curves for ACCEPT to score: candidate, cycle, discharge_capacity_ah.")
     ] = None,
-    model: Annotated[str, typer.Option(help="ensemble, accept, gru, arcana or ageing.")] = ENSEMBLE,
+    model: Annotated[str, typer.Option(help="ensemble, accept, gru, arcana, early_curves or ageing.")] = ENSEMBLE,
     bundle: Annotated[Path | None, typer.Option(help="Take life networks from this folder.")] = None,
     priors: Annotated[Path | None, typer.Option(help="Take the ageing model's priors from this file.")] = None,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
@@ -97,7 +98,7 @@ def forecast(
         offered = read_candidates(candidates, capacity) if candidates else {}
         if explain and not history.cycled:
             raise InputError(f"There is no forecast to explain: ARCANA needs {MIN_MEASUREMENTS} different cycles.")
-        by = partial(forecast_life, history=history, kind=kind, eol_soh=eol_soh, priors=own_priors)
+        by = partial(forecast_life, history=at_latest_rates(history), kind=kind, eol_soh=eol_soh, priors=own_priors)
         result = by(networks, plan=use)
         more = Report()
         if result:
@@ -157,6 +158,8 @@ def _details(
     details: Report = {"fade_sigmas": round(result.fade_sigmas, 1), "ageing_weight": 1.0}
     if ensemble := result.ensemble:
         heeding = {name: one for name, one in networks.items() if plan is None or name in PLAN_READERS} or networks
+        if not ensemble.early_weight:
+            heeding = {name: one for name, one in heeding.items() if name != EARLY_CURVES}
         details |= {
             "models": {name: banded_ends(by({name: one}, plan=plan)) for name, one in heeding.items()},
             "familiar": ensemble.in_distribution,

@@ -11,6 +11,7 @@ from bms_runtime.life.ensemble import PLAN_READERS
 from bms_runtime.life.forecast import LifeForecast
 from bms_runtime.life.inputs import ASSUMED_C_RATE
 from bms_runtime.life.priors import USUAL_CHARGE_C_RATE, USUAL_SOC, USUAL_TEMPERATURE_C, YEAR_DAYS, family_of
+from bms_runtime.life.rate_response import untried_rises
 from bms_runtime.life.report import Report
 from bms_runtime.life.use import Plan
 from bms_runtime.soh.history import RATES, CellKind, History
@@ -31,7 +32,8 @@ def forecast_warnings(
     planned = set(plan.values if plan else ())
     warnings = []
     if result.ensemble and planned & set(RATES) and not set(networks) & set(PLAN_READERS):
-        warnings.append("ACCEPT reads no planned C-rates, so they were ignored. Choose gru, arcana or ensemble.")
+        name = "ACCEPT" if "accept" in networks else "The linear model"
+        warnings.append(f"{name} reads no planned C-rates, so they were ignored. Choose gru, arcana or ensemble.")
         planned -= set(RATES)
     if not result.ensemble and "discharge_c_rate" in planned:
         warnings.append("The ageing model reads no discharge_c_rate, so that was ignored.")
@@ -52,6 +54,12 @@ def forecast_warnings(
             f"{_NAMES[name]} is outside the trained range of {max(lows):.2g} to {min(highs):.2g}; "
             "the band may be too narrow."
         )
+    if result.ensemble and result.ensemble.plan and "gru" in result.ensemble.members:
+        warnings += [
+            f"The plan raises the {name}, and the table shows no such step. The cell may lose far more capacity "
+            "at the higher rate than is forecast."
+            for name in untried_rises(history, result.ensemble.plan)
+        ]
     return warnings
 
 

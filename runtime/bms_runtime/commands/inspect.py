@@ -1,6 +1,7 @@
 """`bms inspect`."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,9 @@ from bms_bridge.audit import Audit
 from bms_bridge.logs import open_log
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.log_flags import with_log_flags
+from bms_runtime.commands.suggest import CHECK, flags_of
 from bms_runtime.commands.watch import watch
+from bms_runtime.suggestion import Suggestion, suggest_cell
 from bms_runtime.util.wording import duration, printable
 
 _LIVE = "A live port"
@@ -47,7 +50,9 @@ def inspect(
 def _report(path: Path, options: LogOptions) -> dict[str, Any]:
     audit = Audit()
     with open_log(path, options, every_frame=True) as log:
-        for _ in audit.tidied(log.batches):
+        batches = audit.tidied(log.batches)
+        suggested = suggest_cell(batches)
+        for _ in batches:
             pass
     if not audit.rows and not log.facts.get("frames"):
         read = ", ".join(map(repr, log.columns.values()))
@@ -57,7 +62,7 @@ def _report(path: Path, options: LogOptions) -> dict[str, Any]:
     totals = audit.totals() if audit.rows else dict.fromkeys(audit.totals()) | {"rows": 0}
     how = {"vendor": log.vendor, "format": log.container, "columns": log.columns, "units": log.units, "sign": log.sign}
     remarks = {"notes": log.notes, "warnings": log.warnings + audit.warnings(log)}
-    return {"file": str(path), **how, **totals, **log.facts, **remarks}
+    return {"file": str(path), **how, **totals, **log.facts, "suggested": suggested and asdict(suggested), **remarks}
 
 
 def _text(report: dict[str, Any]) -> list[str]:
@@ -94,6 +99,14 @@ def _text(report: dict[str, Any]) -> list[str]:
             for role, name in report["columns"].items()
         ),
         "",
+        *_suggestion(report["suggested"]),
         *(f"note: {note}" for note in report["notes"]),
         *([f"warning: {warning}" for warning in report["warnings"]] or ["No warnings."]),
     ]
+
+
+def _suggestion(fields: dict[str, Any] | None) -> list[str]:
+    if fields is None:
+        return []
+    found = Suggestion(**fields)
+    return [f"Suggested cell: {flags_of(found)}", *(f"  {line}" for line in (*found.reasons, CHECK)), ""]

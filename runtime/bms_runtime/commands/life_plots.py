@@ -54,8 +54,9 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
 
 
 def plot_explanation(found: Explanation, path: Path) -> None:
-    figure = new_figure(8)
-    upper, lower = figure.subplots(2, sharex=True)
+    figure = new_figure(11)
+    upper, lower, others = figure.subplots(3, height_ratios=(3, 3, 4))
+    upper.sharex(lower)
     steps, names = np.arange(len(found.future_cycles)), list(found.saliency)
     mesh = upper.pcolormesh(found.past_edges, np.append(steps, len(steps)) - 0.5, found.attention, vmin=0)
     ticks = steps[:: 1 + len(steps) // 10]
@@ -66,4 +67,7 @@ def plot_explanation(found: Explanation, path: Path) -> None:
     lower.set_yticks(range(len(names)), names)
     lower.set(title="Saliency", xlabel="Cycle of the record")
     figure.colorbar(mesh, label="Change in log life left per unit of input")
+    others.barh(list(found.other_saliency), list(found.other_saliency.values()))
+    others.invert_yaxis()
+    others.set(title="Saliency of the other inputs", xlabel="Change in log life left per unit of input")
     figure.savefig(path)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bms_bridge.errors import InputError, needs_extra
 from bms_runtime.estimate import Estimate
+from bms_runtime.util.arrays import Array
 from bms_runtime.voltage_curve import VoltageCurve
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _MAX_POINTS = 20_000
 _SUFFIXES = (".png", ".svg", ".pdf")
 BAND_LABEL = "10-90 % band"
 # A label, a scale, and the fields of the line and its band.
-_PANELS = (
+PANELS = (
     ("Voltage / V", 1.0, ("voltage_v",)),
     ("Current / A", 1.0, ("current_a",)),
     ("SoC / %", 100.0, ("soc", "soc_lo", "soc_hi")),
@@ -24,7 +25,7 @@ _PANELS = (
     ("SoH / %", 100.0, ("soh", "soh_lo", "soh_hi")),
     ("RUL / cycles", 1.0, ("rul_cycles", "rul_lo_cycles", "rul_hi_cycles")),
 )
-_FIELDS = [name for _, _, names in _PANELS for name in names]
+_FIELDS = [*(name for _, _, names in PANELS for name in names), "bms_soc"]
 _LONGEST_DRAWN_STEP_S = 1800.0
 
 
@@ -49,6 +50,11 @@ class Trace:
         if len(self.rows) > _MAX_POINTS:
             self.rows, self._stride = self.rows[::2], 2 * self._stride
 
+    def columns(self) -> tuple[Array, dict[str, Array]]:
+        """The logged time without its gaps, and the fields by name."""
+        logged_s, *columns = np.array(self.rows, dtype=float).T
+        return logged_s, dict(zip(_FIELDS, columns, strict=True))
+
 
 def check_plot(path: Path | None) -> None:
     if path is not None:
@@ -64,12 +70,11 @@ def new_figure(height: float) -> "Figure":
 
 
 def plot_replay(trace: Trace, path: Path, title: str) -> None:
-    logged_s, *columns = np.array(trace.rows, dtype=float).T
-    values = dict(zip(_FIELDS, columns, strict=True))
+    logged_s, values = trace.columns()
     unit_s, unit = (3600, "h") if logged_s[-1] > 3 * 3600 else (60, "min")
     figure = new_figure(11)
-    panels: Any = figure.subplots(len(_PANELS), sharex=True)
-    for axes, (label, scale, names) in zip(panels, _PANELS, strict=True):
+    panels: Any = figure.subplots(len(PANELS), sharex=True)
+    for axes, (label, scale, names) in zip(panels, PANELS, strict=True):
         line, *band = (values[name] * scale for name in names)
         axes.plot(logged_s / unit_s, line, linewidth=0.8, label="estimate")
         if band:

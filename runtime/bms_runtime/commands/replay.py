@@ -12,12 +12,14 @@ from rich.console import Console
 
 from bms_bridge import InputError, LogOptions, read_log
 from bms_runtime.commands.cell_flags import CellFlags, with_cell_flags
-from bms_runtime.commands.errors import clear_errors
+from bms_runtime.commands.errors import clear_errors, kept_warnings
 from bms_runtime.commands.files import STDOUT, check_outputs, replacing
 from bms_runtime.commands.history import write_cell_report, write_cycle_tables
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.commands.plots import Trace, check_plot, plot_replay
+from bms_runtime.commands.report import replay_report
 from bms_runtime.commands.save_cell import check_saving, save_learned
+from bms_runtime.commands.suggest import no_cell_error
 from bms_runtime.commands.summary import Summary
 from bms_runtime.eod.plan import LoadPlan
 from bms_runtime.estimate import Estimate
@@ -33,7 +35,7 @@ from bms_runtime.util.storage import write_atomically
 @with_cell_flags
 def replay(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Cycler files, tables or CAN logs, in order.")],
-    out: Annotated[Path | None, typer.Option(help="CSV of estimates. Default: stdout, unless a terminal.")] = None,
+    out: Annotated[Path | None, typer.Option(help="CSV of estimates. Default: stdout, if piped.")] = None,
     every: Annotated[float, typer.Option(help="Write at most one row per this many seconds.")] = 0.0,
     plan: Annotated[Path | None, typer.Option(help="The future current or power, on the log's clock.")] = None,
     initial_soc: Annotated[float | None, typer.Option(help="SoC at the first sample, from 0 to 1.")] = None,
@@ -41,13 +43,14 @@ def replay(
         bool, typer.Option("--bms-soc/--no-bms-soc", help="Use a BMS's own SoC as weak evidence.")
     ] = True,
     eol_soh: Annotated[float, typer.Option(help="The SoH at which life ends.")] = DEFAULT_EOL_SOH,
-    life_model: Annotated[str, typer.Option(help="ensemble, accept, gru, arcana or ageing.")] = ENSEMBLE,
+    life_model: Annotated[str, typer.Option(help="ensemble, accept, gru, arcana, early_curves or ageing.")] = ENSEMBLE,
     limit: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUE", help="A rating, such as max_discharge_a=20. Repeat for more."),
     ] = None,
     state: Annotated[Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the estimates to a PNG, SVG or PDF.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write one HTML page of findings and charts.")] = None,
     cycles: Annotated[Path | None, typer.Option(help="Write the cycle summaries, for bms forecast.")] = None,
     qv: Annotated[Path | None, typer.Option(help="Write the early Q(V) curves, for bms forecast.")] = None,
     cells: Annotated[Path | None, typer.Option(help="Write how each cell compares with the others.")] = None,
@@ -60,14 +63,17 @@ def replay(
     options: LogOptions,
 ) -> None:
     """Stream logs through the estimator, and write a row of estimates per sample."""
-    with clear_errors():
+    with clear_errors(), kept_warnings() as warnings:
         if not 0 <= every < math.inf:
             raise InputError(f"--every takes a number of seconds, 0 or more, not {every:g}.")
-        check_outputs([out, state, plot, cycles, qv, cells], [*logs, plan, cell.ocv])
+        outputs = [out, state, plot, report, cycles, qv, cells]
+        check_outputs(outputs, [*logs, plan, cell.ocv])
         check_plot(plot)
+        if not cell.given:
+            raise no_cell_error(logs[0], options)
         chosen = cell.load(backend, backend_fallback)
         if save_cell:
-            check_saving(save_cell, chosen.profile, cell.bundle, [out, state, plot, cycles, qv, cells])
+            check_saving(save_cell, chosen.profile, cell.bundle, outputs)
         estimator = Estimator(
             chosen,
             initial_soc=initial_soc,
@@ -88,20 +94,23 @@ def replay(
             with closing(read_log(log, options)) as samples:
                 next(samples)
 
-        out = out or (None if sys.stdout.isatty() else STDOUT)
+        out = out or (None if report or sys.stdout.isatty() else STDOUT)
         summary, trace, thinner = Summary(chosen), Trace(), Thinner(every)
         with replacing(out) if out else nullcontext() as file:
             if file:
                 file.write(HEADER)
             for estimate in _estimates(estimator, logs, options):
                 summary.add(estimate)
-                if plot:
+                if plot or report:
                     trace.add(estimate)
                 if file and thinner.keeps(estimate):
                     file.write(row_of(estimate))
             summary.check()
         if plot:
             plot_replay(trace, plot, f"{logs[0].name}: {chosen.profile.name}")
+        if report:
+            with replacing(report) as page:
+                page.write(replay_report(logs[0].name, summary, trace, eol_soh, list(dict.fromkeys(warnings))))
         write_cycle_tables(estimator.pipeline.soh.health.history(), chosen.profile.nominal_capacity_ah, cycles, qv)
         if cells:
             write_cell_report(estimator.cell_report(), cells)

@@ -15,24 +15,39 @@ class Summary:
         self._cell = cell
         self._statuses: Counter[str] = Counter()
         self._last: Estimate | None = None
-        self._alarms = AlarmSummary()
+        self.alarms = AlarmSummary()
 
     def add(self, estimate: Estimate) -> None:
         self._statuses[estimate.status] += 1
         self._last = estimate
-        self._alarms.add(estimate)
+        self.alarms.add(estimate)
 
     def check(self) -> None:
         """A log with no usable sample is bad input, not a result."""
-        rejected = Counter({code: count for code, count in self._counts().items() if code in status.REJECTIONS})
-        if rejected.total() == self._statuses.total() and status.THERMAL_EVENT not in rejected:
+        rejected = Counter({code: count for code, count in self.counts().items() if code in status.REJECTIONS})
+        if rejected.total() == self.samples and status.THERMAL_EVENT not in rejected:
             code = rejected.most_common(1)[0][0]
             raise InputError(f"No sample could be used: {status.MEANINGS[code]}.{self._series_hint(code)}")
 
-    def text(self) -> str:
-        last, cell = self._last, self._cell
-        assert last is not None
-        facts = {
+    @property
+    def samples(self) -> int:
+        return self._statuses.total()
+
+    @property
+    def last(self) -> Estimate:
+        assert self._last is not None
+        return self._last
+
+    def heading(self) -> str:
+        cell = self._cell
+        return (
+            f"{self.samples:,} samples of {cell.profile.name}, {cell.series}s{cell.parallel}p, "
+            f"cut-off {cell.profile.cutoff_v:g} V per cell."
+        )
+
+    def facts(self) -> dict[str, str]:
+        last = self.last
+        return {
             "State of charge": banded(last.soc, last.soc_lo, last.soc_hi, percent),
             "End of discharge": banded(last.eod_s, last.eod_lo_s, last.eod_hi_s, duration),
             **_with_pauses(last),
@@ -44,19 +59,20 @@ class Summary:
             "Days left": banded(last.rul_days, last.rul_lo_days, last.rul_hi_days, whole),
             "Status": last.status,
         }
+
+    def text(self) -> str:
         lines = [
-            f"{self._statuses.total():,} samples of {cell.profile.name}, {cell.series}s{cell.parallel}p, "
-            f"cut-off {cell.profile.cutoff_v:g} V per cell.",
+            self.heading(),
             "\nAt the last sample, with 10-90 % bands:",
-            *(f"  {name:<18}{value}" for name, value in facts.items()),
-            *self._alarms.lines(),
+            *(f"  {name:<18}{value}" for name, value in self.facts().items()),
+            *self.alarms.lines(),
         ]
-        if counts := self._counts():
+        if counts := self.counts():
             lines.append("\nSamples with a status:")
             lines += [f"  {count:>9,}  {code}: {status.MEANINGS[code]}" for code, count in counts.most_common()]
         return "\n".join(lines)
 
-    def _counts(self) -> Counter[str]:
+    def counts(self) -> Counter[str]:
         counts: Counter[str] = Counter()
         for joined, count in self._statuses.items():
             counts.update({code: count for code in joined.split("; ") if code != "ok"})

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from bms_bridge import InputError, LogOptions, Reading, Source, new_source
+from bms_bridge import InputError, LogOptions, Reading, new_source
 from bms_bridge.sampler import tripped_value
 from bms_bridge.settings import parse_toml, read_toml
 from bms_bridge.sources.registry import source_class
@@ -25,7 +25,7 @@ def watch(name: str, address: str, pairs: list[str], options: LogOptions, second
         raise InputError(f"--seconds takes a positive number, not {seconds:g}.")
     count = 0
     told = set[str]()
-    with closing(_source(name, address, pairs, options)) as source, suppress(KeyboardInterrupt):
+    with closing(new_source(source_table(name, address, pairs, options))) as source, suppress(KeyboardInterrupt):
         start_s = time.monotonic()
         elapsed_s = 0.0
         while elapsed_s < (seconds or math.inf):
@@ -44,7 +44,8 @@ def watch(name: str, address: str, pairs: list[str], options: LogOptions, second
         raise typer.Exit(CHECK_FAILED)
 
 
-def _source(name: str, address: str, pairs: list[str], options: LogOptions) -> Source:
+def source_table(name: str, address: str, pairs: list[str], options: LogOptions) -> dict[str, Any]:
+    """A source's settings, as the configuration has them."""
     table: dict[str, Any] = {"type": name, source_class(name).address_key: address}
     if options.can:
         from bms_bridge.can.decoders import read_map
@@ -61,7 +62,7 @@ def _source(name: str, address: str, pairs: list[str], options: LogOptions) -> S
             table[key.strip()] = parse_toml(f"value = {text}", "--set")["value"]
         except InputError:
             table[key.strip()] = text  # A bare word needs no quotes here.
-    return new_source(table)
+    return table
 
 
 def _json(reading: Reading) -> str:

@@ -45,7 +45,7 @@ class PackConfig(Settings, kw_only=True):
     use_bms_soc: bool = True
     initial_soc: Annotated[float, Meta(ge=0, le=1)] | None = None
     eol_soh: Annotated[float, Meta(ge=0.5, lt=1)] = DEFAULT_EOL_SOH
-    life_model: Literal["ensemble", "accept", "gru", "arcana", "ageing"] = "ensemble"
+    life_model: Literal["ensemble", "accept", "gru", "arcana", "early_curves", "ageing"] = "ensemble"
     backend: BackendName = "cpu"
     backend_fallback: bool = False
     limits: Limits = field(default_factory=Limits)

@@ -13,6 +13,14 @@ class CellHealth(msgspec.Struct, frozen=True):
     """One cell against the median cell of its pack. Read the fields by name: later releases may add more.
 
     `_lo` and `_hi` are the 10 % and 90 % quantiles.
+
+    Attributes:
+        cell: Its number, from 1.
+        soc_offset: Its SoC less the median cell's.
+        capacity_ratio: Its capacity over the median cell's.
+        resistance_ratio: Its resistance over the median cell's.
+        self_discharge_per_day: The SoC that it loses in a day, beyond the median cell's.
+        cost_ah: The usable charge that it takes from a pack of median cells.
     """
 
     cell: int

@@ -13,6 +13,7 @@ from bms_runtime.diagnostics.findings import CAUSES
 from bms_runtime.fleet.job import RANKING, SUMMARY, Job, Outcome
 from bms_runtime.ranking import CONDITIONS, WORDS, Rank, rank, worst_first
 from bms_runtime.rows import HEADER, row_of
+from bms_runtime.util.html import page
 from bms_runtime.util.storage import write_atomically
 from bms_runtime.util.wording import banded, inert, percent, printable, whole
 
@@ -25,7 +26,6 @@ _RANKING_COLUMNS = (
 )
 _DOUBTS = (status.MISMATCH, status.REVERSED, status.BMS_DRIFTED, status.NO_CAPACITY, status.LIFE_PRIOR)
 _STYLE = """
-body { margin: 0 auto; max-width: 72rem; padding: 0.75rem; font: 15px/1.4 system-ui, sans-serif; color: #17202b }
 div { overflow-x: auto }
 table { width: 100%; border-collapse: collapse }
 th, td { padding: 0.4rem 0.5rem; border-bottom: 1px solid #dfe4ea; text-align: left; vertical-align: top }
@@ -137,13 +137,11 @@ def _table_row(place: int, one: Ranked) -> str:
 
 def _page(packs: list[Ranked]) -> str:
     titles = ("Rank", "Pack", "Condition", "Health", "Cycles left", "Last charge", "Findings")
-    return (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>Fleet report</title><style>{_STYLE}</style>\n"
-        f"<h1>Fleet report</h1>\n<p>{counts(packs)}.</p>\n"
+    body = (
+        f"<p>{counts(packs)}.</p>\n"
         "<p>The worst pack comes first: by its alarms, then by its health. Values are those at the end of its logs, "
         "with their 10 to 90 % bands. Where two bands overlap, the order of their packs is not certain.</p>\n"
         f"<div><table><tr><th>{'</th><th>'.join(titles)}</th></tr>\n"
-        f"{''.join(_table_row(place, one) for place, one in enumerate(packs, 1))}</table></div></html>\n"
+        f"{''.join(_table_row(place, one) for place, one in enumerate(packs, 1))}</table></div>"
     )
+    return page("Fleet report", _STYLE, body)

@@ -21,7 +21,7 @@ from bms_runtime.inference.reference import Reference
 from bms_runtime.util.storage import decode, read_bytes
 
 SHIPPED = Path(__file__).parent.parent / "bundles"
-NETWORK_NAMES = ("soc", "eod", "curve", "accept", "gru", "arcana")
+NETWORK_NAMES = ("soc", "eod", "curve", "accept", "gru", "arcana", "early_curves")
 # Fixed, and not taken from a manifest, so that a bundle cannot point outside itself.
 FILES = (MANIFEST_FILE, PROFILE_FILE, *map(model_file, NETWORK_NAMES), *map(reference_file, NETWORK_NAMES))
 FIX = "Copy the whole bundle folder again, or make it again with bms-export."

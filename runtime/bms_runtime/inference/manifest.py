@@ -19,12 +19,12 @@ def range_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class ModelCard:
-    """What a network estimates, on what it was trained, and how it did on the test split."""
+    """What a network estimates, on what it was trained, and how it did on data held out."""
 
     quantity: str  # Its name in a bundle.
     architecture: str
     training_ranges: dict[str, tuple[float, float]]
-    test_errors: dict[str, float]
+    test_errors: dict[str, float]  # From `fit`, and from the recipes of the first release. The others see no test data.
     credit: str
     # For SoC: rows of a temperature, and the usual range there of the measured resistance over the profile's.
     usual_resistance: list[tuple[float, float, float]] = field(default_factory=list)
@@ -34,6 +34,8 @@ class ModelCard:
     # For life: whether its forecast is pooled with the ageing model's. Fine-tuned and older networks stand alone.
     pooled: bool = False
     left_out: str = ""  # For life: the sets and batches that training was kept from, between commas.
+    validation_errors: dict[str, float] = field(default_factory=dict)  # These data also chose the weights.
+    note: str = ""  # What a user should know, such as that a simpler part does better.
 
     def resistance_range(self, temperature_c: float) -> tuple[float, float]:
         least, most = self._resistance_tables

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_runtime.inference.network import OnnxNetwork
-from bms_runtime.life.inputs import HISTORY_NAMES, age, anchor_fade, horizon
+from bms_runtime.life.inputs import HISTORY_NAMES, STATIC_GROUPS, age, anchor_fade, horizon
 from bms_runtime.life.network import inputs_for, read_outputs, run, window_of
 from bms_runtime.soh.history import CellKind, History
 from bms_runtime.util.arrays import Array
 
 _NUDGE = 0.02
+_PLANNED = {"planned charge rate": [2, 4], "planned discharge rate": [3, 5]}  # A rate and its change move together.
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Explanation:
     future_cycles: Array  # Up to the end of life.
     attention: Array  # By future step and span of the past.
     saliency: dict[str, Array]  # By input that the record has: the gradient's size, of the log of the life left.
+    other_saliency: dict[str, float]  # Likewise, for each group of the static features and each planned rate.
 
 
 def explain(arcana: OnnxNetwork, history: History, kind: CellKind) -> Explanation:
@@ -28,23 +30,28 @@ def explain(arcana: OnnxNetwork, history: History, kind: CellKind) -> Explanatio
     steps = inputs["history"]
     fade = anchor_fade(history.settled[-1])
 
-    def log_left(changed: Array) -> float:
-        return read_outputs("arcana", run(arcana, inputs | {"history": changed})).paths.log_left(fade)[1]
+    def log_left(changed: dict[str, Array]) -> float:
+        return read_outputs("arcana", run(arcana, inputs | changed)).paths.log_left(fade)[1]
 
-    def gradient(step: int, column: int) -> float:
-        nudge = np.zeros_like(steps)
-        nudge[step, column] = _NUDGE
-        return abs(log_left(steps + nudge) - log_left(steps - nudge)) / (2 * _NUDGE)
+    def gradient(name: str, *place: int | slice | list[int]) -> float:
+        nudge = np.zeros_like(inputs[name])
+        nudge[place] = _NUDGE
+        return abs(log_left({name: inputs[name] + nudge}) - log_left({name: inputs[name] - nudge})) / (2 * _NUDGE)
 
     saliency = {
-        name: np.array([gradient(step, column) for step in range(window)])
+        name: np.array([gradient("history", step, column) for step in range(window)])
         for column, name in enumerate(HISTORY_NAMES)
         if steps[:, column].any()
     }
-    shown = max(int(np.searchsorted(np.log(horizon(window)), log_left(steps))) + 1, 2)
+    static = [gradient("static", feature) for feature in range(len(inputs["static"]))]
+    groups = np.split(static, np.cumsum(list(STATIC_GROUPS.values()))[:-1])
+    others = {name: float(np.linalg.norm(group)) for name, group in zip(STATIC_GROUPS, groups, strict=True)}
+    others |= {name: gradient("future", slice(None), columns) for name, columns in _PLANNED.items()}
+    shown = max(int(np.searchsorted(np.log(horizon(window)), log_left({}))) + 1, 2)
     return Explanation(
         np.linspace(history.cycle[0], history.cycle[-1], window + 1),
         history.cycle[-1] + age(history) * horizon(window)[:shown],
         run(arcana, inputs)[2][:shown],
         saliency,
+        others,
     )

@@ -13,7 +13,7 @@ from bms_runtime.life import tuning
 from bms_runtime.life.ageing import Ageing
 from bms_runtime.life.ensemble import AGEING, ENSEMBLE, Ensemble, is_familiar, run_ensemble
 from bms_runtime.life.evidence import Evidence, cleaned, has_ended
-from bms_runtime.life.inputs import age
+from bms_runtime.life.inputs import EARLY_CURVES, age
 from bms_runtime.life.paths import AHEAD, SIDES, Paths
 from bms_runtime.life.priors import AgeingPriors, shipped_priors
 from bms_runtime.life.use import Course, Habit, Plan, future_course, past_course, rate_plan
@@ -41,7 +41,9 @@ class LifeForecast:
 
     @property
     def model(self) -> str:
-        names = list(self.ensemble.members) if self.ensemble else [AGEING]
+        if self.ensemble is None:
+            return AGEING
+        names = list(self.ensemble.members) or [EARLY_CURVES]
         return ENSEMBLE if len(names) > 1 else names[0]
 
 
@@ -76,6 +78,8 @@ def forecast_life(
         unit = age(history) / (habit.cycles_per_day if habit.timed else 1.0)
         usual = Paths(ageing.fade(future_course(past, habit, unit * AHEAD, prior)))
         ensemble = run_ensemble(networks, history, kind, rate_plan(plan, future), usual, say)
+        if not ensemble.members and not ensemble.early_weight:
+            return forecast_life({}, history, kind, eol_soh, plan, priors)
         worn = np.tile(ahead, (len(SIDES), 1))
         if plan and (rest := plan.without(*RATES)).values:  # The networks have taken its rates, and know no more.
             planned = ageing.fade(future_course(past, habit, ahead, prior, rest))

@@ -26,7 +26,14 @@ HISTORY_NAMES = (
     *("SoH", "SoH above today's", "fade rate", "age"),
     *("resistance", "temperature", "coulombic efficiency", "relaxation drop", "charge rate", "discharge rate"),
 )
-STATIC_FEATURES = 32 + CURVE_FEATURES
+# The static input in order, as counts of features.
+STATIC_GROUPS = {
+    **{"age and rows": 3, "noise": 1, "SoH now": 1, "first SoH": 1, "rise and fall": 2, "paces of fade": 8},
+    **{"recent charge rate": 1, "recent discharge rate": 1, "recent relaxation drop": 1, "nominal capacity": 1},
+    **{"chemistry": 4, "familiar": 1, "recoveries": 1, "columns present": 6, "Q(V) drift": CURVE_FEATURES},
+}
+STATIC_FEATURES = sum(STATIC_GROUPS.values())
+EARLY_CURVES = "early_curves"  # The linear model's name in a bundle.
 # Log time from now, log length of the step, the logs of the charge and discharge rates, and of their changes.
 FUTURE_FEATURES = 6
 PAST = np.linspace(0.125, 0.875, 7)  # Where ACCEPT compares a curve with the past, as shares of the age.
@@ -187,9 +194,10 @@ def input_shapes(window: int) -> dict[str, tuple[int | str, ...]]:
     }
 
 
-def _takes(*names: str) -> Callable[[Shapes], bool]:
+def _takes(*needed: str, maybe: tuple[str, ...] = ()) -> Callable[[Shapes], bool]:
     def can_feed(shapes: Shapes) -> bool:
         window = shapes.get("history", ("",))[0]
+        names = [*needed, *(name for name in maybe if name in shapes)]
         if not isinstance(window, int) or window < 8 or window % 4 or set(shapes) != set(names):
             return False
         wanted = input_shapes(window)
@@ -204,6 +212,7 @@ def _takes(*names: str) -> Callable[[Shapes], bool]:
 
 NETWORKS = {
     "accept": _takes("history", "static", "candidates"),
-    "gru": _takes("history", "static", "future", "curves", "early"),
+    "gru": _takes("history", "static", "future", "curves", maybe=("early",)),  # A released one has the linear model.
     "arcana": _takes("history", "static", "future"),
+    EARLY_CURVES: lambda shapes: dict(shapes) == {"early": (EARLY_FEATURES + 1,)},
 }

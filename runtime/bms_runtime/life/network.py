@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.network import OnnxNetwork
 from bms_runtime.life.in_distribution import is_in_distribution
 from bms_runtime.life.inputs import input_shapes, life_inputs
 from bms_runtime.life.paths import Paths
+from bms_runtime.life.qv_features import early_signs
+from bms_runtime.life.rate_response import decode_response
 from bms_runtime.life.retrieval import Retrieval, candidate_paths
 from bms_runtime.soh.history import CellKind, History
 from bms_runtime.util.arrays import Array
@@ -23,7 +26,8 @@ class MemberForecast:
     # At the network's steps and in its units: the quantiles of the change in efficiency, and then in relaxation drop.
     others: Array | None = None
     attention: Array | None = None
-    early: Array | None = None  # The log of the life that the early curves give, and its standard deviation.
+    early: Array | None = None  # From a released GRU, which has the linear model inside it.
+    rate_response: Array | None = None  # The quantiles for the charge rate, and for the discharge rate.
 
 
 def window_of(network: OnnxNetwork) -> int:
@@ -54,11 +58,17 @@ def read_outputs(name: str, outputs: list[Array]) -> MemberForecast:
         return MemberForecast(retrieval.paths(), retrieval=retrieval)
     fade, others, last = outputs
     paths = Paths.of_quantiles(fade)
-    return (
-        MemberForecast(paths, others=others, early=last)
-        if name == "gru"
-        else MemberForecast(paths, others=others, attention=last)
-    )
+    if name == "arcana":
+        return MemberForecast(paths, others=others, attention=last)
+    if last.ndim == 1:
+        return MemberForecast(paths, others=others, early=last)
+    return MemberForecast(paths, others=others, rate_response=decode_response(last))
+
+
+def early_life(linear: OnnxNetwork, history: History, kind: CellKind) -> Array:
+    """The log of the life that the early curves give, and its standard deviation."""
+    signs = early_signs(history, one_hot(kind.chemistry)["lfp"]).clip(-12, 12).astype(np.float32)
+    return linear.outputs({"early": signs})[0].astype(float)
 
 
 def score_candidates(

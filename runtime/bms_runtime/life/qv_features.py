@@ -9,6 +9,7 @@ from bms_runtime.util.arrays import Array
 
 MIN_CURVES = 4
 CURVE_FEATURES = 17
+DRIFT_FEATURES = 14  # The last of them. The others say only which curves there are.
 EARLY_FEATURES = 22
 _BANDS = 12
 _SHAPE_BANDS = [0, 5, 7, 8, 9]
@@ -35,7 +36,7 @@ def _trend(cycle: Array, values: Array) -> tuple[Array, float]:
     return 100 * slope, scatter
 
 
-def _drift(curves: Curves) -> tuple[Array, float]:
+def drift_of(curves: Curves) -> tuple[Array, float]:
     """Severson's early sign of a short life. A fit over many cycles is far steadier than the difference of two."""
     later = curves.take(slice(len(curves.cycle) // 4, None))
     return _trend(later.cycle, later.charge)
@@ -48,7 +49,7 @@ def _bands(curve: Array) -> Array:
 def curve_summary(curves: Curves | None) -> Array:
     if curves is None:
         return np.zeros(CURVE_FEATURES)
-    drift, scatter = _drift(curves)
+    drift, scatter = drift_of(curves)
     span = np.log((curves.cycle[-1] - curves.cycle[0]) / EARLY_CYCLES)
     sizes = np.log(drift.std() + 3e-4) + 4.5, np.log(scatter + 1e-4) / 2 + 3.2
     return np.r_[curves.discharging, not curves.discharging, span, sizes, np.arcsinh(_bands(drift) / 0.004) / 2]
@@ -77,7 +78,7 @@ def early_signs(history: History, lfp: bool) -> Array:
     early = history.take(history.cycle <= curves.cycle[-1])
     if len(early.cycle) < MIN_MEASUREMENTS:
         return np.zeros(EARLY_FEATURES + 1)
-    drift = _drift(curves)[0]
+    drift = drift_of(curves)[0]
     c_rate = early.recent("charge_c_rate")
     later = early.take(slice(len(early.cycle) // 2, None))
     first = np.median(early.soh[:3])

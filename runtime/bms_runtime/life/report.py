@@ -8,7 +8,8 @@ import numpy as np
 from bms_runtime.life.forecast import LifeForecast
 from bms_runtime.life.inputs import EFFICIENCY_UNIT, RELAXATION_UNIT, age, horizon
 from bms_runtime.life.network import MemberForecast
-from bms_runtime.life.paths import AHEAD
+from bms_runtime.life.paths import AHEAD, SIDES
+from bms_runtime.life.rate_response import hidden_soh
 from bms_runtime.life.retrieval import Retrieval, fade_ahead
 from bms_runtime.soh.history import History
 from bms_runtime.util.arrays import Array, first_crossing
@@ -49,14 +50,24 @@ def trajectory(history: History, result: LifeForecast | None, capacity_ah: float
     points = np.arange(now + 1, last + 1, 1 + (last - now) // (_MAX_POINTS if by_cycle else _MAX_DAILY_POINTS))
     lists = {name: np.interp(points, axis, soh) * capacity_ah for name, soh in zip(names, result.soh, strict=True)}
     cycle = np.interp(points, axis, result.cycle)
-    if result.ensemble:
-        lists |= _others(history, result.ensemble.members, cycle, lists["capacity_ah"])
+    if ensemble := result.ensemble:
+        gru = ensemble.members.get("gru")
+        if ensemble.plan and gru and gru.rate_response is not None:
+            hidden_ah = capacity_ah * hidden_soh(history, ensemble.plan, gru.rate_response, cycle)
+            lists = dict(zip(names, _less(np.array(list(lists.values())), hidden_ah), strict=True))
+        lists |= _others(history, ensemble.members, cycle, lists["capacity_ah"])
     found = {
         "cycle": points.tolist() if by_cycle else cycle.round(2).tolist() if history.counted else [None] * len(cycle)
     }
     if history.timed:
         found["days"] = np.interp(points, axis, result.days).round(4).tolist()
     return found | {name: values.round(7).tolist() for name, values in lists.items()}
+
+
+def _less(capacity_ah: Array, hidden_ah: Array) -> Array:
+    """The quantiles of the difference of two independent ones."""
+    half_widths = np.hypot(capacity_ah - capacity_ah[1], (hidden_ah - hidden_ah[1])[::-1])
+    return np.maximum(capacity_ah[1] - hidden_ah[1] + SIDES[:, None] * half_widths, 0.0)
 
 
 def _others(

@@ -13,8 +13,8 @@ class Pooling(NamedTuple):
 
 
 # `bms-train life-constants` re-derives these two from networks that had whole sets and batches left out.
-FAMILIAR = Pooling(0.0, 1.42, 0.72)
-UNFAMILIAR = Pooling(0.4, 0.94, 0.81)
+FAMILIAR = Pooling(0.0, 1.42, 0.55)
+UNFAMILIAR = Pooling(0.3, 0.93, 0.85)
 ALONE = Pooling(0.0, 1.0, 1.0)
 
 # What is added in quadrature to the band's half-width, in the log of the life left.
@@ -30,7 +30,14 @@ POOLED_SIGMA_SCALE = 3.0  # Its band allows for another batch, which theirs hard
 EARLY_TRUST_SPAN = 0.4
 EARLY_TRUST_START = 0.25
 LEAST_EARLY_WEIGHT = 0.02
+WIDEST_EARLY_SIGMA = 2.0  # Beyond this it has withdrawn, however unsure the networks are.
 LEAST_LEFT_AGES = 0.01
+
+# The capacity that a rate hides. These are assumed: only two cells at hand change their rates.
+LEAST_RATE_STEP = 0.3  # In C, as is the next.
+HELD_RATE_CHANGE = 0.05
+JUMP_ERROR_SHARE = 0.2  # Of one jump in capacity, as the response grows with age.
+LEAST_RESPONSE_SIGMA = 0.02  # SoH per C, so that a clear jump overrules the network.
 
 # Paths of fade.
 LONGEST_AGES = 5000.0

@@ -24,6 +24,7 @@ from bms_runtime.util.elementwise import asinh, cos, log, sin, sqrt, within
 
 WINDOW_TOKENS = 16
 TOKEN_FEATURES = 45
+RAW_FEATURES = 4
 _TAUS_S = (100.0, 400.0, 1500.0)
 _QUICK_TAU_S = 300.0
 _SLOW_TAU_S = 1200.0
@@ -215,11 +216,18 @@ def _voltage_features(circuit: Circuit, voltages_v: list[float | Array]) -> list
     return [asinh((voltage_v - middle_v) / unit_v) for voltage_v in voltages_v]
 
 
+def raw_token(span: Span[Values], temperature_c: Values) -> Array:
+    """For the thesis's decoder, which gives the SoC itself: the span's mean V and C-rate, its °C and its seconds."""
+    token = [span.voltage_v, span.c_rate, np.nan_to_num(temperature_c, nan=ROOM_C), span.length_s]
+    return np.array(np.broadcast_arrays(*token), np.float32).T
+
+
 def can_feed(shapes: dict[str, tuple[int, ...]]) -> bool:
-    """A network chooses its window, and whether it reads its own answers."""
-    window = shapes.get("tokens", ())[:1]
-    alone = {"tokens": (*window, TOKEN_FEATURES)}
-    return all(isinstance(length, int) for length in window) and shapes in (alone, alone | {"previous": window})
+    """A network chooses its window, its kind of token, and whether it reads its own answers."""
+    tokens = shapes.get("tokens", ())
+    if len(tokens) != 2 or not isinstance(tokens[0], int) or tokens[1] not in (TOKEN_FEATURES, RAW_FEATURES):
+        return False
+    return shapes in ({"tokens": tokens}, {"tokens": tokens, "previous": tokens[:1]})
 
 
 NETWORKS = {"soc": can_feed}

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.inference.network import OnnxNetwork
-from bms_runtime.soc.inputs import TOKEN_FEATURES, SocTokens
+from bms_runtime.soc.inputs import RAW_FEATURES, SocTokens, raw_token
 from bms_runtime.soc.spans import Span, Spans
 from bms_runtime.util.arrays import Array
 
@@ -21,13 +21,19 @@ class SocReader:
     previous: Array = field(default_factory=lambda: np.zeros(1))
 
     def __post_init__(self) -> None:
-        self.window = self.window.reshape(-1, TOKEN_FEATURES).astype(np.float32)
+        self.window = self.window.astype(np.float32)
         self.previous = self.previous.reshape(-1).astype(np.float32)
 
     def take(self, profile: CellProfile, network: OnnxNetwork, span: Span[float], temperature_c: float | None) -> None:
         """Add the token of a span that `spans` has closed."""
-        token = self.tokens.token(profile, span, math.nan if temperature_c is None else temperature_c)
-        self.window = _latest(np.concatenate([self.window, token[None]]), network.input_shapes["tokens"][0])
+        cell_c = math.nan if temperature_c is None else temperature_c
+        token = self.tokens.token(profile, span, cell_c)  # Its resistance tells how far to trust any network.
+        shape = network.input_shapes["tokens"]
+        if shape[1] == RAW_FEATURES:
+            token = raw_token(span, cell_c)
+        # A stored window may be another network's.
+        window = self.window.reshape(shape) if self.window.size == math.prod(shape) else np.zeros(shape, np.float32)
+        self.window = np.concatenate([window[1:], token[None]])
 
     def read(self, network: OnnxNetwork) -> list[float]:
         """The network's quantiles of the SoC at the latest token."""
@@ -37,7 +43,8 @@ class SocReader:
         answers = network.outputs(inputs)[0]
         if "previous" in inputs:
             self.previous = np.concatenate([inputs["previous"][1:], answers[-1:, 1]])
-        return [quantile + self.tokens.base_soc for quantile in answers[-1].tolist()]
+        base_soc = 0.0 if self.window.shape[1] == RAW_FEATURES else self.tokens.base_soc
+        return [quantile + base_soc for quantile in answers[-1].tolist()]
 
 
 def _latest(rows: Array, length: int) -> Array:

@@ -11,13 +11,14 @@ from bms_runtime.commands.log_flags import with_log_flags
 from bms_training.commands.options import Data, Effort, Out, Seed, SomeData, TunedFile, read_tuned, report, training
 
 app = typer.Typer()
+_CURVE_RECIPES = "edge; paper, for a GPU; plain or unworn, for what each part earns; or the baselines lstm and fnn."
 
 
 @app.command(epilog="Example: bms-train eod --data data --out runs/eod")
 def eod(
     data: Data,
     out: Out,
-    recipe: Annotated[str, typer.Option(help="edge, or paper for a GPU.")] = "edge",
+    recipe: Annotated[str, typer.Option(help="edge, paper for a GPU, or mlp, which has no transformer.")] = "edge",
     tuned: TunedFile = None,
     seed: Seed = 0,
     effort: Effort = 1.0,
@@ -36,7 +37,7 @@ def curve(
     data: SomeData = None,
     log: Annotated[list[Path] | None, typer.Option(help="A log of one cell to fine-tune on; repeat for more.")] = None,
     capacity: Annotated[float | None, typer.Option(help="The nominal Ah of the cells in --log.")] = None,
-    recipe: Annotated[str, typer.Option(help="edge, paper for a GPU, or the baselines lstm and fnn.")] = "edge",
+    recipe: Annotated[str, typer.Option(help=_CURVE_RECIPES)] = "edge",
     base: Annotated[Path | None, typer.Option(help="A run to fine-tune, in place of the shipped weights.")] = None,
     tuned: TunedFile = None,
     seed: Seed = 0,

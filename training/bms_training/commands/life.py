@@ -62,6 +62,15 @@ def arcana(
     job.train("arcana", attention)
 
 
+@app.command(epilog="Example: bms-train early-curves --data data --out runs/early-curves")
+def early_curves(data: Data, out: Out, leave_out: LeftOut = None) -> None:
+    """Fit the linear model of life from the early Q(V) curves of LFP cells."""
+    with training(alone=True):
+        from bms_training.recipes.life import fit_early_curves
+
+        report(fit_early_curves(data, out, leave_out), out)
+
+
 @app.command(epilog="Example: bms-train ageing --data data --out ageing-priors.json")
 def ageing(
     data: Annotated[Path, typer.Option(help="The folder that holds life/ and more/life/.")],
@@ -108,6 +117,6 @@ def adapt(
         from bms_training.recipes.life_adapt import adapt
 
         card = adapt(tables, check_kind(chemistry, capacity), base, out, seed, effort)
-    for name, value in card.test_errors.items():
+    for name, value in card.validation_errors.items():
         typer.echo(f"held-out {name}: {value:.4f}")
     typer.echo(f"Next: bms-export {out} --out BUNDLE_DIR", err=True)

@@ -11,6 +11,7 @@ import typer
 from bms_bridge.errors import InputError, needs_extra
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.inference.manifest import ModelCard
+from bms_training.threads import one_thread
 
 if TYPE_CHECKING:
     from bms_training.runs import Tuned
@@ -26,7 +27,10 @@ Capacity = Annotated[float, typer.Option(help="One cell's nominal Ah.")]
 Cutoff = Annotated[float | None, typer.Option(help="Cut-off in volts per cell.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the examples, the weights and the batches.")]
 Effort = Annotated[float, typer.Option(min=1e-4, max=100, help="Scales the recipe's steps and examples.")]
-Recipe = Annotated[str, typer.Option(help="For SoC: edge, paper, decoder, encoder, lstm, s4d or multires.")]
+Recipe = Annotated[
+    str,
+    typer.Option(help="edge, paper, decoder, encoder, lstm, ur-lstm, grid-lstm, ur-grid-lstm, s4d or multires."),
+]
 Base = Annotated[Path | None, typer.Option(help="A SoC run to fine-tune, in place of the shipped weights.")]
 TunedFile = Annotated[Path | None, typer.Option(help="Settings from bms-train tune.")]
 
@@ -35,6 +39,7 @@ TunedFile = Annotated[Path | None, typer.Option(help="Settings from bms-train tu
 def training(alone: bool = False) -> Iterator[None]:
     """Under torchrun it joins the other processes, unless the command must run `alone`."""
     with clear_errors(), needs_extra("train", "bms-train"), ExitStack() as stack:
+        stack.enter_context(one_thread())
         if int(os.environ.get("WORLD_SIZE", 1)) > 1:
             if alone:
                 raise InputError("This command runs as one process. Start it without torchrun.")
@@ -47,8 +52,8 @@ def training(alone: bool = False) -> Iterator[None]:
 def report(card: ModelCard, out: Path) -> None:
     if int(os.environ.get("RANK", 0)):
         return
-    for name, value in card.test_errors.items():
-        typer.echo(f"test {name}: {value:.4f}")
+    for name, value in card.validation_errors.items():
+        typer.echo(f"validation {name}: {value:.4f}")
     typer.echo(f"Next: bms-export {out} --out BUNDLE_DIR", err=True)
 
 

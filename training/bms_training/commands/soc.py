@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from bms_bridge import InputError, LogOptions
+from bms_hil.plants.fmu import FmuMap, open_fmu
 from bms_runtime.commands.log_flags import with_log_flags
 from bms_runtime.loading import load_cell
 from bms_training.commands.options import (
@@ -104,6 +105,54 @@ def soc(
         report(train_cell(data, out, cell, base or SIMULATED_RUN, seed, effort), out)
 
 
+@app.command(epilog="Example: bms-train thesis --cell lg-hg2 --data data --out runs/thesis")
+def thesis(
+    out: Out,
+    cell: Annotated[str | None, typer.Option(help="The built-in cell that the network is for.")] = None,
+    bundle: Annotated[Path | None, typer.Option(help="A bundle with your own cell, in place of --cell.")] = None,
+    data: Annotated[Path | None, typer.Option(help="The corpus, to fine-tune on the built-in cell's runs.")] = None,
+    fmu: Annotated[Path | None, typer.Option(help="An FMU of the cell. Default: one built from its profile.")] = None,
+    variables: Annotated[Path | None, typer.Option("--map", help="JSON that names the FMU's variables.")] = None,
+    also: Annotated[list[str] | None, typer.Option(help="Another built-in cell whose FMU it learns from.")] = None,
+    base: Annotated[Path | None, typer.Option(help="A run of this command to fine-tune, of any chemistry.")] = None,
+    recipe: Annotated[str, typer.Option(help="edge, or paper for a GPU.")] = "edge",
+    seed: Seed = 0,
+    effort: Effort = 1.0,
+) -> None:
+    """Train the SoC thesis's decoder on raw voltage, current and temperature from an FMU, and then on measured runs."""
+    with training():
+        from bms_training.data.cells import soc_cell
+        from bms_training.recipes.soc_thesis import Teacher, fine_tune_on_cell, pretrain_on_fmus
+
+        if (cell is None) == (bundle is None):
+            raise InputError("Name the cell in one way: --cell for a built-in one, or --bundle for your own.")
+        if base and (data is None or fmu or also or recipe != "edge"):
+            raise InputError(
+                "--base has learned from its FMUs already. Give it --data, and no --fmu, --also or --recipe."
+            )
+        if data and (cell is None or not (data / "soc").is_dir()):
+            raise InputError("Fine-tuning needs a built-in --cell, and --data at the folder that holds soc/.")
+        if data and cell:
+            soc_cell(cell)  # Refuses a cell with no measured runs before the pre-training.
+        profile = load_cell(cell, bundle=bundle).profile
+        own = Teacher(profile, *_fmu_and_map(fmu, variables) or ())
+        if base is None:
+            base = out / "pretraining" if data else out
+            others = [Teacher(load_cell(name).profile) for name in also or []]
+            card = pretrain_on_fmus([own, *others], base, recipe, seed, effort)
+        if data:
+            card = fine_tune_on_cell(data, profile, base, out, seed, effort)
+        report(card, out)
+
+
+def _fmu_and_map(fmu: Path | None, variables: Path | None) -> tuple[Path, FmuMap] | None:
+    if (fmu is None) != (variables is None):
+        raise InputError("--fmu and --map go together: the map says which of the FMU's variables are which.")
+    if fmu and not fmu.is_file():
+        raise InputError(f"{fmu} is not a file. Give --fmu the path of an FMU.")
+    return (fmu, FmuMap.read(variables)) if fmu and variables else None
+
+
 @app.command(epilog="Example: bms-train profile --data data --cell nasa-18650 --out runs/nasa-18650")
 def profile(data: Data, cell: CellName, out: Out) -> None:
     """Fit a built-in cell's profile alone, with no network."""
@@ -134,13 +183,11 @@ def simulate(
 ) -> None:
     """Write logs of a simulated cell under random loads, with the true SoC. bms-train fit can learn from them."""
     with training(alone=True):
-        from bms_hil.plants.fmu import FmuMap, open_fmu
         from bms_training.synthetic_logs import random_ecm, write_logs
 
-        if (fmu is None) != (variables is None):
-            raise InputError("--fmu and --map go together: the map says which of the FMU's variables are which.")
+        given = _fmu_and_map(fmu, variables)
         ratings = load_cell(chemistry=chemistry, capacity_ah=capacity, cutoff_v=cutoff).profile
         plant = random_ecm(ratings.chemistry, seed)
-        if fmu and variables:
-            plant = partial(open_fmu, fmu, FmuMap.read(variables), capacity, 1.0)
+        if given:
+            plant = partial(open_fmu, *given, capacity, 1.0)
         typer.echo("\n".join(map(str, write_logs(plant, ratings, out, runs, seed))))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bms_bridge import InputError, Sample, read_log
+from bms_bridge import InputError, LogOptions, Sample, read_log
 from bms_runtime.cell.chemistry import CHEMISTRIES
 from bms_runtime.life.cycle_tables import QV_COLUMNS, history_of, with_curves
 from bms_runtime.soh.history import CellKind, History
@@ -131,3 +131,12 @@ def chemistry_of(dataset: str, stated: str) -> str:
     """The table's name for what a data set states, or "other". A blend goes by its first part."""
     known = (name for name in CHEMISTRIES if stated.lower().startswith(name))
     return next(known, _UNSTATED_CATHODES.get(dataset, "other"))
+
+
+def read_whole(log: Path, options: LogOptions) -> Run:
+    """A user's log, without the rows that lack a time, a voltage or a current."""
+    table = np.array([(*sample, None) for sample in read_log(log, options)], dtype=float).reshape(-1, 5)
+    table = table[np.isfinite(table[:, :3]).all(axis=1)]
+    if not len(table):
+        raise InputError(f"{log} has no row with a time, a voltage and a current. Check it with bms inspect.")
+    return Run(*table.T)

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bms_hil.experiments.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate
+from bms_hil.experiments.aged_discharges import SAMPLE_S, SHORTEST_S, random_trials, simulate, worn_trials
+from bms_hil.plants.worn_cells import Wear
 from bms_runtime.eod.dynaformer_inputs import CONTEXT_S, CUTOFF_V, NOMINAL_AH, resampled
 from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
@@ -20,8 +21,12 @@ _LAST_V = 2.9
 _FALL_V_PER_AH = 3.0
 _LONGEST_STEP_S = 65.0
 _CHUNK = 1000
-_NOISY_SHARE, _NOISE_V = 0.3, 0.0015
-_SETTLING_S, _SETTLING_OHM = (15.0, 150.0), 0.08
+_NOISY_SHARE = 0.3
+_NOISE_V = 0.0015
+_NOISE_A = 0.004
+_GAIN_ERROR = 0.01
+_LOG_PERIOD_S = (2.0, 30.0)
+_STEADY_SHARE = 0.5
 _FULL_V = 4.1  # At rest.
 
 
@@ -40,21 +45,37 @@ def _example(voltage_v: Array, load_a: Array, step_s: float, ageing: tuple[float
     }
 
 
-def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.random.Generator) -> Examples:
-    """`ageing` is the mobile charge in Ah and the ohmic resistance."""
-    trials = random_trials(rng, rng.integers(most_transitions + 1, size=round(1.25 * count) + 16))
+def simulated_curves(
+    count: int, step_s: float, most_transitions: int, rng: np.random.Generator, worn: bool = False
+) -> Examples:
+    """Of the paper's cells, or of `worn` ones as a tester logs them. `ageing` is mobile Ah and resistance."""
+    transitions = rng.integers(most_transitions + 1, size=round((1.45 if worn else 1.25) * count) + 16)
+    wear = Wear.random(rng, len(transitions)) if worn else None
+    if wear:
+        trials = worn_trials(rng, transitions * (rng.random(len(transitions)) > _STEADY_SHARE), wear)
+    else:
+        trials = random_trials(rng, transitions)
     # Discharges of a like length go together, as a batch runs until its last one ends.
     pace_a = np.mean([trials.load_after_a(time_s) for time_s in range(0, 8000, 500)], axis=0)
-    order, every, parts = np.argsort(trials.mobile_charge_a_s / pace_a), round(step_s / SAMPLE_S), []
+    order = np.argsort(trials.mobile_charge_a_s / pace_a)
+    every = round(step_s / SAMPLE_S)
+    seen = round(1.25 * CONTEXT_S / step_s)
+    parts = []
     for start in range(0, len(order), _CHUNK):
-        some = trials.take(order[start : start + _CHUNK])
-        load_a, voltage_v = simulate(some, _LAST_V, rng.choice([0.1, 1.0, 2.0], len(some.load_a)))
+        chosen = order[start : start + _CHUNK]
+        some = trials.take(chosen)
+        euler_s = rng.choice([0.1, 1.0, 2.0], len(chosen))
+        load_a, voltage_v = simulate(some, _LAST_V, euler_s, wear.take(chosen) if wear else None)
         whole = load_a.shape[1] // every * every
         load_a = load_a[:, :whole].reshape(len(load_a), -1, every).mean(axis=2)
         voltage_v = voltage_v[:, every - 1 : whole : every]
-        noise_v = _NOISE_V * rng.random(len(load_a)) * (rng.random(len(load_a)) < _NOISY_SHARE)
-        seen = round(1.25 * CONTEXT_S / step_s)
-        voltage_v[:, :seen] += noise_v[:, None] * rng.standard_normal(voltage_v[:, :seen].shape)
+        if worn:
+            voltage_v[:, :seen] = [_as_logged(row, step_s, rng) for row in voltage_v[:, :seen]]
+            load_a = load_a * rng.normal(1, _GAIN_ERROR, (len(chosen), 1))
+            load_a[:, :seen] += _NOISE_A * rng.random((len(chosen), 1)) * rng.standard_normal(load_a[:, :seen].shape)
+        else:
+            noise_v = _NOISE_V * rng.random(len(load_a)) * (rng.random(len(load_a)) < _NOISY_SHARE)
+            voltage_v[:, :seen] += noise_v[:, None] * rng.standard_normal(voltage_v[:, :seen].shape)
         rows = zip(voltage_v, load_a, some.mobile_charge_a_s / 3600, some.resistance_ohm, strict=True)
         parts.append(stack(_example(v, a, step_s, (charge_ah, ohm)) for v, a, charge_ah, ohm in rows))
     curves = join(*parts)
@@ -62,19 +83,13 @@ def simulated_curves(count: int, step_s: float, most_transitions: int, rng: np.r
     return take(curves, rng.permutation(long_enough)[:count])
 
 
-def otherwise_settled(curves: Examples, step_s: float, rng: np.random.Generator) -> Examples:
-    """With a random bend in the context that keeps its level and its slope from 96 s on.
-
-    The bend tells one type of cell from another, and would mislead on a type that training lacks.
-    """
-    time_s = step_s * np.arange(1, round(1.25 * CONTEXT_S / step_s))
-    low, high = np.log(_SETTLING_S)
-    bends = np.exp(-time_s[:, None] / np.exp(rng.uniform(low, high, size(curves))))
-    kept = (time_s >= 96) & (time_s <= CONTEXT_S)
-    bends -= np.vander(time_s, 2) @ np.polyfit(time_s[kept], bends[kept], 1)
-    target = curves["target"].copy()
-    target[:, : len(time_s)] += (bends * curves["load"][:, 0] * rng.normal(0, _SETTLING_OHM, size(curves))).T
-    return curves | {"target": target}
+def _as_logged(voltage_v: Array, step_s: float, rng: np.random.Generator) -> Array:
+    """Sampled at a slower pace with noise, and put back on the network's clock."""
+    time_s = step_s * np.arange(1, len(voltage_v) + 1)
+    period_s = np.exp(rng.uniform(*np.log(_LOG_PERIOD_S)))
+    logged_s = np.arange(rng.uniform(-period_s, 0), time_s[-1] + period_s, period_s)
+    logged_v = np.interp(logged_s, time_s, voltage_v) + rng.normal(0, _NOISE_V * rng.random(), len(logged_s))
+    return np.interp(time_s, logged_s, logged_v)
 
 
 def full_discharges(run: Run, nominal_ah: float) -> Iterator[Run]:

@@ -18,6 +18,7 @@ from bms_runtime.life.inputs import (
     horizon,
     life_inputs,
 )
+from bms_runtime.life.rate_response import at_latest_rates, encode_response, fitted_response
 from bms_runtime.soh.history import MIN_MEASUREMENTS, OPTIONAL, RATES, CellKind, History, RatePlan
 from bms_runtime.util.arrays import Array, first_crossing
 from bms_training.data import life_records
@@ -32,6 +33,11 @@ _CUTS = 3  # Of each record, as making one costs more than cutting it.
 _LOOK_ALIKE_SHARE = 0.08  # A cell of a known size and chemistry may yet be of another make.
 _PLANNED_SHARE = 0.25
 _SEVERSON_COMPLETE_CYCLES = 100
+# Early Q(V) curves tell most while the capacity tells nothing, and few cells and cuts would show that by chance.
+_CURVES_WEIGHT = 2.5
+_CURVES_CUT_SHARE = 0.45
+_CURVES_CUT_CYCLES = (15.0, 130.0)
+_ANY_RESPONSE = np.array([[-1.0, 0.0, 1.0]] * 2)
 
 
 def life_examples(
@@ -41,10 +47,15 @@ def life_examples(
     sizes = Counter(cell.dataset for cell in cells)
     # Small sets get more than their share in training. Elsewhere one odd cell would then decide the checkpoint.
     chance = np.array([sizes[cell.dataset] ** (-0.35 if mix == TRAINING else 0.0) for cell in cells])
+    if mix == TRAINING:
+        chance *= [_CURVES_WEIGHT if life_records.has_discharge_curves(cell.history) else 1.0 for cell in cells]
     rows = []
     for index in rng.choice(len(cells), -(-count // _CUTS), p=chance / chance.sum()):
         cell, source = cells[index], int(rng.choice(len(mix), p=mix))
         record, kind, in_distribution = cell.history, cell.kind, source < 2
+        stress = RateStress.random(rng)
+        if changes_rate(record) and source < 3:
+            record, stress = _at_first_rates(record, stress)
         if source == 1:
             record, kind = life_records.sibling(record, kind, rng)
         elif source == 2 and not changes_rate(record):
@@ -54,13 +65,13 @@ def life_examples(
         if not in_distribution and rng.random() < _LOOK_ALIKE_SHARE:
             kind, in_distribution = cells[rng.integers(len(cells))].kind, True
         for _ in range(_CUTS):
-            history = _cut(record, rng)
+            history = _cut(record, rng, mix == TRAINING and source == 1)
             if cell.dataset == "severson" and source < 3 and history.cycle[-1] > _SEVERSON_COMPLETE_CYCLES:
                 # Only one batch has these columns late in life, which would give its life away.
                 history = history.without("resistance_ohm", "temperature_c", "efficiency")
             history = _thinned(history, rng) if source else history
             planned = mix == TRAINING and rng.random() < _PLANNED_SHARE
-            rows.append(_example(record, history, kind, in_distribution, window, rng if planned else None))
+            rows.append(_example(record, history, kind, in_distribution, window, stress, rng if planned else None))
     return stack(rows[:count])
 
 
@@ -69,10 +80,21 @@ def changes_rate(record: History) -> bool:
     return bool(np.ptp(np.nan_to_num(record.discharge_c_rate)) >= 1)
 
 
-def _cut(record: History, rng: np.random.Generator) -> History:
+def _at_first_rates(record: History, stress: RateStress) -> tuple[History, RateStress]:
+    """Its fade without the jumps, which become its response to the rates."""
+    soh = at_latest_rates(record).soh
+    per_charge_c, per_c = fitted_response(record, _ANY_RESPONSE)
+    stress = replace(stress, capacity_per_c=per_c, capacity_per_charge_c=per_charge_c)
+    return record.having({"soh": soh - soh[0] + record.soh[0]}), stress
+
+
+def _cut(record: History, rng: np.random.Generator, favour_curves: bool) -> History:
     """Early forecasts are the hard ones, so they are drawn more often; but no share of life stands out."""
-    share = rng.random() ** 1.7
-    return record.take(slice(MIN_MEASUREMENTS + int(share * (len(record.cycle) - MIN_MEASUREMENTS - 1))))
+    spare = len(record.cycle) - MIN_MEASUREMENTS - 1
+    rows = int(rng.random() ** 1.7 * spare)
+    if favour_curves and life_records.has_discharge_curves(record) and rng.random() < _CURVES_CUT_SHARE:
+        rows = min(int(np.searchsorted(record.cycle, rng.uniform(*_CURVES_CUT_CYCLES))), spare)
+    return record.take(slice(MIN_MEASUREMENTS + rows))
 
 
 def _thinned(history: History, rng: np.random.Generator) -> History:
@@ -90,6 +112,7 @@ def _example(
     kind: CellKind,
     in_distribution: bool,
     window: int,
+    stress: RateStress,
     planner: np.random.Generator | None,
 ) -> Examples:
     now, soh_now, unit = history.cycle[-1], history.settled[-1], age(history)
@@ -97,17 +120,18 @@ def _example(
     cycle, soh, trusted = _continued(record)
     later = np.r_[now, cycle[cycle > now]]
     anchor = first_crossing(later, np.r_[soh_now, soh[cycle > now]], soh_now - anchor_fade(soh_now)) or cycle[-1]
-    plan, worn, offset = _own_plan(record, history), ahead, np.zeros(len(ahead))
+    plan, worn = _own_plan(record, history), ahead
     if planner and plan is None:
-        plan, worn, offset = _simulated_plan(history, ahead, anchor, planner)
+        plan, worn = _simulated_plan(history, ahead, anchor, stress, planner)
     measured = worn <= record.cycle[-1]
-    fade = soh_now - np.interp(worn, cycle, soh) + offset
+    fade = soh_now - np.interp(worn, cycle, soh)
     others = [_change(record, history, name, worn) for name in ("efficiency", "relaxation_drop_v")]
     past = np.interp(now + unit * (PAST - 1), history.cycle, history.settled)
     return life_inputs(history, kind, in_distribution, window, plan) | {
         "target": encode_fade(np.minimum(fade, MAX_FADE)),
         "weight": measured | trusted,
         "measured": measured,
+        "rate_response": encode_response(np.array([stress.capacity_per_charge_c, stress.capacity_per_c])),
         "others": np.nan_to_num(np.stack(others, axis=1)),
         "others_weight": np.isfinite(others).T & measured[:, None],
         # In ages, under the recent rates; and whether it is known.
@@ -150,10 +174,10 @@ def _own_plan(record: History, history: History) -> RatePlan | None:
 
 
 def _simulated_plan(
-    history: History, ahead: Array, end_cycle: float, rng: np.random.Generator
-) -> tuple[RatePlan, Array, Array]:
-    """A plan; the cycles at the old rates that would have worn the cell as much; and the capacity that it hides."""
-    now, stress = history.cycle[-1], RateStress.random(rng)
+    history: History, ahead: Array, end_cycle: float, stress: RateStress, rng: np.random.Generator
+) -> tuple[RatePlan, Array]:
+    """A plan, and the cycles at the old rates that would have worn the cell as much."""
+    now = history.cycle[-1]
     steps = int(rng.choice([1, 1, 2, 4]))
     starts = now + 1 + np.sort(rng.uniform(0, end_cycle - now, steps)) * (np.arange(steps) >= (rng.random() < 0.8))
     recent_c_rate = np.array([history.recent(name, ASSUMED_C_RATE) for name in RATES])
@@ -165,4 +189,4 @@ def _simulated_plan(
         plan.mean_c_rate(name, edges, old) for name, old in zip(RATES, recent_c_rate, strict=True)
     )
     worn = now + np.cumsum(np.diff(edges) * stress.wear(charge_c_rate, discharge_c_rate) / stress.wear(*recent_c_rate))
-    return plan, worn, stress.capacity_per_c * (discharge_c_rate - recent_c_rate[1])
+    return plan, worn

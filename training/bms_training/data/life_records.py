@@ -6,12 +6,15 @@ import numpy as np
 
 from bms_hil.wear.ageing import Ageing
 from bms_hil.wear.stress import random_curves
-from bms_runtime.soh.history import EARLY_CYCLES, MIN_MEASUREMENTS, CellKind, Curves, History
+from bms_runtime.life.qv_features import drift_of, early_curves
+from bms_runtime.soh.history import EARLY_CYCLES, MIN_MEASUREMENTS, OPTIONAL, CellKind, Curves, History
 from bms_runtime.util.arrays import Array
 
 # The recipe's own mix, so that a new row in the table of chemistries changes no draw.
 _OXIDE_SHARES = {"nmc": 0.35, "nca": 0.12, "lco": 0.18}
 _CHEMISTRY_SHARES = _OXIDE_SHARES | {"lfp": 0.25, "other": 0.1}
+_LIFE_SPREAD = 0.15  # In the log.
+_BREAK_IN_CYCLES = 80.0  # The early rise of capacity keeps its pace, however long the life.
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -26,9 +29,36 @@ def _scaled(record: History, stretch: float, shift: float, depth: float) -> Hist
     )
 
 
+def has_discharge_curves(record: History) -> bool:
+    curves = early_curves(record)
+    return curves is not None and curves.discharging
+
+
+def _outliving(record: History, ratio: float) -> History:
+    """A cell that lives `ratio` times as long, as its early Q(V) curves drift that much more slowly.
+
+    Its rows keep their cycles and their noise, which would otherwise give the ratio away.
+    """
+    curves = early_curves(record)
+    assert curves
+    slower = np.outer(curves.cycle - curves.cycle[0], drift_of(curves)[0]) / 100 * (1 / ratio - 1)
+    step = np.median(np.diff(record.cycle))
+    cycle = np.arange(record.cycle[0], 2 * record.cycle[-1] * ratio, step)
+    then = cycle / ratio - (1 - 1 / ratio) * _BREAK_IN_CYCLES * np.expm1(-cycle / _BREAK_IN_CYCLES)
+    cycle = cycle[then <= record.cycle[-1]]
+    then = then[: len(cycle)]
+    rows = np.searchsorted(record.cycle, then).clip(max=len(record.cycle) - 1)
+    soh = np.interp(then, record.cycle, record.smooth) + np.resize(record.soh - record.smooth, len(cycle))
+    longer = History.of(cycle, soh, **{name: getattr(record, name)[rows] for name in OPTIONAL})
+    return replace(longer, curves=replace(curves, charge=curves.charge + slower))
+
+
 def sibling(record: History, kind: CellKind, rng: np.random.Generator) -> tuple[History, CellKind]:
     """Another cell of the same test. Without such a blur the networks learn each cell by heart."""
     stretch, depth = np.exp(rng.normal(0, [0.08, 0.06]))
+    if has_discharge_curves(record):
+        record = _outliving(record, float(np.exp(rng.normal(0, _LIFE_SPREAD))))
+        stretch = 1.0
     record = _scaled(record, stretch, rng.normal(0, 0.003), depth)
     if kind.chemistry in _OXIDE_SHARES and rng.random() < 0.12:
         kind = replace(kind, chemistry=str(rng.choice(list(_OXIDE_SHARES))))

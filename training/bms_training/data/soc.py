@@ -1,5 +1,6 @@
 """Examples for the state-of-charge network: recordings as a field sensor would log them, cut into windows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,12 @@ from msgspec.structs import astuple
 
 from bms_hil.experiments.recording import Recording
 from bms_runtime.cell.profile import CellProfile
-from bms_runtime.soc.inputs import SocTokens
+from bms_runtime.soc.inputs import SocTokens, raw_token
 from bms_runtime.soc.spans import Span, Spans
 from bms_runtime.util.arrays import Array
 from bms_training.data.examples import Examples, join
 
+Windows = Callable[[list[CellProfile], Recording, int, float, np.random.Generator], Examples]
 _LATE_SHARE = 0.6
 _EARLY_TOKENS, _EARLY_SHARE = 40, 0.2  # The first minutes are the hardest, and would otherwise be rare.
 
@@ -55,11 +57,7 @@ def windows(
     profiles: list[CellProfile], recording: Recording, length: int, per_log: float, rng: np.random.Generator
 ) -> Examples:
     """The recording's columns are shared out evenly, in order, among the profiles that they are read through."""
-    spans = Spans[Array]()
-    closed = []
-    for row, (voltage_v, c_rate) in enumerate(zip(recording.voltage_v, recording.c_rate, strict=True)):
-        if span := spans.add(recording.dt_s, voltage_v, c_rate):
-            closed.append((row, span))
+    closed = _closed_spans(recording)
     rows, each, parts = [row for row, _ in closed], recording.soc.shape[1] // len(profiles), []
     for at, profile in enumerate(profiles):
         logs = slice(at * each, (at + 1) * each)
@@ -73,6 +71,23 @@ def windows(
         target = recording.soc[rows, logs].clip(0, 1) - bases
         parts.append(_cut(np.array(tokens), target, length, round(per_log * each), rng))
     return join(*parts)
+
+
+def raw_windows(
+    profiles: list[CellProfile], recording: Recording, length: int, per_log: float, rng: np.random.Generator
+) -> Examples:
+    """As `windows`, for a network that reads the measurements themselves, and so needs no profile."""
+    closed = _closed_spans(recording)
+    tokens = np.array([raw_token(span, recording.temperature_c[row]) for row, span in closed])
+    target = recording.soc[[row for row, _ in closed]].clip(0, 1)
+    return _cut(tokens, target, length, round(per_log * target.shape[1]), rng)
+
+
+def _closed_spans(recording: Recording) -> list[tuple[int, Span[Array]]]:
+    """Each with the row that closed it."""
+    spans = Spans[Array]()
+    added = (spans.add(recording.dt_s, *row) for row in zip(recording.voltage_v, recording.c_rate, strict=True))
+    return [(row, span) for row, span in enumerate(added) if span]
 
 
 def _cut(tokens: Array, target: Array, length: int, count: int, rng: np.random.Generator) -> Examples:

@@ -7,7 +7,7 @@ from bms_runtime.cell.profile import CellProfile
 from bms_runtime.util.arrays import Array
 from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples, join
-from bms_training.data.soc import random_starts, through_sensors, windows
+from bms_training.data.soc import Windows, random_starts, through_sensors, windows
 
 WORN_CAPACITY = 0.75
 _WORN_SHARE = 0.15
@@ -27,7 +27,13 @@ def is_drive(run: Run, nominal_capacity_ah: float) -> bool:
 
 
 def measured_examples(
-    profile: CellProfile, runs: list[Run], count: int, length: int, rng: np.random.Generator, worn: bool = True
+    profile: CellProfile,
+    runs: list[Run],
+    count: int,
+    length: int,
+    rng: np.random.Generator,
+    worn: bool = True,
+    cut: Windows = windows,
 ) -> Examples:
     intervals_s = np.array([np.median(np.diff(run.time_s)) for run in runs])
     # Drives are what the network is for, so they are drawn more often than slow tests.
@@ -45,7 +51,7 @@ def measured_examples(
         tables = {at: _resampled(runs[at], dt_s) for at in np.flatnonzero(odds)}
         for batch in np.array_split(rng.choice(len(runs), logs, p=odds / odds.sum()), 1 + logs // _MOST_LOGS):
             recording = _varied(profile, [tables[at] for at in batch], dt_s, steps, worn, rng)
-            parts.append(windows([profile], through_sensors(recording, rng), length, _WINDOWS_PER_LOG, rng))
+            parts.append(cut([profile], through_sensors(recording, rng), length, _WINDOWS_PER_LOG, rng))
     return join(*parts)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_bridge import InputError, LogOptions, Sample, read_log
+from bms_bridge import InputError, Sample
 from bms_runtime import status
 from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.profile import CellProfile
@@ -28,12 +28,6 @@ class Stretch:
     log: Path
     run: Run
     offset_a: float = 0.0
-
-
-def read_stretches(
-    log: Path, profile: CellProfile, series: int, parallel: int, options: LogOptions | None = None
-) -> list[Stretch]:
-    return stretches_of(log, read_log(log, options), profile, series, parallel)
 
 
 def stretches_of(

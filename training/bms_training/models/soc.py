@@ -1,4 +1,4 @@
-"""Five state-of-charge networks that differ only in how a token learns of the others."""
+"""State-of-charge networks that differ only in how a token learns of the others."""
 
 import math
 from typing import ClassVar
@@ -63,7 +63,7 @@ class _FeedForward(nn.Sequential):
         super().__init__(nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width))
 
 
-class _Residual(SocNetwork):
+class ResidualSocNetwork(SocNetwork):
     """Layers of a causal mixer and a feed-forward block, each with a skip around it."""
 
     def __init__(self, width: int, layers: int) -> None:
@@ -137,16 +137,16 @@ class _Multires(nn.Module):
         return self.out(mixed + self.shares[-2] * coarse)
 
 
-class SocLstm(_Residual):
+class SocLstm(ResidualSocNetwork):
     def mixer(self, width: int) -> nn.Module:
         return _Lstm(width)
 
 
-class SocS4d(_Residual):
+class SocS4d(ResidualSocNetwork):
     def mixer(self, width: int) -> nn.Module:
         return _S4d(width)
 
 
-class SocMultires(_Residual):
+class SocMultires(ResidualSocNetwork):
     def mixer(self, width: int) -> nn.Module:
         return _Multires(width)

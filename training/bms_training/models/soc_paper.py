@@ -1,4 +1,4 @@
-"""The thesis's decoder, which reads its own last answer beside each measurement."""
+"""The thesis's decoder on our tokens. It reads its own last answer beside each."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,6 @@ from bms_runtime.util.arrays import Array
 from bms_training.models.base import Network, QuantileHead, pinball, positions
 
 _FEEDBACK_UNIT = 0.05
-_DROPOUT = 0.05
 
 
 class SocPaperDecoder(Network):
@@ -20,14 +19,16 @@ class SocPaperDecoder(Network):
 
     input_names = ("tokens", "previous")
     output_names = ("soc",)
+    dropout = 0.05
     mask: Tensor
+    embed: nn.Module
 
     def __init__(self, width: int, heads: int, layers: int, feed_forward: int, window: int) -> None:
         super().__init__()
         self.window = window
         self.embed = nn.Linear(TOKEN_FEATURES + 1, width)
         self.positions = positions(window, width)
-        layer = nn.TransformerEncoderLayer(width, heads, feed_forward, _DROPOUT, batch_first=True, norm_first=True)
+        layer = nn.TransformerEncoderLayer(width, heads, feed_forward, self.dropout, batch_first=True, norm_first=True)
         self.layers = nn.TransformerEncoder(layer, layers, enable_nested_tensor=False)
         self.norm = nn.LayerNorm(width)
         self.head = QuantileHead(width, unit=0.05, band_unit=0.02)
@@ -50,13 +51,13 @@ class SocPaperDecoder(Network):
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
         if not self.training:
             return super().loss(batch)
-        tokens, previous = batch["tokens"], _delayed(batch["target"])
+        tokens, previous = batch["tokens"], delayed(batch["target"])
         # A Transformer trains on all tokens at once, so its own answers come from passes before the one that counts.
         # The first starts from nothing, or the truth would seep through into them.
         with torch.no_grad():
             own = torch.zeros_like(previous)
             for _ in range(2):
-                own = _delayed(self(tokens, own)[0][..., 1] * _is_real(tokens))
+                own = delayed(self(tokens, own)[0][..., 1] * is_real(tokens))
         sampled = torch.rand(len(tokens), 1, device=tokens.device) < 1.25 * self.progress
         return pinball(self(tokens, torch.where(sampled, own, previous))[0], batch["target"], batch["weight"])
 
@@ -72,16 +73,27 @@ class SocPaperDecoder(Network):
                 so_far = past[:, : at + 1]
                 hidden = hidden + layer.self_attn(so_far[:, -1:], so_far, so_far, need_weights=False)[0][:, 0]
                 hidden = hidden + layer.linear2(layer.activation(layer.linear1(layer.norm2(hidden))))
-            previous[:, at + 1] = self.head(self.norm(hidden))[:, 1] * _is_real(tokens[:, at])
+            previous[:, at + 1] = self.head(self.norm(hidden))[:, 1] * is_real(tokens[:, at])
         return previous
+
+    @torch.no_grad()
+    def attention(self, tokens: Tensor) -> list[Tensor]:
+        """Each layer's weights when it runs free, as the mean of its heads."""
+        hidden = self._embedded(tokens, self.fed_back(tokens)) + self.positions
+        maps = []
+        for layer in self.layers.layers:
+            normal = layer.norm1(hidden)
+            maps.append(layer.self_attn(normal, normal, normal, attn_mask=self.mask)[1])
+            hidden = layer(hidden, self.mask)
+        return maps
 
     def _embedded(self, tokens: Tensor, previous: Tensor) -> Tensor:
         return self.embed(torch.cat([tokens, previous.unsqueeze(-1) / _FEEDBACK_UNIT], dim=-1))
 
 
-def _delayed(values: Tensor) -> Tensor:
+def delayed(values: Tensor) -> Tensor:
     return nn.functional.pad(values[:, :-1], (1, 0))
 
 
-def _is_real(tokens: Tensor) -> Tensor:
+def is_real(tokens: Tensor) -> Tensor:
     return (tokens != 0).any(-1)

@@ -1,4 +1,4 @@
-"""The recipes of the live Dynaformer: simulated discharges first, then measured ones among them."""
+"""The recipes of the live EoD network: simulated discharges first, then measured ones among them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -26,17 +26,23 @@ _CREDIT = (
     "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland); drives by Kollmeyer et al. "
     "(Wisconsin-Madison and McMaster), Plett (Colorado Springs) and CALCE."
 )
+_NOTE = (
+    "Where earlier discharges are known, a Gaussian process earns the accuracy. "
+    "With a plan of a changing load, the circuit alone is as good."
+)
 _RANGE_MARGINS = {"temperature_c": 3.0, "mean_c_rate": 0.0, "cutoff_v": 0.05}
 _LEAST_TO_CALIBRATE = 400
 _DRIVE_REPEATS = 3  # Drives give a third as many examples as lives.
+_EDGE = RunConfig(
+    "dynaformer",
+    {"width": 24, "heads": 2, "layers": 1},
+    [Stage("simulated", 5000, 5e-3, 128, 0.3), Stage("measured", 4000, 2e-3, 128, 0.3)],
+    80_000,
+    seed=0,
+)
 RECIPES = {
-    "edge": RunConfig(
-        "dynaformer",
-        {"width": 24, "heads": 2, "layers": 1},
-        [Stage("simulated", 5000, 5e-3, 128, 0.3), Stage("measured", 4000, 2e-3, 128, 0.3)],
-        80_000,
-        seed=0,
-    ),
+    "edge": _EDGE,
+    "mlp": replace(_EDGE, sizes=_EDGE.sizes | {"layers": 0}),  # With no transformer, to show what that earns.
     "paper": RunConfig(
         "dynaformer",
         {"width": 128, "heads": 8, "layers": 6},
@@ -66,8 +72,8 @@ def pretraining_examples(folder: RunFolder, config: RunConfig) -> tuple[Examples
 
 def measured_examples(folder: RunFolder, data: Path, role: Role, seed: int, effort: float) -> tuple[Examples, Examples]:
     """Of whole lives and of drives."""
-    cells, share = shipped_cells(), effort * {"train": 1, "validation": 0.5, "test": 0.03}[role]
-    passes = {"train": (3, 1), "validation": (1, 1), "test": (1, 1)}[role] if effort > 0.1 else (1, 1)
+    cells, share = shipped_cells(), effort * {"train": 1, "validation": 0.5}[role]
+    passes = (3, 1) if role == "train" and effort > 0.1 else (1, 1)
 
     def made(name: str, snapshots: Callable[..., Iterator[Examples]], turns: int) -> Examples:
         rng = np.random.default_rng([seed, *f"{name}{role}".encode()])
@@ -89,7 +95,7 @@ def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tune
     train(model, config.stages[1], tuning, validation, seed, out)
     _calibrate(model, [*held_out, unseen])
 
-    quantiles, target = scored(model, join(*measured_examples(folder, data, "test", seed, effort)))
+    quantiles, target = scored(model, join(*held_out))
     errors = {
         "median_end_error": float(np.median(np.abs(np.expm1(quantiles[:, 1] - target)))),
         "band_coverage": coverage(quantiles, target),
@@ -101,7 +107,7 @@ def train_eod(data: Path, out: Path, recipe: str, seed: int, effort: float, tune
         )
         for name, margin in _RANGE_MARGINS.items()
     }
-    card = ModelCard("eod", config.architecture, ranges, errors, _CREDIT)
+    card = ModelCard("eod", config.architecture, ranges, {}, _CREDIT, validation_errors=errors, note=_NOTE)
     folder.finish(model, card, draw(validation, 64, rng))
     return card
 

@@ -5,11 +5,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from bms_bridge import InputError
 from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.manifest import ModelCard, range_key
 from bms_runtime.life.in_distribution import distribution_ranges
+from bms_runtime.life.inputs import EARLY_CURVES
 from bms_runtime.life.qv_features import early_signs
 from bms_runtime.soh.history import RATES
 from bms_runtime.util.arrays import Array
@@ -23,8 +25,7 @@ from bms_training.life_scoring import band_margin, life_errors
 from bms_training.loop import Stage, train
 from bms_training.models.life import ARCHITECTURES
 from bms_training.models.life.accept import Accept
-from bms_training.models.life.early import CUTS, LEAST_CELLS, Recipe
-from bms_training.models.life.gru import PlanGru
+from bms_training.models.life.early import CUTS, LEAST_CELLS, EarlyCurves, Recipe
 from bms_training.models.life.shared import LifeNetwork, Pace
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
@@ -32,8 +33,11 @@ _CREDIT = (
     "Ageing data of Severson and Attia et al., Ma et al. (HUST), Zhu et al. (TJU), Wang et al. (XJTU), "
     "Lu et al., Kim and Choi (SNU), Wang, Gao and Tian (SDU), Tao et al. (TBSI), CALCE and NASA Ames."
 )
+_EARLY_CREDIT = "Ageing data of Severson and Attia et al."
+_NOTE = "On LFP cells with early Q(V) curves, the linear model early_curves does better and has most of the say."
 _PACE = Stage("pace", 8000, 8e-3, batch_size=256, weight_decay=0.05)
 _LARGEST_POOL = 20_000
+_SUCCESSORS = {"gru": "gru_qv", "accept": "accept_tft"}  # What the first release tuned suits these too.
 
 
 def _edge(architecture: str, steps: int, learning_rate: float, **sizes: int) -> RunConfig:
@@ -48,15 +52,15 @@ def _paper(architecture: str, learning_rate: float, **sizes: int) -> RunConfig:
 
 RECIPES = {
     "accept": {
-        "edge": _edge("accept", 10_000, 3e-3, width=48, embedding=24, bank=2048, negatives=128),
-        "paper": _paper("accept", 1e-5, width=128, embedding=512, bank=8192, negatives=2048),
+        "edge": _edge("accept_tft", 10_000, 3e-3, width=48, embedding=32, bank=4096, negatives=256),
+        "paper": _paper("accept_tft", 1e-5, width=128, embedding=512, bank=8192, negatives=2048),
     },
-    "gru": {"edge": _edge("gru", 10_000, 3e-3, width=48), "paper": _paper("gru", 4e-3, width=128)},
+    "gru": {"edge": _edge("gru_qv", 10_000, 3e-3, width=48), "paper": _paper("gru_qv", 4e-3, width=128)},
     "arcana": {"edge": _edge("arcana", 10_000, 3e-3, width=48), "paper": _paper("arcana_multihead", 1e-3, width=128)},
 }
 # The choices of core and of attention.
 VARIANTS = {
-    "gru": {"gru": "gru", "lstm": "gru_lstm"},
+    "gru": {"gru": "gru_qv", "lstm": "gru_qv_lstm"},
     "arcana": {"additive": "arcana", "multihead": "arcana_multihead"},
 }
 
@@ -78,7 +82,7 @@ def _cells(data: Path, role: Role, left_out: str | None) -> list[AgeingCell]:
     cells = [cell for cell in cells if cell.dataset != "oxford" and not cell.is_in(left_out)]
     cells = [cell for cell in cells if role == "train" or not changes_rate(cell.history)]
     if not cells:
-        raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/training.md has the split.")
+        raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/corpus.md has the split.")
     return cells
 
 
@@ -110,6 +114,8 @@ def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: Ru
 def train_life(
     data: Path, out: Path, config: RunConfig, effort: float, tuned: Tuned | None, left_out: str | None = None
 ) -> ModelCard:
+    if tuned:
+        tuned = replace(tuned, architecture=_SUCCESSORS.get(tuned.architecture, tuned.architecture))
     config = replace(config, source=left_out).using(tuned).scaled(effort)
     cells, folder = _cells(data, "train", left_out), RunFolder(out)
     model, rng = folder.begin(config), np.random.default_rng(config.seed + 1)
@@ -117,31 +123,50 @@ def train_life(
     examples, measured, altered = _examples(data, cells, config, folder)
     validation, stage = join(measured, altered), config.stages[0]
     few = [
-        {name: part[name] for name in ("history", "static", "log_left", "target")} for part in (examples, validation)
+        {name: part[name] for name in (*model.overview.reads, "log_left", "target")} for part in (examples, validation)
     ]
     train(Pace(model.overview), replace(_PACE, steps=min(stage.steps, _PACE.steps)), few[0], few[1], config.seed, out)
     train_until_overfit(model, stage, examples, validation, config.seed, out)
-    test = life_examples(_cells(data, "test", left_out), _held_out(config), config.sizes["window"], rng, MEASURED)
     if isinstance(model, Accept):
         # Drawn as the negatives were, which makes the softmax over the bank a posterior.
         model.fill_bank(draw({"parameters": examples["parameters"]}, len(model.bank), rng)["parameters"])
-        test["candidates"] = test["path"][:, None]
         measured["candidates"] = np.hstack([measured["candidates"], measured["candidates"][::-1]])
-    if isinstance(model, PlanGru):
-        _fit_early(model, cells)
     margin = band_margin(model, measured)
-    errors = life_errors(model, test, margin)
+    errors = life_errors(model, measured, margin)
     ranges = trained_ranges(cells)
-    card = ModelCard(model.quantity, config.architecture, ranges, errors, _CREDIT, band_margin=margin)
-    card = replace(card, pooled=True, left_out=left_out or "")
+    card = ModelCard(model.quantity, config.architecture, ranges, {}, _CREDIT, band_margin=margin)
+    card = replace(card, pooled=True, left_out=left_out or "", validation_errors=errors, note=_NOTE)
     folder.finish(model, card, draw(measured, 64, rng))
     return card
 
 
-def _fit_early(model: PlanGru, cells: list[AgeingCell]) -> None:
-    cells, signs = with_early_signs(cells)
-    if len(cells) >= LEAST_CELLS:
-        model.early.fit(signs, np.array([cell.life_cycles for cell in cells]), Recipe())
+def fit_early_curves(data: Path, out: Path, left_out: str | None) -> ModelCard:
+    every = _cells(data, "train", left_out)
+    cells, signs = with_early_signs(every)
+    if len(cells) < LEAST_CELLS:
+        raise InputError(
+            f"The linear model needs {LEAST_CELLS} LFP cells with early discharge curves and a known life, "
+            f"and {data} has {len(cells)} to train on. Add cells, or leave fewer out."
+        )
+    folder = RunFolder(out)
+    model = folder.begin(RunConfig(EARLY_CURVES, {}, [], len(cells), seed=0, source=left_out))
+    assert isinstance(model, EarlyCurves)
+    model.linear.fit(signs, np.array([cell.life_cycles for cell in cells]), Recipe())
+    # With the networks' ranges, as a cell is familiar only if it is so to every member.
+    card = ModelCard(EARLY_CURVES, EARLY_CURVES, trained_ranges(every), {}, _EARLY_CREDIT)
+    errors = _early_errors(model, _cells(data, "validation", left_out))
+    card = replace(card, pooled=True, left_out=left_out or "", validation_errors=errors)
+    folder.finish(model, card, {"early": signs.reshape(-1, signs.shape[-1])[::4].astype(np.float32)})
+    return card
+
+
+def _early_errors(model: EarlyCurves, unseen: list[AgeingCell]) -> dict[str, float]:
+    """From the last of its cuts."""
+    cells, signs = with_early_signs(unseen)
+    if not cells:
+        return {}
+    log_life = model.linear(torch.from_numpy(signs[-1]).float())[:, 0].detach().numpy()
+    return {"mean_life_error": float(np.abs(np.exp(log_life) / [cell.life_cycles for cell in cells] - 1).mean())}
 
 
 def with_early_signs(cells: list[AgeingCell]) -> tuple[list[AgeingCell], Array]:

@@ -67,6 +67,7 @@ def adapt(tables: list[Path], kind: CellKind, base: Path | None, out: Path, seed
     train_until_overfit(model, config.stages[0], examples, validation, seed, out)
     margin = max(band_margin(model, validation), _LEAST_MARGIN)
     errors = life_errors(model, validation, margin) | {"median_life_error_before": before["median_life_error"]}
-    card = ModelCard("arcana", FINE_TUNED, trained_ranges(cells), errors, card.credit, band_margin=margin)
+    card = ModelCard("arcana", FINE_TUNED, trained_ranges(cells), {}, card.credit, band_margin=margin)
+    card = replace(card, validation_errors=errors)
     folder.finish(model, card, draw(validation, 64, rng))
     return card

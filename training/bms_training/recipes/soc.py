@@ -30,14 +30,17 @@ def _edge(architecture: str, **sizes: int) -> RunConfig:
     return RunConfig(architecture, sizes, [Stage("simulated", 36_000, 4e-3)], 320_000, seed=0)
 
 
-_PAPER_SIZES = {"width": 64, "heads": 16, "layers": 8, "feed_forward": 192, "window": 350}
+PAPER_SIZES = {"width": 64, "heads": 16, "layers": 8, "feed_forward": 192, "window": 350}
 RECIPES = {
     "decoder": _edge("soc_decoder", width=48, heads=2, layers=2),
     "encoder": _edge("soc_encoder", width=48, heads=2, layers=2),
     "lstm": _edge("soc_lstm", width=48, layers=1),
+    "ur-lstm": _edge("soc_ur_lstm", width=48, layers=1),
+    "grid-lstm": _edge("soc_grid_lstm", width=32, layers=2),
+    "ur-grid-lstm": _edge("soc_ur_grid_lstm", width=32, layers=2),
     "s4d": _edge("soc_s4d", width=48, layers=2),
     "multires": _edge("soc_multires", width=48, layers=2),
-    "paper": RunConfig("soc_paper", _PAPER_SIZES, [Stage("simulated", 50_000, 2e-3, 128, 1e-3)], 60_000, seed=0),
+    "paper": RunConfig("soc_paper", PAPER_SIZES, [Stage("simulated", 50_000, 2e-3, 128, 1e-3)], 60_000, seed=0),
 }
 RECIPES["edge"] = RECIPES["lstm"]
 
@@ -66,14 +69,19 @@ def simulated(folder: RunFolder, config: RunConfig, name: str, count: int, strea
 
 
 def pretrain(out: Path, recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
-    config, folder = recipe_config(recipe, seed).using(tuned).scaled(effort), RunFolder(out)
+    return pretrain_as(recipe_config(recipe, seed).using(tuned).scaled(effort), out, out)
+
+
+def pretrain_as(config: RunConfig, out: Path, store: Path) -> ModelCard:
+    """Runs with the same examples may share a `store` of them."""
+    folder = RunFolder(out)
     model = folder.begin(config)
-    examples, validation = pretraining_examples(folder, config)
-    train(model, config.stages[0], examples, validation, seed, out)
+    examples, validation = pretraining_examples(RunFolder(store), config)
+    train(model, config.stages[0], examples, validation, config.seed, out)
     calibrate(model, validation, symmetric=True)  # The filter reads only the band's width.
-    errors = errors_on(model, simulated(folder, config, "simulated-test", config.examples // 50, 3))
-    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, errors, "Simulated cells.")
-    folder.finish(model, card, draw(validation, CHECK_EXAMPLES, np.random.default_rng(seed)))
+    errors = errors_on(model, validation)
+    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, {}, "Simulated cells.", validation_errors=errors)
+    folder.finish(model, card, draw(validation, CHECK_EXAMPLES, np.random.default_rng(config.seed)))
     return card
 
 

@@ -1,6 +1,7 @@
 """Fine-tuning the state-of-charge network on measured cells, for a cell that is none of them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -28,9 +29,8 @@ from bms_training.runs import RunConfig, RunFolder
 ANY_CELL = "any"
 EXAMPLES = 18_000  # Of each measured cell.
 _EXAMPLES_PER_COPY = 1200
-_BAND_SCALE = (
-    1.4  # The band is calibrated on cells that it learned from. Each one, left out, needed about this much more.
-)
+# The band is calibrated on cells that it learned from. Each one, left out, needed about this much more.
+_BAND_SCALE = 1.4
 
 
 def simulated_mix(folder: RunFolder, config: RunConfig, per_cell: int) -> tuple[Examples, Examples]:
@@ -70,8 +70,8 @@ def train_any(
     validation = join(*measured("validation", config.examples // 18), unseen)
     train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, validation, symmetric=True)
-    errors = errors_on(model, simulated(kept, config, "simulated-test", config.examples // 3, 3))
     credit = "Simulated cells, and data of " + "; ".join(SOC_CELLS[cell].credit for cell in cells)
-    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, errors, credit, estimator_band_scale=_BAND_SCALE)
+    card = ModelCard("soc", config.architecture, SIMULATED_RANGES, {}, credit, estimator_band_scale=_BAND_SCALE)
+    card = replace(card, validation_errors=errors_on(model, validation))
     RunFolder(out).finish(model, card, draw(unseen, CHECK_EXAMPLES, np.random.default_rng(seed)))
     return card

@@ -61,16 +61,13 @@ def train_cell(data: Path, out: Path, cell: str, base: Path, seed: int, effort: 
     folder.save_profile(profile)
     length, rng = window_of(config), np.random.default_rng([seed, 1])
 
-    def held_out(role: Role) -> Examples:
-        return measured_examples(profile, runs(role), config.examples // 20, length, rng, worn=False)
-
     examples = folder.examples(
         "train", lambda: cell_examples(profile, training, config.examples, length, np.random.default_rng(seed))
     )
-    validation = held_out("validation")
+    validation = measured_examples(profile, runs("validation"), config.examples // 20, length, rng, worn=False)
     train(model, config.stages[0], examples, validation, seed, out)
     calibrate(model, validation, symmetric=True)
-    card = replace(cell_card(config, profile, training), test_errors=errors_on(model, held_out("test")))
+    card = replace(cell_card(config, profile, training), validation_errors=errors_on(model, validation))
     check = draw(validation, CHECK_EXAMPLES, rng)
     tuned = Cell(profile, {"soc": TorchRunner(model, card, check)})
     card = replace(card, estimator_band_scale=estimator_band_scale(tuned, runs("validation")))

@@ -38,9 +38,9 @@ class Layer(nn.Module):
 
     def forward(self, tokens: Tensor, encoded: Tensor | None, allowed: Tensor | None) -> Tensor:
         normal = self.norms[0](tokens)
-        tokens = tokens + self.own(normal, normal, allowed)
+        tokens = tokens + self.dropout(self.own(normal, normal, allowed))
         if self.other is not None:
-            tokens = tokens + self.other(self.norms[2](tokens), encoded)
+            tokens = tokens + self.dropout(self.other(self.norms[2](tokens), encoded))
         return tokens + self.dropout(self.feed(self.norms[1](tokens)))
 
 

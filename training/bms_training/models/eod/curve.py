@@ -54,11 +54,12 @@ class EdgeDynaformer(CurveNetwork):
 
     rates: Tensor  # At which each feature forgets, per sample.
     kernels: Tensor
+    context_features = CONTEXT_FEATURES
 
     def __init__(self, width: int, heads: int, layers: int) -> None:
         super().__init__(width)
         self.embed_context = nn.Sequential(
-            nn.Linear(_CONTEXT_PATCH * CONTEXT_FEATURES, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+            nn.Linear(_CONTEXT_PATCH * self.context_features, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
         )
         self.context_positions = positions(_CONTEXT_TOKENS, width)
         self.encoder = Stack(width, heads, layers, 2 * width)
@@ -74,8 +75,11 @@ class EdgeDynaformer(CurveNetwork):
         for quiet in (self.gains, self.embed_token):
             quiet.weight.data *= 0.1
 
+    def scaled(self, context: Tensor) -> Tensor:
+        return scaled_context(context)
+
     def encode(self, context: Tensor) -> Tensor:
-        patches = scaled_context(context).unflatten(1, (-1, _CONTEXT_PATCH)).flatten(2)
+        patches = self.scaled(context).unflatten(1, (-1, _CONTEXT_PATCH)).flatten(2)
         return self.encoder(self.embed_context(patches) + self.context_positions)
 
     def decode(self, encoded: Tensor, load: Tensor, at: Tensor | None = None) -> Tensor:
@@ -102,6 +106,15 @@ class EdgeDynaformer(CurveNetwork):
         fading = torch.exp((-(gap - 1) * PATCH * self.rates[:, None, None]).clamp(-30, 0)) * (gap > 0)
         carried = torch.einsum("fts,bsf->btf", fading, added)
         return (torch.cat([load, carried], dim=-1) @ self.kernels.flatten(1)).unflatten(2, (PATCH, -1))
+
+
+class PlainDynaformer(EdgeDynaformer):
+    """Its encoder takes voltage, current and time as the paper's does, and no slopes."""
+
+    context_features = 3
+
+    def scaled(self, context: Tensor) -> Tensor:
+        return scaled_context(context)[..., : self.context_features]
 
 
 def _kernels(rates: Tensor, step_s: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""The live Dynaformer: an encoder reads the cell's condition, and a decoder reads the load ahead."""
+"""The live EoD network: an MLP blends suggested ends, beside a transformer of the latest voltage and the load ahead."""
 
 import math
 

@@ -13,7 +13,7 @@ from bms_runtime.util.arrays import Array
 from bms_training.models.life.shared import LifeNetwork, Overview, pace_loss
 from bms_training.models.life.tft import TemporalFusion
 
-_PACE_WEIGHT = 8.0
+_PACE_WEIGHT = 2.0
 _LEAST_TEMPERATURE = 0.005
 
 
@@ -24,6 +24,7 @@ class Accept(LifeNetwork):
     input_names = ("history", "static", "candidates")
     output_names = ("chances", "log_parameters", "candidate_chances")
     variable_axes = {"candidates": {1: "candidates"}}  # noqa: RUF012
+    operation_weight = 1.0
     bank: Tensor
     queue: Tensor
     embeddings: Tensor
@@ -58,7 +59,8 @@ class Accept(LifeNetwork):
     def _cell(self, history: Tensor, static: Tensor) -> tuple[Tensor, Tensor]:
         """The embedding over the temperature, and the log of the ages left."""
         summary, log_left = self.overview(history, static)
-        raw = self.project(torch.cat([0.3 * self.operation(history, summary), summary, 2 * log_left], dim=1))
+        operation = self.operation_weight * self.operation(history, summary)
+        raw = self.project(torch.cat([operation, summary, 2 * log_left], dim=1))
         temperature = self.log_temperature.exp().clamp(min=_LEAST_TEMPERATURE)
         return nn.functional.normalize(raw, dim=-1) / temperature, log_left
 
@@ -79,3 +81,9 @@ class Accept(LifeNetwork):
         contrast = nn.functional.cross_entropy(scores.float(), own, reduction="none")
         known = batch["log_left"][:, 1]
         return (contrast * known).sum() / known.sum().clamp(min=1) + _PACE_WEIGHT * pace_loss(log_left, batch)
+
+
+class ReleasedAccept(Accept):
+    """For the first release's run folders."""
+
+    operation_weight = 0.3

@@ -1,6 +1,6 @@
 """A linear model of life from the early Q(V) curves of LFP cells, after Severson et al.
 
-With a few dozen cells to learn from, it beats the networks. Its law is that life is inverse to the curves' drift. One
+Its law is that life is inverse to the curves' drift. One
 batch spans too few lives to show that slope through the noise, so the fit starts from it.
 """
 
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from bms_runtime.life.qv_features import EARLY_FEATURES
 from bms_runtime.util.arrays import Array
+from bms_training.models.base import Network
 
 CUTS = (10, 20, 30, 45, 70, 100)  # It is fitted anew for each of these counts of cycles.
 LEAST_CELLS = 12
@@ -81,6 +82,23 @@ class EarlyLife(nn.Module):
         too_few = (self.log_cuts[0] - log_cycles[:, 0]).relu()
         sigma = ((share * sigma).sum(1) + too_few + _NO_SAY * (1 - applies[:, 0])).clamp(max=_NO_SAY)
         return torch.stack([(share * log_life).sum(1), sigma], dim=1)
+
+
+class EarlyCurves(Network):
+    """The linear model as a member of the ensemble."""
+
+    input_names = ("early",)
+    output_names = ("early_life",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.linear = EarlyLife()
+
+    def forward(self, early: Tensor) -> tuple[Tensor]:
+        return (self.linear(early),)
+
+    def reading(self, inputs: dict[str, Array], outputs: list[Array]) -> float:
+        return float(np.exp(outputs[0][0]))
 
 
 def _ridge(z: Array, log_life: Array, drift_spread: float, cut: int, recipe: Recipe) -> tuple[Array, Array, float]:

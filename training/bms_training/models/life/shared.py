@@ -38,9 +38,11 @@ class LifeNetwork(Network):
 class Overview(nn.Module):
     """The static features and an outline of the record; and from them, the log of the ages left at the recent rates."""
 
-    def __init__(self, width: int) -> None:
+    reads: ClassVar[tuple[str, ...]] = ("history", "static")
+
+    def __init__(self, width: int, static_features: int = STATIC_FEATURES) -> None:
         super().__init__()
-        inputs = STATIC_FEATURES + _OUTLINE_STEPS * len(HISTORY_NAMES)
+        inputs = static_features + _OUTLINE_STEPS * len(HISTORY_NAMES)
         self.layers = nn.Sequential(nn.Linear(inputs, 2 * width), nn.SiLU(), nn.Linear(2 * width, width), nn.SiLU())
         self.pace = QuantileHead(width, unit=2.0, band_unit=0.5)
 
@@ -58,7 +60,7 @@ class Pace(Network):
         self.overview = overview
 
     def loss(self, batch: dict[str, Tensor]) -> Tensor:
-        return pace_loss(self.overview(batch["history"], batch["static"])[1], batch)
+        return pace_loss(self.overview(*(batch[name] for name in self.overview.reads))[1], batch)
 
 
 class Clock(nn.Module):
