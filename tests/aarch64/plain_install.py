@@ -13,6 +13,11 @@ from helpers import ROOT, bms, rows_of
 
 HOME = ROOT / "build/aarch64"
 CPU = HOME / "root/sys/devices/system/cpu"
+# An Orin's core. With the host's /proc/cpuinfo, onnxruntime would find fewer cores there than in /sys, and abort.
+CORE = (
+    "processor\t: {}\nFeatures\t: fp asimd\nCPU implementer\t: 0x41\nCPU architecture: 8\n"
+    "CPU variant\t: 0x0\nCPU part\t: 0xd42\nCPU revision\t: 1\n\n"
+)
 
 
 def command(module, *arguments):
@@ -34,12 +39,14 @@ def on_arm(*arguments, module="bms_runtime.commands.main", first=()):
 def cores():
     """qemu looks for a file under the ARM root first."""
 
-    def switch_on(online):
-        CPU.mkdir(parents=True, exist_ok=True)
-        for name, text in (("online", online), ("present", "0-7"), ("possible", "0-7")):
+    def switch_on(count):
+        for folder in (CPU, HOME / "root/proc"):
+            folder.mkdir(parents=True, exist_ok=True)
+        (HOME / "root/proc/cpuinfo").write_text("".join(map(CORE.format, range(count))))
+        for name, text in (("online", f"0-{count - 1}"), ("present", "0-7"), ("possible", "0-7")):
             (CPU / name).write_text(f"{text}\n")
 
-    switch_on("0-7")
+    switch_on(8)
     yield switch_on
     shutil.rmtree(HOME / "root/sys")
 
@@ -72,7 +79,7 @@ def test_the_daemon_publishes_estimates(log, tmp_path):
 
 
 def test_with_cores_off_jetpack_s_onnxruntime_is_kept_from_aborting(log, cores):
-    cores("0-3")
+    cores(4)
     assert on_arm("--help", first=["jetpack"]).returncode == 0
     refused = on_arm("replay", log, "--cell", "samsung-30t", first=["jetpack"])
     assert refused.returncode == 2 and "nvpmodel" in refused.stderr
