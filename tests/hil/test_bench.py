@@ -80,7 +80,7 @@ def test_a_seed_fixes_every_figure_and_the_reports_agree(scenario, tmp_path):
     cases = ElementTree.parse(files["--junit"]).findall(".//testcase")
     assert [(case.get("name"), case.find("failure") is None) for case in cases] == [("short", True), ("strict", False)]
     page = files["--report"].read_text()
-    assert page.count('class="truth"') == 2 and "<b>" not in page and not re.search(r"<script|src=|https?:", page)
+    assert page.count('class="other"') == 2 and "<b>" not in page and not re.search(r"<script|src=|https?:", page)
 
     figures["short"]["soc_error"] -= 0.004
     files["--save-baseline"].write_text(json.dumps({"figures": figures, "format_version": 1}))

@@ -28,7 +28,7 @@ def test_packs_that_step_together_get_what_they_would_alone(cell, samples):
 
 def test_cells_that_were_loaded_apart_share_their_networks():
     one, other = (load_cell("samsung-30t", cutoff_v=cutoff_v).networks for cutoff_v in (2.6, 2.7))
-    assert len(one) == 5 and all(one[name] is other[name] for name in one)
+    assert len(one) == 6 and all(one[name] is other[name] for name in one)
 
 
 def test_a_wrong_list_is_refused_before_any_pack_steps(cell):
