@@ -17,7 +17,7 @@ from bms_training.data.examples import Examples, size, take
 from bms_training.models.base import Network
 
 _REAL_FP16 = 3.0  # A CPU rounds only between layers, and so shows as little as a third of what a GPU loses.
-_TIE = 1.25
+_TIE = 1.25  # A latency within this factor of the best is a tie, which the smallest graph wins.
 
 
 @dataclass
@@ -69,7 +69,7 @@ class Trial:
         return Candidate(precision, graph, cost, failure, note)
 
     def _choose(self) -> Candidate:
-        """It has a `failure` if there is none to take. No GPU is timed, so for TensorRT all are tied."""
+        """The result has a `failure` if none can be taken. No GPU is timed, so for TensorRT all are tied."""
         if self._options.precision != "auto" or not self._sound:
             return self.candidates[-1]
         passed = [one for one in self.candidates if one.failure is None]

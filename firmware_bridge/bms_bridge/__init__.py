@@ -1,4 +1,4 @@
-"""Files, CAN and serial to samples. Only the names in `__all__` are public."""
+"""Files, CAN, serial and MQTT to samples. Only the names in `__all__` are public."""
 
 from bms_bridge.errors import InputError
 from bms_bridge.logs import read_log

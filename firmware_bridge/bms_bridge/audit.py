@@ -149,14 +149,14 @@ class Audit:
         counts = {"cell_count": sum(map(bool, cells)), "probe_count": len(probes), "gaps": self._gaps.count}
         return {"rows": self.rows, **known, **counts, "tripped": tripped if flags else None}
 
-    def warnings(self, log: Log | None = None) -> list[str]:
-        """With the log, they can say how its sign was read and where its first flaw is."""
+    def warnings(self, log: Log) -> list[str]:
+        """`log` tells how its sign was read and where its first flaw is."""
         found = self._sense.warnings()
         top_v = max(abs(self._low[0]), abs(self._high[0]))
         stepped = self._steps_with + self._steps_against > 0
         against = self._steps_against > 3 * self._steps_with or (not stepped and self._drift_v < -0.01 * top_v)
         if (against or self._sense.soc_disagrees) and not self._sense.lacks_a_sign:
-            other = "charge" if log and log.sign == "discharge-positive" else "discharge"
+            other = "charge" if log.sign == "discharge-positive" else "discharge"
             witness = "the voltage" if against else "the BMS's SoC"
             found.append(
                 f"The sign of the current disagrees with {witness}, which falls where the current says charge. "
@@ -171,7 +171,7 @@ class Audit:
         if (self._low[0] > HIGHEST_V and not self._sense.has_found("volts")) or top_v < 0.01:
             found.append(f"No battery reads {top_v:.4g} V. Check the column and its unit (--voltage-unit).")
         if self.unreadable:
-            first = f" The first is at {log.flaws[0]}." if log and log.flaws else ""
+            first = f" The first is at {log.flaws[0]}." if log.flaws else ""
             found.append(f"Rows that lack a readable time, voltage or current: {self.unreadable:,}.{first}")
         if self.stray_times:
             found.append(f"Single rows whose time goes backwards: {self.stray_times:,}. Totals use the time before.")

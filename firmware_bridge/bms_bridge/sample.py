@@ -56,7 +56,8 @@ class Sample(NamedTuple):
         return MappingProxyType({})
 
 
-# A named tuple can declare no attribute but a field or a property. So those give the types, and this the speed.
+# A named tuple can declare only fields and properties, so the properties above give the extras their types.
+# Plain class attributes then replace them: those are quicker to read, and a sample's own values override them.
 _DEFAULTS = {name: one.__get__(Sample(0, 0, 0)) for name, one in vars(Sample).items() if isinstance(one, property)}
 for _name, _default in _DEFAULTS.items():
     setattr(Sample, _name, _default)
@@ -73,9 +74,6 @@ class SampleWithExtras(Sample):
     def __repr__(self) -> str:
         extras = "".join(f", {name}={value!r}" for name, value in vars(self).items())
         return f"{super().__repr__()[:-1]}{extras})"
-
-
-SampleWithSoc = SampleWithExtras
 
 
 def new_sample(fields: tuple[Any, ...], extras: dict[str, Any]) -> Sample:

@@ -24,7 +24,7 @@ SWITCH_TEMPERATURE = "bms_switch_temperature_c"  # Neither of these two is a cel
 AMBIENT_TEMPERATURE = "bms_ambient_temperature_c"
 MAX_CELLS = 1024
 _WATCHED = (CELL, CELL_MIN, CELL_MAX, TEMPERATURE, PROBE, PROTECTION, WARNING, CHARGE_SWITCH, DISCHARGE_SWITCH)
-_JITTER = 0.9  # Or a device that sends once a period would lose every other frame.
+_JITTER = 0.9  # This share of a period counts as one, so that a frame that is a little early still gives a reading.
 
 # What one frame says, by signal. None is the device's own "not available".
 Values = dict[str, float | None]

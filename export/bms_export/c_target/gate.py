@@ -25,7 +25,7 @@ _BAND = ("soc", "soc_lo", "soc_hi")
 
 
 class _EkfLeads(LiveSoc):
-    """The learner is left to the daemon."""
+    """The C has no learner, so here it never learns or leads."""
 
     def learn(self, cell: LearnedCell, signals: Signals, step: Step, bms_soc: float | None) -> bool:
         return False

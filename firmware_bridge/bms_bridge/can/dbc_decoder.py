@@ -20,11 +20,7 @@ from bms_bridge.can.signal_map import Signal, SignalMap
 from bms_bridge.errors import InputError
 from bms_bridge.flags import worst
 from bms_bridge.map_keys import targets
-from bms_bridge.sampler import (
-    MAX_CELLS,
-    Values,
-    tripped_value,
-)
+from bms_bridge.sampler import MAX_CELLS, Values, tripped_value
 from bms_bridge.units import Dimension, Unit, find_unit, own_unit
 
 _NOT_AVAILABLE = re.compile(r"\b(sna|n/?a)\b|not.?avail|unavail|invalid|undefined|\berror|\binit", re.I)

@@ -35,7 +35,8 @@ def first_code(signal: Any, is_flag: bool) -> int | None:
     if signal.length % 8:
         return ones - 1
     first = 0xFB << signal.length - 8
-    # Editors mark a DBC as J1939 by default. Where its range goes on, keep out only "error" and "not available".
+    # Editors mark a DBC as J1939 by default. So where a signal's range runs into the codes, only "error" and
+    # "not available" are kept out.
     ranged_on = signal.maximum is not None and signal.maximum > signal.offset + (first - 0.5) * signal.scale
     return 0xFE << signal.length - 8 if ranged_on else first
 

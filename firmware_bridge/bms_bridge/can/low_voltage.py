@@ -3,7 +3,7 @@
 from bms_bridge.can.frame import Frame
 from bms_bridge.can.low_voltage_flags import BITS, PAIRS, REQUESTS, decode_flags
 from bms_bridge.options import Sign
-from bms_bridge.sampler import BMS_SOC, CELL_MAX, CELL_MIN, CURRENT, PROBE, TEMPERATURE, VOLTAGE, Values
+from bms_bridge.sampler import BMS_SOC, BMS_SOH, CELL_MAX, CELL_MIN, CURRENT, PROBE, TEMPERATURE, VOLTAGE, Values
 
 _LIMITS, _CHARGE, _PACK, _CELLS = 0x351, 0x355, 0x356, 0x373
 _COLDEST = PROBE + "2"
@@ -16,7 +16,7 @@ _WORDS = {
         ("bms_discharge_limit_a", 10, True),
         ("bms_discharge_limit_v", 10, False),
     ),
-    _CHARGE: ((BMS_SOC, 100, False), ("bms_soh", 100, False)),
+    _CHARGE: ((BMS_SOC, 100, False), (BMS_SOH, 100, False)),
     _PACK: ((VOLTAGE, 100, True), (CURRENT, 10, True), (TEMPERATURE + "1", 10, True)),
     _CELLS: ((CELL_MIN, 1000, False), (CELL_MAX, 1000, False), (_COLDEST, 1, False), (_HOTTEST, 1, False)),
 }

@@ -1,4 +1,4 @@
-"""Frames from the logs that python-can reads: ASC, TRC and BLF."""
+"""Frames from a CAN log of any kind. ASC, TRC and BLF are read by python-can."""
 
 import io
 import struct
@@ -31,17 +31,15 @@ class _Text(io.TextIOBase):
         return next(self._lines)
 
 
-def read_frames(
-    path: Path, file: BinaryIO, kind: str, unit_s: float | None = None, skipped: Skipped | None = None
-) -> Iterator[Frame]:
+def read_frames(path: Path, file: BinaryIO, kind: str, unit_s: float | None, skipped: Skipped) -> Iterator[Frame]:
     """`unit_s` overrules the unit of time that a text log's kind has."""
     if kind not in ("asc", "trc", "blf"):
         rest = text_lines(path, file)
         head = list(islice(rest, HEAD_LINES))
         if any(map(table_header, head)):
-            yield from table_frames(chain(head, rest), unit_s, skipped or Skipped())
+            yield from table_frames(chain(head, rest), unit_s, skipped)
         else:
-            yield from line_frames(kind, chain(head, rest), unit_s, skipped or Skipped())
+            yield from line_frames(kind, chain(head, rest), unit_s, skipped)
         return
     with library_errors(path, f"{kind.upper()} log"):
         if kind == "blf":
@@ -49,7 +47,7 @@ def read_frames(
         text: Any = _Text(text_lines(path, file))
         reader = can.BLFReader(file) if kind == "blf" else can.ASCReader(text) if kind == "asc" else can.TRCReader(text)
         for message in reader:
-            if skipped and message.is_error_frame:
+            if message.is_error_frame:
                 skipped.error_frames += 1
             if frame := from_message(message):
                 yield frame

@@ -12,7 +12,7 @@ from bms_bridge.tables.numbers import unit_after
 from bms_bridge.tables.table import Table
 from bms_bridge.units import Unit, find_unit, symbols
 
-BY_UNIT_ALONE = 100
+_BY_UNIT_ALONE = 100  # The rank of a column that only its unit speaks for, behind every known name.
 _ONE_ONLY = ("time", "voltage", "current", "power")
 
 
@@ -45,11 +45,17 @@ def candidates(names: Sequence[str], role: Role, options: LogOptions) -> list[tu
     found = [(known, at) for at, name in enumerate(names) if (known := match(role, name))]
     if not found and dimension and role in _ONE_ONLY:
         units = (stated_unit(name, dimension) for name in names)
-        found = [(Match(BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
+        found = [(Match(_BY_UNIT_ALONE, unit), at) for at, unit in enumerate(units) if find_unit(dimension, unit)]
         if found and role == "voltage":
             cells = cell_positions(names)
             found = [pair for pair in found if pair[1] not in cells]
     return sorted(found, key=lambda pair: (pair[0].rank, pair[1]))
+
+
+def is_named(table: Table, role: Role, options: LogOptions) -> bool:
+    """Whether a flag or a column's name gives the quantity, and not only a unit."""
+    by_flag = getattr(options, f"{role}_column")
+    return bool(by_flag) or any(known.rank < _BY_UNIT_ALONE for known, _ in candidates(table.known_as, role, options))
 
 
 def given_positions(table: Table, given: str, quantity: str) -> list[int]:
@@ -73,14 +79,14 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
         return None
     (best, at), rivals = found[0], found[1:]
     for rival, other in rivals:
-        alike = rival == best or best.rank == BY_UNIT_ALONE
+        alike = rival == best or best.rank == _BY_UNIT_ALONE
         # BioLogic's <I> and <Ewe> are means of the column beside them.
         if role in _ONE_ONLY and alike and ("<" in table.header[at]) == ("<" in table.header[other]):
             raise InputError(
                 f"{table.path} has two columns that may be the {role}: '{table.header[at]}' and "
                 f"'{table.header[other]}'. Remove one, or for a log choose with --{role}-column NAME or NUMBER."
             )
-    below = table.units[at].strip("[]() ") if at < len(table.units) else ""
+    below = table.unit_under(at).strip("[]() ")
     dimension = dimension_of(role)
     suffix = unit_after(next(iter(table.head_of(at)), ""))
     if dimension and (after := find_unit(dimension, suffix)):
@@ -93,7 +99,7 @@ def choose(table: Table, role: Role, options: LogOptions) -> Choice | None:
             raise InputError(
                 f"{table.path}: '{table.header[at]}' has the unit '{below}' under it. Mend the one that is wrong."
             )
-    return Choice(at, table.header[at], best.unit or below.strip("-"), best.rank == BY_UNIT_ALONE)
+    return Choice(at, table.header[at], best.unit or below.strip("-"), best.rank == _BY_UNIT_ALONE)
 
 
 def unit_of(table: Table, role: Role, choice: Choice, options: LogOptions) -> Unit | None:

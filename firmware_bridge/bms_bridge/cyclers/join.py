@@ -15,8 +15,8 @@ _TICK_S = 1e-6  # Keeps rows of one time apart on it.
 _STALE_PERIODS = 5
 _SLOW_HOLD_S = 1800.0  # The least for a temperature, a cell or an SoC, and for what has shown no period yet.
 _CHANGE_HOLD_S = 3660.0  # Home Assistant keeps its older history as one value an hour.
-_BURST_SHARE = 0.25  # Values this close, as a share of their period, are of one reading,
-_LONGEST_BURST_S = 5.0  # up to this.
+_BURST_SHARE = 0.25  # Values this close, as a share of their period, are of one reading.
+_LONGEST_BURST_S = 5.0
 _LEAST_REPEAT_S = 10.0
 
 

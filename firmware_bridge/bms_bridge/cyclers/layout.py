@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
-from bms_bridge.cyclers.columns import BY_UNIT_ALONE, candidates, named_positions
+from bms_bridge.cyclers.columns import candidates, is_named, named_positions
 from bms_bridge.cyclers.fields import with_fields
 from bms_bridge.cyclers.format import BATTERY, Format
 from bms_bridge.cyclers.formats import is_own_header
@@ -64,7 +64,7 @@ def one_battery(table: Table, form: Format, options: LogOptions) -> tuple[Table,
         options = replace(options, battery=None)
     table = with_fields(table, form)
     has_owners = is_series or form.grouped
-    if has_owners or options.battery or not all(_is_named(table, role, options) for role in _PAIR):
+    if has_owners or options.battery or not all(is_named(table, role, options) for role in _PAIR):
         options = _in_full(table, options) if has_owners else options
         table = replace(table, known_as=_owned(table, form, options, has_owners))
     return table, options
@@ -78,11 +78,6 @@ def _stacked(table: Table) -> Table:
         group = above.strip() or group
         header.append(f"{group} {name}".strip())
     return replace(table, header=header, known_as=header)
-
-
-def _is_named(table: Table, role: Role, options: LogOptions) -> bool:
-    by_flag = getattr(options, f"{role}_column")
-    return bool(by_flag) or any(known.rank < BY_UNIT_ALONE for known, _ in candidates(table.known_as, role, options))
 
 
 def _in_full(table: Table, options: LogOptions) -> LogOptions:

@@ -148,7 +148,7 @@ class PackColumns:
 
     def _column(self, position: int, name: PackName, dimension: Dimension) -> _Column:
         table = self._table
-        below = table.units[position] if position < len(table.units) else ""
+        below = table.unit_under(position)
         after = unit_after(next(iter(table.head_of(position)), ""))
         units = (find_unit(dimension, text) for text in (name.unit, after, below))
         if unit := next(filter(None, units), None):

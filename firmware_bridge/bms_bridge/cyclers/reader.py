@@ -7,7 +7,7 @@ import numpy as np
 
 from bms_bridge.batch import Batch, Log
 from bms_bridge.cyclers.clock import Clock, find_clock
-from bms_bridge.cyclers.columns import BY_UNIT_ALONE, Choice, candidates, choose, unit_of
+from bms_bridge.cyclers.columns import Choice, choose, is_named, unit_of
 from bms_bridge.cyclers.directions import States, by_steps, listed_steps
 from bms_bridge.cyclers.format import Format
 from bms_bridge.cyclers.formats import BDF, identify
@@ -81,8 +81,7 @@ class _Reader:
         self._silent = False  # Whether the temperature has read only 0 so far.
         clock = find_clock(table, form, options)
         self._add("voltage")
-        named = any(known.rank < BY_UNIT_ALONE for known, _ in candidates(table.known_as, "current", options))
-        if named or options.current_column or not self._add_counter("increment"):
+        if is_named(table, "current", options) or not self._add_counter("increment"):
             self._add("current")
         self._check(clock)
         assert clock

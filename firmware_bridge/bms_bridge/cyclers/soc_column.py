@@ -98,6 +98,6 @@ def _recognised(table: Table, taken: Container[int]) -> int | None:
 def _stated_units(table: Table, position: int) -> list[str]:
     """Those in the name, under it and after the numbers."""
     in_name = split_name(table.meaning(position))[1]
-    below = table.units[position].strip("[]() -") if position < len(table.units) else ""
+    below = table.unit_under(position).strip("[]() -")
     after = "%" if any("%" in text for text in table.head_of(position)) else ""
     return [unit for unit in dict.fromkeys((in_name, below, after)) if unit]

@@ -50,10 +50,11 @@ def _year_first(text: str) -> str:
     return f"{day} {month} {year} {clock}{offset or '+01' * bool(_SUMMER_ZONE.fullmatch(zone))}"
 
 
-def durations_s(texts: Sequence[str], two_parts_s: float = 60.0) -> np.ndarray:
+def durations_s(texts: Sequence[str], two_parts_s: float) -> np.ndarray:
     """`two_parts_s` is the unit of the second number in 12:34."""
     joined = "," + ",".join(texts)
     if joined.encode().translate(None, b"0123456789.") == b",::" * len(texts):
+        # All are h:m:s, so they can be parsed at once as JSON, which allows no leading zeros.
         unpadded = joined.replace(",0", ",").replace(",:", ",0:").replace(":0", ":").replace(":", ",")
         if (parts := json_numbers(unpadded[1:])) is not None:
             return parts.reshape(-1, 3) @ [3600, 60, 1]
@@ -86,9 +87,8 @@ class Stamps:
         if self._first and _PLAIN_ISO.fullmatch(joined := ("\n".join(texts) + "\n").replace("Z\n", "\n")):
             with suppress(ValueError):
                 start = np.datetime64(self._first[0][self._orders[0]] - _UNIX_DAY, "D")
-                return (np.array(joined.split("\n")[:-1], "datetime64[us]") - start) / np.timedelta64(
-                    1, "s"
-                ) - self._first[1]
+                stamps = np.array(joined.split("\n")[:-1], "datetime64[us]")
+                return (stamps - start) / np.timedelta64(1, "s") - self._first[1]
         return np.array([self._parse(text.strip(), where, row) for row, text in enumerate(texts)])
 
     def _parse(self, text: str, where: Callable[[int], str], row: int) -> float:

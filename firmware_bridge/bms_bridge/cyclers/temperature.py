@@ -28,7 +28,7 @@ def choose_temperature(table: Table, options: LogOptions, taken: Container[int])
     units |= {at: probes[at].unit for at in sorted(probes, key=lambda at: _rank(table.known_as[at])) if at not in units}
     for at, unit in units.items():
         if at not in taken and np.nan_to_num(table.head_numbers(at)).any():
-            below = table.units[at].strip("[]() -") if at < len(table.units) else ""
+            below = table.unit_under(at).strip("[]() -")
             return Choice(at, table.header[at], unit or below)
     return named
 

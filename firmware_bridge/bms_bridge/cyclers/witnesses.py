@@ -23,8 +23,7 @@ def witness(table: Table, role: Role, rows: slice = slice(None)) -> tuple[str, n
     dimension = dimension_of(role)
     assert dimension
     for known, at in sorted((known, at) for at, name in enumerate(table.known_as) if (known := match(role, name))):
-        below = table.units[at] if at < len(table.units) else ""
-        if unit := find_unit(dimension, known.unit or below):
+        if unit := find_unit(dimension, known.unit or table.unit_under(at)):
             return table.header[at], table.head_numbers(at, rows) * unit.scale
     return None
 

@@ -63,7 +63,7 @@ def pack_frame(
     currents_a: tuple[float, float],
     temperatures_c: Sequence[float],
 ) -> bytes:
-    """Tells firmware that estimates by itself of its pack. Each group is in the order of docs/firmware.md."""
+    """Describes the pack to firmware that estimates by itself. Each group is in the order of docs/firmware.md."""
     cutoff_mv, *limits_mv = (round(1000 * value) for value in voltages_v)
     words = (*counts, cutoff_mv, round(10_000 * reserve_soc), *limits_mv, *(round(1000 * a) for a in currents_a))
     return frame(PACK, 0, struct.pack("<6H2I4h", *words, *(round(10 * value) for value in temperatures_c)))

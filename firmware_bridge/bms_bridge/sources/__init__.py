@@ -1,1 +1,1 @@
-"""Live sources: the only code in this package that opens a port or reads a clock."""
+"""Live sources. They open the links and read the clock, so that the decoders need do neither."""

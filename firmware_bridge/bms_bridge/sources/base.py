@@ -34,7 +34,7 @@ class Source(ABC):
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
-        self.problem: str | None = None  # Why the link is down.
+        self.problem: str | None = None
         self._connected, self._wait_s, self._retry_s = False, _FIRST_WAIT_S, 0.0
 
     @abstractmethod

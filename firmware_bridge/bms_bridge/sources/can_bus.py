@@ -77,7 +77,7 @@ class CanSource(Source):
         self._request_s = 0.0
         self._gap_s = 0.0
         self._ask_failed = False
-        self._errors = 0  # With no minute between two.
+        self._errors = 0  # Error frames since the last minute that had none.
         self._error_s = -math.inf
         self._bus_off = False
         self._bitrate_warning: str | None = None
@@ -142,7 +142,7 @@ class CanSource(Source):
             try:
                 bus.shutdown()
             finally:
-                # slcan says goodbye first, and where that fails would keep the port and so its name.
+                # slcan writes to the adapter before it closes the port. If that fails, the port's name stays taken.
                 if port := getattr(bus, "serialPortOrig", None):
                     port.close()
 

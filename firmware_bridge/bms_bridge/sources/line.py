@@ -77,7 +77,7 @@ class Line:
                 if self._driven:
                     self._changed.wait(_LOOK_S)
                 else:
-                    with suppress(Exception):  # Each station has been given it.
+                    with suppress(Exception):  # Each station keeps the error, and `serve` raises it.
                         self._drive(clock.monotonic_s() + _LOOK_S)
                 for station in stations:
                     if station.wake and (station.inbox or station.failure):

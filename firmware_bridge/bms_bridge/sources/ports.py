@@ -58,7 +58,8 @@ class SerialPlace(NamedTuple):
             raise InputError(
                 f"Cannot open {self.path}: {cause}. Check the cable, the name and membership of group dialout."
             ) from error
-        with closing(port):  # It holds four more descriptors, and its reads fail from descriptor 1,024 on.
+        # pyserial only sets the port up. It would hold four more descriptors, and cannot read one from 1,024 on.
+        with closing(port):
             return _SerialPort(os.dup(port.fileno()), str(self))
 
 

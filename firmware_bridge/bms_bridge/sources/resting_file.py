@@ -8,7 +8,7 @@ from typing import Any
 
 from bms_bridge.tables.files import open_file
 
-_KEPT_OPEN = threading.Semaphore(16)  # These also outlast being deleted, or moved to another folder.
+_KEPT_OPEN = threading.Semaphore(16)  # This many files stay open, so can still be read once deleted or moved away.
 
 
 class RestingFile(io.RawIOBase):

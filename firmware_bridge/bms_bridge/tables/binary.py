@@ -96,7 +96,7 @@ def neware_table(path: Path, suffix: str, numbers: Numbers) -> Table:
         ours = zlib.decompress, zlib.decompressobj
         try:
             frame = fastnda.read(link)
-        finally:  # It puts another library's in their place for the whole process, which raise other errors.
+        finally:  # fastnda replaces these for the whole process, with functions that raise other errors.
             zlib.decompress, zlib.decompressobj = ours
         return array_table(path, suffix[1:], {name: frame[name].to_numpy() for name in frame.columns}, numbers)
 

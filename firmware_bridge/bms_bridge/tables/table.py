@@ -60,6 +60,10 @@ class Table:
         """A hidden column that the user asks for has only its own name to go by."""
         return self.known_as[position] or self.header[position]
 
+    def unit_under(self, position: int) -> str:
+        """As written in the row of units, which may be short or absent."""
+        return self.units[position] if position < len(self.units) else ""
+
     def head_numbers(self, position: int, rows: slice = slice(None)) -> np.ndarray:
         """One for each row of the head, or of that part of it."""
         return self.numbers.glance([row[position] if position < len(row) else "" for row in self.head[rows]], position)

@@ -221,8 +221,8 @@ void bms_ekf_observe_voltage(bms_ekf *ekf, const bms_gains *gains, float voltage
     const float worst = soc < SOC_NEAR_EMPTY_SOC && error_v < 0.0f ? SOC_POOR_FIT + 1.0f : SOC_WORST_FIT;
     const float error_sigmas = fabsf(error_v) / sqrtf(allowed_v2 + square(slope_v * soc_sigma));
     ekf->misfit += SOC_MISFIT_GAIN * (least(error_sigmas, worst) - ekf->misfit);
-    if (rested &&
-        fabsf(ekf->mean[X_REST_ERROR]) > SOC_POOR_FIT) { /* A circuit is not that wrong at rest; the SoC is. */
+    /* A circuit is not that wrong at rest, so the SoC must be. */
+    if (rested && fabsf(ekf->mean[X_REST_ERROR]) > SOC_POOR_FIT) {
         const float error_soc = error_v / most(slope_v, SOC_LEAST_SLOPE_V);
         bms_ekf_set_soc(ekf, ekf->mean[X_SOC], least(in_quadrature(soc_sigma, error_soc), SOC_UNKNOWN_SOC_SIGMA));
     } else if (ekf->misfit > SOC_POOR_FIT) {

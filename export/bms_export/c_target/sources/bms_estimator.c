@@ -169,7 +169,7 @@ static void read_health(const bms_estimator *e, bms_estimate *estimate) {
     }
 }
 
-/* Just -40 degC is what a byte of zero reads, so is true only of a pack that was last seen nearly as cold. */
+/* A byte of zero reads as exactly -40 degC, so that is believed only of a pack that was last seen nearly as cold. */
 static bool is_probe_fault(float probe_c, float last_c) {
     const bool zero_byte = probe_c == CODES_ZERO_BYTE_C && !(last_c <= CODES_NEAR_ZERO_BYTE_C);
     return isfinite(probe_c) &&

@@ -22,8 +22,8 @@ static float safe_share(const bms_estimator *e, float soc, float rated_c_rate, f
     if (low_margin_v <= 0.0f) return 0.0f;
     float low = 0.0f;
     float high = 1.0f;
-    for (int turn = 0; turn < SOP_MOST_ITERATIONS;
-         turn++) { /* False position, which keeps the root between its ends. */
+    /* False position, which keeps the root between its ends. */
+    for (int turn = 0; turn < SOP_MOST_ITERATIONS; turn++) {
         const float share = low + (high - low) * low_margin_v / (low_margin_v - high_margin_v);
         const float margin_v = allowed_v - direction * (pulse_v(e, soc, share * rated_c_rate) - start_v);
         if (margin_v > 0.0f) {
