@@ -27,10 +27,6 @@ Capacity = Annotated[float, typer.Option(help="One cell's nominal Ah.")]
 Cutoff = Annotated[float | None, typer.Option(help="Cut-off in volts per cell.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the examples, the weights and the batches.")]
 Effort = Annotated[float, typer.Option(min=1e-4, max=100, help="Scales the recipe's steps and examples.")]
-Recipe = Annotated[
-    str,
-    typer.Option(help="edge, paper, decoder, encoder, lstm, ur-lstm, grid-lstm, ur-grid-lstm, s4d or multires."),
-]
 Base = Annotated[Path | None, typer.Option(help="A SoC run to fine-tune, in place of the shipped weights.")]
 TunedFile = Annotated[Path | None, typer.Option(help="Settings from bms-train tune.")]
 

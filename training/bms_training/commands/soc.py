@@ -19,7 +19,6 @@ from bms_training.commands.options import (
     Data,
     Effort,
     Out,
-    Recipe,
     Seed,
     SomeData,
     TunedFile,
@@ -29,6 +28,8 @@ from bms_training.commands.options import (
 )
 
 app = typer.Typer()
+
+_SOC_RECIPES = "edge, paper, decoder, encoder, lstm, ur-lstm, grid-lstm, ur-grid-lstm, s4d or multires."
 
 
 @app.command(epilog="Example: bms-train fit slow.csv drive1.csv drive2.csv --chemistry nmc --capacity 3.5 --out my-run")
@@ -75,7 +76,7 @@ def soc(
     out: Out,
     cell: Annotated[str | None, typer.Option(help="A built-in cell to fine-tune to, or 'any'.")] = None,
     data: SomeData = None,
-    recipe: Recipe = "edge",
+    recipe: Annotated[str, typer.Option(help=_SOC_RECIPES)] = "edge",
     base: Base = None,
     tuned: TunedFile = None,
     seed: Seed = 0,

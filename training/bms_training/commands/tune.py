@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bms_training.commands.options import Effort, Recipe, Seed, SomeData, training
+from bms_training.commands.options import Effort, Seed, SomeData, training
 
 app = typer.Typer()
 
@@ -16,7 +16,7 @@ def tune(
     out: Annotated[Path, typer.Option(help="The study's folder. Several processes may share it.")],
     trials: Annotated[int, typer.Option(min=1, help="Stop when the study has this many in all.")] = 30,
     data: SomeData = None,
-    recipe: Recipe = "edge",
+    recipe: Annotated[str, typer.Option(help="One of those that bms-train MODEL --help lists.")] = "edge",
     seed: Seed = 0,
     effort: Effort = 0.1,
 ) -> None:
