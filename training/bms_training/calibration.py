@@ -27,14 +27,18 @@ def coverage(quantiles: Array, target: Array) -> float:
     return float(np.mean((quantiles[:, 0] <= target) & (target <= quantiles[:, 2])))
 
 
+def needed_scales(quantiles: Array, target: Array) -> Array:
+    """A row for each half of the band: the factor on it that would just reach each target."""
+    low, median, high = quantiles.T
+    return np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
+
+
 def calibrate(model: Network, validation: Examples, symmetric: bool = False) -> None:
     """Split conformal prediction: scale each half of the band until 10 % of the validation targets lie beyond it.
 
     With `symmetric`, one scale leaves 20 % outside on both sides together.
     """
-    quantiles, target = scored(model, validation)
-    low, median, high = quantiles.T
-    needed = np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
+    needed = needed_scales(*scored(model, validation))
     if symmetric:
         scale = np.quantile(needed.max(axis=0), QUANTILES[2] - QUANTILES[0])
     else:

@@ -37,7 +37,7 @@ def joined() -> Iterator[None]:
 
 
 def total(value: float) -> float:
-    """Summed over the processes, which all wait for it."""
+    """Summed over the processes. They all wait for it, so `total(0.0)` is a barrier."""
     if world() == 1:
         return value
     summed = torch.tensor(value, dtype=torch.float64)

@@ -54,6 +54,5 @@ def train_until_overfit(
         if not should_stop(**losses):
             train(model, stage, examples, validation, seed, out, watch)
             return
-    train(
-        model, replace(stage, steps=1), examples, validation, seed, out
-    )  # No step is left: it loads the best weights.
+    # The stage is past its first step, so this trains no further. It only loads the best weights.
+    train(model, replace(stage, steps=1), examples, validation, seed, out)

@@ -49,7 +49,7 @@ class RunConfig:
     examples: int
     seed: int
     cell: str | None = None
-    source: str | None = None  # A digest of the weights and logs that it starts from, where it does.
+    source: str | None = None  # A digest of the weights and logs that it starts from; for life, the sets left out.
     card: ModelCard | None = None  # Set when training has finished.
     format_version: int = RUN_VERSION
 

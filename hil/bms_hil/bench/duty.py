@@ -104,10 +104,8 @@ class Duty:
         number, end_s, self.cut = next(self._discharges), self._time_s + duration_s - 1e-6, False
         from_full, drawn = self._truth.soc > _FULL_SOC, 0.0
         for c_rate in c_rates:
-            before_s, truth = (
-                self._time_s,
-                self._draw(min(c_rate, 0.0) if self._truth.soc > _FULL_SOC else c_rate, dt_s),
-            )
+            before_s = self._time_s
+            truth = self._draw(min(c_rate, 0.0) if self._truth.soc > _FULL_SOC else c_rate, dt_s)
             drawn -= truth.c_rate * (self._time_s - before_s) / 3600
             yield self._moment(truth, number)
             empty = truth.cells_v.min() <= self._cutoff_v

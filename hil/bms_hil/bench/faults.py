@@ -52,7 +52,7 @@ class Sensors:
                 return self._held.setdefault(number, value)
             case kinds.Wild():
                 return fault.value if self._rng.random() < fault.chance else value
-        return -value
+        return -value  # Reversed.
 
 
 class Line:

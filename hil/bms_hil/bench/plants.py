@@ -1,4 +1,4 @@
-"""Every kind of plant as a pack that takes a C-rate and tells the truth."""
+"""Every kind of plant as a pack that takes a C-rate and gives its true voltages, temperature and SoC."""
 
 import math
 from contextlib import ExitStack

@@ -81,7 +81,7 @@ class _Run:
         stack.callback(self._wire.unplug)
         stack.callback(self._target.kill)
         self._plugged = self._running = True
-        self._jumped: set[int] = set()
+        self._begun: set[int] = set()  # Faults, by their numbers.
         self._saves, self._saved, self._arrived = 0, None, False
 
     def result(self, name: str) -> Result:
@@ -125,9 +125,9 @@ class _Run:
     def _strike(self, time_s: float) -> None:
         active = [fault for fault in self._scenario.faults if fault.active(time_s)]
         for number, fault in enumerate(self._scenario.faults):
-            # These happen at the first step after their start, however short they are.
-            if time_s >= fault.start_s and number not in self._jumped:
-                self._jumped.add(number)
+            # A fault strikes at the first step after its start, even if it is shorter than a step.
+            if time_s >= fault.start_s and number not in self._begun:
+                self._begun.add(number)
                 active.append(fault)
                 self._target.date_error_s += fault.jump_s if isinstance(fault, kinds.ClockJump) else 0.0
         plugged = not any(isinstance(fault, kinds.Unplug) for fault in active)

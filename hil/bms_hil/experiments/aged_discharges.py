@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_bridge.errors import needs_extra
+from bms_hil.loads.generator import log_uniforms
 from bms_hil.plants.electrochemistry import ElectrochemicalCells
 from bms_hil.plants.worn_cells import Wear, WornCells
 from bms_runtime.util.arrays import Array
@@ -52,8 +53,7 @@ def random_trials(rng: np.random.Generator, transitions: Array, outside: bool = 
 def worn_trials(rng: np.random.Generator, transitions: Array, wear: Wear) -> Trials:
     """Their resistance includes the polarisation."""
     ageing = np.c_[wear.mobile_charge_a_s, wear.resistance_ohm + wear.polarisation_ohm]
-    low, high = np.log(_WORN_LOAD_A)
-    load_a = np.exp(rng.uniform(low, high, (len(transitions), _MOST_TRANSITIONS + 1)))
+    load_a = log_uniforms(rng, *_WORN_LOAD_A, (len(transitions), _MOST_TRANSITIONS + 1))
     return _loaded(rng, ageing, load_a, transitions)
 
 

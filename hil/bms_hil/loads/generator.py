@@ -30,6 +30,11 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
+def log_uniforms(rng: np.random.Generator, low: float, high: float, shape: int | tuple[int, ...]) -> Array:
+    """NumPy's `exp` can differ from `math`'s in the last bit, so this and `log_uniform` cannot replace each other."""
+    return np.exp(rng.uniform(np.log(low), np.log(high), shape))
+
+
 def constant(rng: np.random.Generator, time_s: Array) -> Array:
     return np.full(len(time_s), -1.0)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms_hil.loads.generator import log_uniforms
 from bms_hil.plants.electrochemistry import ElectrochemicalCells
 from bms_runtime.util.arrays import Array
 
@@ -42,9 +43,9 @@ class Wear(NamedTuple):
         polarisation_ohm = _NEW_POLARISATION_OHM * np.exp(_POLARISATION_GROWTH * worn + rng.normal(0, 0.5, count))
         return Wear(
             rng.uniform(*_NEW_CHARGE_A_S, count) * (1 - _MOST_LOST * worn),
-            np.exp(rng.uniform(np.log(_OHMIC_OHM[0]), np.log(_OHMIC_OHM[1]), count)),
+            log_uniforms(rng, *_OHMIC_OHM, count),
             polarisation_ohm,
-            np.exp(rng.uniform(np.log(_POLARISATION_S[0]), np.log(_POLARISATION_S[1]), count)),
+            log_uniforms(rng, *_POLARISATION_S, count),
             rng.uniform(0, _MOST_STEEPENING, count),
             np.exp(rng.normal(0.2, 0.5, count)),
             rng.normal(-0.005, 0.012, count),

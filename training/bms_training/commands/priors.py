@@ -44,4 +44,4 @@ def constants(
         for table, loss in parts:
             typer.echo(f"# {table.__name__}")
             for found in search(table, loss, rounds):
-                typer.echo(f"{found.name} = {found.best:.2g}  # Shipped: {found.shipped:g}. Loss: {found.loss:.5f}.")
+                typer.echo(found.line())

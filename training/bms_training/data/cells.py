@@ -11,6 +11,7 @@ from bms_bridge import InputError
 from bms_runtime.cell.profile import CellProfile
 from bms_training.circuit_fit import fit_circuit
 from bms_training.data.corpus import Run, discharge_logs, soc_rows, soc_runs
+from bms_training.data.splits import Role
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class BuiltInCell:
     dataset: str
     chemistry: str
     credit: str
-    # Cells in the ageing corpus that give the profile, where the SoC corpus has none. The first is the model.
+    # Cells in the ageing corpus that give the profile, where the SoC corpus has none. The first gives the curve.
     ageing_cells: tuple[str, ...] = ()
 
 
@@ -74,9 +75,9 @@ def fit_profile(data: Path, name: str) -> CellProfile:
     return (_from_ageing_logs if cell.ageing_cells else _from_soc_runs)(data, name, cell)
 
 
-def sound_soc_runs(runs: list[tuple]) -> list[tuple]:
+def sound_soc_runs(data: Path, dataset: str, role: Role) -> list[Run]:
     """Without the slow charges whose counter does not arrive at full: their SoC axis is off."""
-    return [(row, run) for row, run in runs if "slow_charge" not in row.file or run.soc.max() > 0.98]
+    return [run for row, run in soc_runs(data, dataset, role) if "slow_charge" not in row.file or run.soc.max() > 0.98]
 
 
 def room_slow_discharge(data: Path, dataset: str) -> tuple[Any, Run]:
@@ -87,9 +88,9 @@ def room_slow_discharge(data: Path, dataset: str) -> tuple[Any, Run]:
 
 
 def _from_soc_runs(data: Path, name: str, cell: BuiltInCell) -> CellProfile:
-    runs = sound_soc_runs(soc_runs(data, cell.dataset, "train"))
+    runs = sound_soc_runs(data, cell.dataset, "train")
     row, slow = room_slow_discharge(data, cell.dataset)
-    circuit = fit_circuit([run for _, run in runs], slow, row.nominal_capacity_ah)
+    circuit = fit_circuit(runs, slow, row.nominal_capacity_ah)
     ratings = (row.nominal_capacity_ah, row.reference_capacity_ah, row.v_min, row.v_max)
     return CellProfile(name, cell.chemistry, *ratings, circuit, cell.credit)
 

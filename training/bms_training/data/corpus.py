@@ -65,6 +65,13 @@ class AgeingCell:
         return bool({self.dataset, self.batch} & set((groups or "").split(",")))
 
 
+def check_left_out(cells: list[AgeingCell], left_out: str | None) -> None:
+    """Refuse a name that is no set or batch of these training cells, as it would leave nothing out."""
+    names = sorted({name for cell in cells for name in (cell.dataset, cell.batch)})
+    if left_out and (unknown := set(left_out.split(",")) - set(names)):
+        raise InputError(f"No training set is called '{min(unknown)}'. Choose from: {', '.join(names)}.")
+
+
 def _index(path: Path) -> list[Any]:
     if not path.is_file():
         raise InputError(f"{path} is missing. Point --data at the folder that holds soc/, discharge/ and life/.")
@@ -84,7 +91,7 @@ def discharge_logs(data: Path, role: Role) -> Iterator[tuple[Any, Run]]:
     """Each whole-life log with its manifest row."""
     for row in _index(data / "discharge/manifest.csv"):
         if cell_role(row.dataset, row.cell) == role:
-            # Millions of rows in one known layout, which the reader of any log takes fifty times as long over.
+            # Millions of rows in one known layout. `read_log` would take fifty times as long.
             table = pd.read_parquet(data / "discharge" / row.file).reindex(columns=_COLUMNS)
             yield row, Run(*table.to_numpy(float).T)
 

@@ -24,7 +24,8 @@ from bms_training.data.examples import Examples
 _PER_DISCHARGE = 16
 _FLEET = 16
 _HEAVY_SHARE = 0.2  # Of the fleets: peaks trip a high cut-off with much of the charge left.
-# Of the others: logged as closely as the laboratory drives, or any such load would pass for a power, as theirs are.
+# Of the other fleets: logged as finely as the laboratory's drives. Those follow a power, and the network must not
+# learn that every finely logged load does.
 _FINE_SHARE = 0.35
 
 
@@ -114,10 +115,8 @@ def _use(
             fleet.charge(rng.uniform(0.6, 1.2, _FLEET), profile.full_v, most, logged)
             _age(plant, np.exp(fickle * (rng.standard_t(3, _FLEET).clip(-6, 6) - 0.4)), rng)
             for other in np.flatnonzero(rng.random(_FLEET) < 0.12):
-                duties[other], mean_c_rate[other] = (
-                    random_duty(rng, length_s),
-                    pace_c_rate * math.exp(rng.normal(0, 0.35)),
-                )
+                duties[other] = random_duty(rng, length_s)
+                mean_c_rate[other] = pace_c_rate * math.exp(rng.normal(0, 0.35))
         fleet.rest(rng.uniform(60, 900), 4)
         fleet.rest(2 * min(dt_s, 10), 2)
         load_c_rate = np.array([duty(time_s) for duty in duties]).T * mean_c_rate
@@ -126,10 +125,8 @@ def _use(
         for at, steps in enumerate(fleet.discharge(load_c_rate, dt_s, cutoff_v, power_at_v, most)):
             if steps > 8 and load_c_rate[:, at].max() > 0:
                 # The plan is the load as it was drawn up beforehand, so nothing in it marks the end.
-                plan_s, plan_a = (
-                    np.r_[-1e6, start_s + time_s - dt_s],
-                    np.r_[0, -load_c_rate[:, at]] * profile.nominal_capacity_ah,
-                )
+                plan_s = np.r_[-1e6, start_s + time_s - dt_s]
+                plan_a = np.r_[0, -load_c_rate[:, at]] * profile.nominal_capacity_ah
                 as_power = np.isfinite(power_at_v[at])
                 plan = (
                     LoadPlan(plan_s, power_w=plan_a * power_at_v[at])
@@ -155,10 +152,8 @@ def _age(plant: ThermalEcm | _Electrochemical, kept: Array, rng: np.random.Gener
 
 def _sensed(log: Array, nominal_ah: float, rng: np.random.Generator) -> Run:
     time_s, voltage_v, c_rate, temperature_c = log.T
-    sensor, noise = (
-        Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c_rate=0.0005),
-        rng.standard_normal((2, len(log))),
-    )
+    sensor = Sensor.random(rng) if rng.random() < 0.6 else Sensor(noise_c_rate=0.0005)
+    noise = rng.standard_normal((2, len(log)))
     read_c_rate = c_rate * sensor.gain + sensor.offset_c_rate / 2 + sensor.noise_c_rate * noise[0]
     unknown = np.full(len(log), np.nan)
     temperature_c = unknown if rng.random() < 0.15 else temperature_c

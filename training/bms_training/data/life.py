@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bms_hil.loads.generator import log_uniforms
 from bms_hil.wear.stress import RateStress
 from bms_runtime.life.inputs import (
     ASSUMED_C_RATE,
@@ -25,7 +26,7 @@ from bms_training.data import life_records
 from bms_training.data.corpus import AgeingCell
 from bms_training.data.examples import Examples, stack
 
-# The shares of measured records, their siblings, records out of distribution and simulated ones.
+# A mix is the share of each source: 0 measured records, 1 their siblings, 2 those out of distribution, 3 simulated.
 TRAINING, OWN_CELLS = (0.0, 0.5, 0.3, 0.2), (0.3, 0.7, 0.0, 0.0)
 MEASURED, OUT_OF_DISTRIBUTION = (1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 1.0, 0.0)
 LEAST_ROWS = 2 * MIN_MEASUREMENTS + 1
@@ -182,7 +183,7 @@ def _simulated_plan(
     starts = now + 1 + np.sort(rng.uniform(0, end_cycle - now, steps)) * (np.arange(steps) >= (rng.random() < 0.8))
     recent_c_rate = np.array([history.recent(name, ASSUMED_C_RATE) for name in RATES])
     changed = [[True, False], [True, False], [False, True], [True, True]][rng.integers(4)]
-    c_rates = np.where(changed, np.exp(rng.uniform(np.log(0.2), np.log(6), (steps, 2))), recent_c_rate)
+    c_rates = np.where(changed, log_uniforms(rng, 0.2, 6, (steps, 2)), recent_c_rate)
     plan = RatePlan(starts, *c_rates.T)
     edges = np.r_[now, ahead]
     charge_c_rate, discharge_c_rate = (

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bms_hil.loads.generator import log_uniforms
 from bms_hil.wear.ageing import Ageing
 from bms_hil.wear.stress import random_curves
 from bms_runtime.life.qv_features import drift_of, early_curves
@@ -18,7 +19,8 @@ _BREAK_IN_CYCLES = 80.0  # The early rise of capacity keeps its pace, however lo
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+    """The shipped networks learned from NumPy's rounding, which `log_uniform` does not share."""
+    return float(log_uniforms(rng, low, high, ()))
 
 
 def _scaled(record: History, stretch: float, shift: float, depth: float) -> History:

@@ -112,12 +112,10 @@ def _best_discharge(counts: list[Counted], profile: CellProfile, cutoff_v: float
 
 
 def _rated(profile: CellProfile, discharge: Run, cutoff_v: float | None) -> tuple[CellProfile, Run, list[str]]:
-    mean_c_rate, lowest_v, kept_back, notes = (
-        _mean_c_rate(discharge, profile),
-        float(discharge.voltage_v.min()),
-        0.0,
-        [],
-    )
+    mean_c_rate = _mean_c_rate(discharge, profile)
+    lowest_v = float(discharge.voltage_v.min())
+    kept_back = 0.0
+    notes = []
     if mean_c_rate > SLOW_C_RATE:
         cell_c = float(np.nan_to_num(discharge.temperature_c[-1], nan=ROOM_C))
         kept_back = _end_soc(profile.circuit, mean_c_rate, cell_c, lowest_v) - _end_soc(

@@ -1,1 +1,1 @@
-"""What a pack believes before it has learned: the OCV curves of each chemistry, and the constants of the learning."""
+"""What a pack believes before it has learned: each chemistry's OCV curves and ageing, and the tuned constants."""

@@ -21,7 +21,7 @@ from bms_runtime.life.priors import (
 )
 from bms_runtime.life.use import past_course
 from bms_runtime.util.arrays import Array, first_crossing
-from bms_training.data.corpus import AgeingCell, ageing_cells
+from bms_training.data.corpus import AgeingCell, ageing_cells, check_left_out
 from bms_training.data.life import changes_rate
 from bms_training.data.storage import stored_cells
 
@@ -44,9 +44,7 @@ def ageing_priors(data: Path, left_out: str | None = None) -> AgeingPriors:
     """Fit on the training cells, less the sets named in `left_out`."""
     stored = stored_cells(data, "train")
     cycled = [cell for corpus in ("life", "more/life") for cell in ageing_cells(data, "train", corpus)]
-    names = sorted({name for cell in stored + cycled for name in (cell.dataset, cell.batch)})
-    if left_out and (unknown := set(left_out.split(",")) - set(names)):
-        raise InputError(f"No training set is called '{min(unknown)}'. Choose from: {', '.join(names)}.")
+    check_left_out(stored + cycled, left_out)
     stored = [cell for cell in stored if not cell.is_in(left_out)]
     cycled = [cell for cell in cycled if not cell.is_in(left_out)]
     if not stored or not cycled:

@@ -38,6 +38,10 @@ class Found(NamedTuple):
     best: float
     loss: float
 
+    def line(self) -> str:
+        """As it would stand in the table of constants."""
+        return f"{self.name} = {self.best:.2g}  # Shipped: {self.shipped:g}. Loss: {self.loss:.5f}."
+
 
 def search(
     table: ModuleType, loss: Callable[[], float], rounds: int, step: float = _STEP, least_gain: float = _LEAST_GAIN

@@ -39,7 +39,7 @@ def ageing_lines(data: Path, rounds: int) -> Iterator[str]:
     if rounds:
         yield "# The ageing model, in bms_runtime.life.tuning"
         for found in search(tuning, _ageing_loss(data), rounds, _STEP, _LEAST_GAIN):
-            yield f"{found.name} = {found.best:.2g}  # Shipped: {found.shipped:g}. Loss: {found.loss:.5f}."
+            yield found.line()
 
 
 def _ageing_loss(data: Path) -> Callable[[], float]:

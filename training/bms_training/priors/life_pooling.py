@@ -65,9 +65,8 @@ def _cases(data: Path, fold: Path) -> Iterator[Case]:
             if not history.cycled or not (left := _cycles_left(cell, history.cycle[-1], float(history.settled[-1]))):
                 continue
             kinds = [cell.kind]
-            if cell.is_in(left_out) and is_familiar(
-                networks, history, cell.kind
-            ):  # It serves as an unfamiliar cell too.
+            # Under a size that no network knows, a look-alike serves as an unfamiliar cell too.
+            if cell.is_in(left_out) and is_familiar(networks, history, cell.kind):
                 kinds.append(replace(cell.kind, nominal_capacity_ah=_UNKNOWN_SIZE_AH))
             for kind in kinds:
                 forecast = forecast_life(networks, history, kind, DEFAULT_EOL_SOH, priors=priors)

@@ -1,1 +1,1 @@
-"""One module per `bms-train` sub-command."""
+"""What each network is trained on, in which stages, and how a cell is fitted to a user's logs."""

@@ -12,7 +12,7 @@ import torch
 from bms_bridge import InputError
 from bms_runtime.inference.manifest import ModelCard, range_key
 from bms_runtime.util.arrays import QUANTILES, Array
-from bms_training.calibration import coverage, scored
+from bms_training.calibration import coverage, needed_scales, scored
 from bms_training.data.eod import shipped_cells
 from bms_training.data.eod_measured import drive_snapshots, life_snapshots
 from bms_training.data.eod_simulated import simulated_snapshots
@@ -116,9 +116,7 @@ def _calibrate(model: Dynaformer, kinds: list[Examples]) -> None:
     """In each case, scale each half of the band until no kind of discharge has over 10 % of its ends beyond it."""
     scales: list[list[Array]] = [[] for _ in model.case_scales]
     for examples in kinds:
-        quantiles, target = scored(model, examples)
-        low, median, high = quantiles.T
-        needed = np.stack([median - target, target - median]) / np.maximum([median - low, high - median], 1e-9)
+        needed = needed_scales(*scored(model, examples))
         for found, rows in zip(scales, model.cases(torch.from_numpy(examples["state"])).numpy().T > 0, strict=True):
             if rows.sum() >= _LEAST_TO_CALIBRATE:
                 found.append(np.quantile(needed[:, rows], QUANTILES[2], axis=1))

@@ -42,7 +42,7 @@ def laboratory_labels(job: FitJob, stretches: list[Stretch]) -> Labels:
     if job.curve_log and not job.start.full_given:  # Its full is rounded up, so a full cell may rest well under it.
         start = replace(start, full_v=min(start.full_v, start.circuit.ocv_at_v(1.0)))
     labels = label(stretches, start, job.cutoff_v)
-    split(recent(labels))
+    split(recent(labels))  # It raises if nothing could be held out.
     counted = [part.run for part in (labels.reference, *labels.others) if part.anchor == "full"]
     share = _moved_ah(counted) / _moved_ah([stretch.run for stretch in stretches])
     if share < _LEAST_COUNTED_SHARE:

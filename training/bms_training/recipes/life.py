@@ -15,7 +15,7 @@ from bms_runtime.life.inputs import EARLY_CURVES
 from bms_runtime.life.qv_features import early_signs
 from bms_runtime.soh.history import RATES
 from bms_runtime.util.arrays import Array
-from bms_training.data.corpus import AgeingCell, ageing_cells
+from bms_training.data.corpus import AgeingCell, ageing_cells, check_left_out
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.life import LEAST_ROWS, MEASURED, OUT_OF_DISTRIBUTION, TRAINING, changes_rate, life_examples
 from bms_training.data.life_bank import matched, simulated_pool
@@ -37,7 +37,8 @@ _EARLY_CREDIT = "Ageing data of Severson and Attia et al."
 _NOTE = "On LFP cells with early Q(V) curves, the linear model early_curves does better and has most of the say."
 _PACE = Stage("pace", 8000, 8e-3, batch_size=256, weight_decay=0.05)
 _LARGEST_POOL = 20_000
-_SUCCESSORS = {"gru": "gru_qv", "accept": "accept_tft"}  # What the first release tuned suits these too.
+# A tuned.json of the first release names the architecture of that time. Its settings suit the successor too.
+_SUCCESSORS = {"gru": "gru_qv", "accept": "accept_tft"}
 
 
 def _edge(architecture: str, steps: int, learning_rate: float, **sizes: int) -> RunConfig:
@@ -76,10 +77,9 @@ def life_config(model: str, recipe: str, variant: str | None, seed: int) -> RunC
 
 def _cells(data: Path, role: Role, left_out: str | None) -> list[AgeingCell]:
     cells = [cell for cell in ageing_cells(data, role) if len(cell.history.cycle) >= LEAST_ROWS]
-    names = sorted({name for cell in cells for name in (cell.dataset, cell.batch)})
-    if role == "train" and left_out and (unknown := set(left_out.split(",")) - set(names)):
-        raise InputError(f"No training set is called '{min(unknown)}'. Choose from: {', '.join(names)}.")
-    cells = [cell for cell in cells if cell.dataset != "oxford" and not cell.is_in(left_out)]
+    if role == "train":
+        check_left_out(cells, left_out)
+    cells = [cell for cell in cells if not cell.is_in(left_out)]
     cells = [cell for cell in cells if role == "train" or not changes_rate(cell.history)]
     if not cells:
         raise InputError(f"{data} has no ageing cell for the role '{role}'. Add cells; docs/corpus.md has the split.")

@@ -10,7 +10,6 @@ import numpy as np
 from bms_runtime.inference.manifest import ModelCard
 from bms_training.calibration import calibrate
 from bms_training.data.cells import SOC_CELLS, fit_profile, room_slow_discharge, sound_soc_runs
-from bms_training.data.corpus import soc_runs
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.soc_twins import twin_examples
 from bms_training.data.splits import Role
@@ -54,7 +53,7 @@ def train_any(
     def make(cell: str, role: Role, count: int) -> Callable[[], Examples]:
         def examples() -> Examples:
             dataset, rng = SOC_CELLS[cell].dataset, np.random.default_rng([seed, list(SOC_CELLS).index(cell), count])
-            runs = [run for _, run in sound_soc_runs(soc_runs(data, dataset, role))]
+            runs = sound_soc_runs(data, dataset, role)
             copies = 5 * max(round(count / _EXAMPLES_PER_COPY / 5), 1) if count >= 500 else 1
             slow = room_slow_discharge(data, dataset)[1]
             return twin_examples(profile_of(cell), runs, slow, copies, count, window_of(config), rng)

@@ -11,12 +11,12 @@ from bms_runtime.cell.profile import CellProfile
 from bms_runtime.inference.manifest import ModelCard
 from bms_training.calibration import calibrate
 from bms_training.data.cells import fit_profile, soc_cell, sound_soc_runs
-from bms_training.data.corpus import Run, soc_runs
+from bms_training.data.corpus import Run
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.soc_measured import WORN_CAPACITY, is_drive, measured_examples
 from bms_training.data.soc_simulated import kin_examples
-from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
+from bms_training.models.base import Network
 from bms_training.recipes.soc import CHECK_EXAMPLES, SIMULATED_RANGES, begin_from, errors_on, fine_tuning, window_of
 from bms_training.runs import RunConfig, RunFolder
 from bms_training.soc_trust import TorchRunner, estimator_band_scale, usual_resistance
@@ -47,12 +47,8 @@ def cell_card(config: RunConfig, profile: CellProfile, runs: list[Run]) -> Model
 
 
 def train_cell(data: Path, out: Path, cell: str, base: Path, seed: int, effort: float) -> ModelCard:
-    source = soc_cell(cell)
-
-    def runs(role: Role) -> list[Run]:
-        return [run for _, run in sound_soc_runs(soc_runs(data, source.dataset, role))]
-
-    training, folder = runs("train"), RunFolder(out)
+    dataset = soc_cell(cell).dataset
+    training, folder = sound_soc_runs(data, dataset, "train"), RunFolder(out)
     profile = folder.profile() if folder.has_network() else None
     profile = profile or fit_profile(data, cell)
     many = sum(is_drive(run, profile.nominal_capacity_ah) for run in training) >= _MANY_DRIVES
@@ -64,12 +60,27 @@ def train_cell(data: Path, out: Path, cell: str, base: Path, seed: int, effort: 
     examples = folder.examples(
         "train", lambda: cell_examples(profile, training, config.examples, length, np.random.default_rng(seed))
     )
-    validation = measured_examples(profile, runs("validation"), config.examples // 20, length, rng, worn=False)
+    held_out = sound_soc_runs(data, dataset, "validation")
+    validation = measured_examples(profile, held_out, config.examples // 20, length, rng, worn=False)
     train(model, config.stages[0], examples, validation, seed, out)
+    return finish_cell(folder, model, config, profile, training, held_out, validation, rng)
+
+
+def finish_cell(
+    folder: RunFolder,
+    model: Network,
+    config: RunConfig,
+    profile: CellProfile,
+    training: list[Run],
+    held_out: list[Run],
+    validation: Examples,
+    rng: np.random.Generator,
+) -> ModelCard:
+    """Calibrate the network's band on `validation` and the whole estimator's on `held_out`, and save the run."""
     calibrate(model, validation, symmetric=True)
     card = replace(cell_card(config, profile, training), validation_errors=errors_on(model, validation))
     check = draw(validation, CHECK_EXAMPLES, rng)
     tuned = Cell(profile, {"soc": TorchRunner(model, card, check)})
-    card = replace(card, estimator_band_scale=estimator_band_scale(tuned, runs("validation")))
+    card = replace(card, estimator_band_scale=estimator_band_scale(tuned, held_out))
     folder.finish(model, card, check)
     return card

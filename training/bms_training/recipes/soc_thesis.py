@@ -11,23 +11,19 @@ import numpy as np
 from bms_bridge import InputError
 from bms_hil.plants.ecm_fmu.build import MAP, build_fmu
 from bms_hil.plants.fmu import FmuMap
-from bms_runtime.cell.cell import Cell
 from bms_runtime.cell.profile import CellProfile
 from bms_runtime.inference.manifest import ModelCard
 from bms_training.calibration import calibrate
 from bms_training.data.cells import soc_cell, sound_soc_runs
-from bms_training.data.corpus import Run, soc_runs
 from bms_training.data.examples import Examples, draw, join
 from bms_training.data.soc import raw_windows
 from bms_training.data.soc_fmu import FMU_AMBIENT_C, fmu_examples
 from bms_training.data.soc_measured import measured_examples
-from bms_training.data.splits import Role
 from bms_training.loop import Stage, train
 from bms_training.models.soc_raw import SocRawDecoder
 from bms_training.recipes.soc import CHECK_EXAMPLES, PAPER_SIZES, begin_from, errors_on, fine_tuning
-from bms_training.recipes.soc_cell import cell_card
+from bms_training.recipes.soc_cell import finish_cell
 from bms_training.runs import RunConfig, RunFolder
-from bms_training.soc_trust import TorchRunner, estimator_band_scale
 
 _ARCHITECTURE = "soc_raw"
 _EDGE_SIZES = {"width": 48, "heads": 2, "layers": 2, "feed_forward": 96, "window": 24}
@@ -86,26 +82,16 @@ def fine_tune_on_cell(data: Path, profile: CellProfile, base: Path, out: Path, s
     dataset = soc_cell(profile.name).dataset
     if RunFolder(base).config().architecture != _ARCHITECTURE:
         raise InputError(f"{base} is not a run of bms-train thesis. Give --base the --out folder of one.")
-
-    def runs(role: Role) -> list[Run]:
-        return [run for _, run in sound_soc_runs(soc_runs(data, dataset, role))]
-
     folder = RunFolder(out)
     plan = replace(_TUNING, seed=seed, cell=profile.name).scaled(effort)
     started, config = begin_from(base, folder, plan)
     model = cast(SocRawDecoder, started)
     folder.save_profile(profile)
-    training = runs("train")
-    held_out = runs("validation")
+    training = sound_soc_runs(data, dataset, "train")
+    held_out = sound_soc_runs(data, dataset, "validation")
     rng = np.random.default_rng([seed, 1])
     validation = measured_examples(profile, held_out, config.examples // 20, model.window, rng, False, raw_windows)
     examples = measured_examples(profile, training, config.examples, model.window, rng, True, raw_windows)
     model.standardise(examples["tokens"])
     train(model, config.stages[0], examples, validation, seed, out)
-    calibrate(model, validation, symmetric=True)
-    card = replace(cell_card(config, profile, training), validation_errors=errors_on(model, validation))
-    check = draw(validation, CHECK_EXAMPLES, rng)
-    tuned = Cell(profile, {"soc": TorchRunner(model, card, check)})
-    card = replace(card, estimator_band_scale=estimator_band_scale(tuned, held_out))
-    folder.finish(model, card, check)
-    return card
+    return finish_cell(folder, model, config, profile, training, held_out, validation, rng)

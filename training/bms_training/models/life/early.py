@@ -1,7 +1,7 @@
 """A linear model of life from the early Q(V) curves of LFP cells, after Severson et al.
 
-Its law is that life is inverse to the curves' drift. One
-batch spans too few lives to show that slope through the noise, so the fit starts from it.
+Its law is that life is inverse to the curves' drift. One batch spans too few lives to show that slope through the
+noise, so the fit starts from it.
 """
 
 from typing import NamedTuple
