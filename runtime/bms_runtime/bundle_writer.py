@@ -45,6 +45,6 @@ def write_bundle(out: Path, files: dict[str, bytes], models: dict[str, ModelEntr
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """In one step, which Linux can do on most file systems."""
+    """Swap two folders in one step, as Linux can on most file systems. Return whether that worked."""
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
     return rename is not None and rename(_AT_CWD, bytes(one), _AT_CWD, bytes(other), _RENAME_EXCHANGE) == 0

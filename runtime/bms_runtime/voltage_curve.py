@@ -96,7 +96,7 @@ def predict_discharge(
     if cell is not None:
         if cutoff_v is not None or bundle is not None:
             raise InputError("A cell brings its own cut-off and bundle. Give them to load_cell.")
-        return _of_any_cell(_opening(samples, cell.profile.nominal_capacity_ah * cell.parallel)[0], plan, cell)
+        return _of_any_cell(_opening(samples, cell.pack_capacity_ah)[0], plan, cell)
     networks = load_bundle(SHIPPED / "curve" if bundle is None else Path(bundle)).networks
     if "curve" not in networks:
         raise InputError(f"{bundle} has no voltage-curve network. Export a run of bms-train curve, or name the cell.")

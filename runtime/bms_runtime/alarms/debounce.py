@@ -33,5 +33,5 @@ class Debounce:
                 self.changing_s[bit] = lasted_s[bit] + dt_s
 
     def release(self) -> None:
-        """The latched alarm."""
+        """Clear the thermal event, which `update` never does."""
         self.raised &= ~names.THERMAL_EVENT

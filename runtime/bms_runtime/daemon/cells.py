@@ -15,7 +15,7 @@ from bms_runtime.loading import load_cell
 from bms_runtime.util.storage import write_synced
 
 _KEPT = "last-good-bundle"
-_DESCRIPTION = (
+_DESCRIPTION = (  # Every setting that `load_pack_cell` reads.
     *("cell", "bundle", "chemistry", "capacity_ah", "ocv_log", "series", "parallel"),
     *("cutoff_v", "full_v", "reserve_soc", "backend", "backend_fallback"),
 )
@@ -67,7 +67,7 @@ class Cells:
         return cell
 
     def or_copy(self, config: PackConfig, folder: Path) -> tuple[Cell, str | None]:
-        """With the reason, if the copy of the last good bundle had to stand in."""
+        """The pack's cell; or if its bundle is refused, that of the last good one, and the reason."""
         try:
             return self.of(config), None
         except InputError as error:
@@ -76,7 +76,7 @@ class Cells:
             return load_pack_cell(config, folder / _KEPT), refusal(error)
 
     def forget(self) -> None:
-        """Their files may have changed."""
+        """Load each cell anew from now on, as its files may have changed."""
         self._loaded = {}
 
 
@@ -85,7 +85,7 @@ def refusal(error: Exception) -> str:
 
 
 def keep_copy(bundle: Path | None, folder: Path) -> list[str]:
-    """Return a warning, if it fails."""
+    """Copy a bundle that works into the pack's folder, for `Cells.or_copy`. Return a warning if that fails."""
     kept = folder / _KEPT
     partial = folder / f"{_KEPT}.partial"
     try:

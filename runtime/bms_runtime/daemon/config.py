@@ -61,7 +61,7 @@ class PackConfig(Settings, kw_only=True):
 
     @property
     def is_template(self) -> bool:
-        """Or else made from one."""
+        """Whether its MQTT topic has the wildcard for packs. That holds for a template's packs too."""
         return _has_wildcard(self.source)
 
     def member(self, key: str) -> "PackConfig":
@@ -76,7 +76,7 @@ class StorageConfig(Settings):
     history_mb: Annotated[float, Meta(ge=0.1, le=1e6)] = 100.0
 
     def save_period_s(self, packs: int) -> float:
-        """Unless it is set, it grows with a fleet, whose saves would else write 100 GB a day."""
+        """Unless it is set, it grows with a fleet, whose saves would otherwise write 100 GB a day."""
         return self.save_every_s or max(_SAVE_EVERY_S, packs / _SAVES_PER_S)
 
 

@@ -28,7 +28,7 @@ class Timeline:
     source_s: float = 0.0
     row: float = 0.0
     unix_s: float = 0.0
-    behind: int = 0
+    behind: int = 0  # Readings in a row that lay behind the source's clock.
     leap_s: float | None = None  # Of a reading that lay far ahead.
 
     def has_seen(self, reading: Reading) -> bool:

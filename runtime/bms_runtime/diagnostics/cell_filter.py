@@ -19,8 +19,11 @@ from bms_runtime.diagnostics.blocks import Block
 from bms_runtime.util.arrays import Array
 
 STATE_NAMES = ("charge", "weakness", "resistance", "leak_per_day", "sensor_v")
-# The SoC less the median's when that is full; the median's capacity over the cell's, less 1; the cell's resistance
-# over the median's, less 1; the SoC that it loses beyond the median's; and its voltmeter's offset.
+# charge: the cell's SoC less the median cell's, when that is full.
+# weakness: the median's capacity over the cell's, less 1.
+# resistance: the cell's over the median's, less 1.
+# leak: the SoC that it loses in a day, beyond the median's.
+# sensor: its voltmeter's offset.
 CHARGE, WEAKNESS, RESISTANCE, LEAK, SENSOR = range(len(STATE_NAMES))
 _PRIOR = (
     *(tuning.CHARGE_SIGMA, tuning.CAPACITY_SIGMA, tuning.RESISTANCE_SIGMA),

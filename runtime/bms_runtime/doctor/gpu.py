@@ -8,6 +8,7 @@ from typing import Literal
 
 from bms_runtime.doctor.finding import Finding, Machine, trial
 
+# All but the last show an NVIDIA GPU. Any make has a render node.
 _DEVICES = ("dev/nvmap", "dev/nvhost-ctrl-gpu", "dev/nvgpu/igpu0/ctrl", "dev/nvidiactl", "dev/dri/renderD128")
 _CUDA_OF_L4T = {35: 11, 36: 12, 38: 13}  # JetPack 5, 6 and 7.
 _LEAST_DRIVER = {13: 580, 12: 525}

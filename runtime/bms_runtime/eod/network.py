@@ -13,9 +13,7 @@ from bms_runtime.eod.reserve import charge_to_reserve
 from bms_runtime.eod.simulate import Simulation, ends
 from bms_runtime.estimate import Band
 from bms_runtime.soc.kalman import CAPACITY, OFFSET, SOC
-from bms_runtime.util.arrays import BAND_SIGMAS, Array
-
-_SIGMAS = BAND_SIGMAS * np.array([-1, 0, 1])
+from bms_runtime.util.arrays import QUANTILE_SIGMAS, Array
 
 
 class Forecast(NamedTuple):
@@ -34,7 +32,7 @@ def forecast_end(cell: Cell, simulation: Simulation) -> Forecast:
     if not cell.profile.traits.network_class or network.card.outside(**load_conditions(simulation)):
         note = status.EOD_NETWORK_RANGE
         charge = _circuit_band(simulation)
-        correction_v = np.tile(tuning.CIRCUIT_SIGMA_V * _SIGMAS, (LOAD_POINTS, 1))
+        correction_v = np.tile(tuning.CIRCUIT_SIGMA_V * QUANTILE_SIGMAS, (LOAD_POINTS, 1))
     else:
         end, correction_v = network.outputs(eod_inputs(simulation))
         if simulation.load.planned and simulation.start.dynamic_before:
@@ -69,4 +67,4 @@ def _circuit_band(simulation: Simulation) -> Array:
     share = math.hypot(ekf.sigma(CAPACITY), 0.0 if simulation.load_known else tuning.GUESSED_LOAD_SHARE, offset_share)
     soc_sigma = math.hypot(ekf.sigma(SOC), tuning.KNEE_SIGMA_SOC)
     sigma = math.hypot(soc_sigma * simulation.start.capacity, share * simulation.end_charge)
-    return np.maximum(simulation.end_charge + sigma * _SIGMAS, 0.0)
+    return np.maximum(simulation.end_charge + sigma * QUANTILE_SIGMAS, 0.0)

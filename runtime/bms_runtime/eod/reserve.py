@@ -7,9 +7,7 @@ import numpy as np
 from bms_runtime.eod.pace_band import pace_sigma
 from bms_runtime.eod.simulate import Simulation
 from bms_runtime.soc.kalman import CAPACITY, SOC
-from bms_runtime.util.arrays import BAND_SIGMAS, Array
-
-_SIGMAS = BAND_SIGMAS * np.array([-1, 0, 1])
+from bms_runtime.util.arrays import QUANTILE_SIGMAS, Array
 
 
 def charge_to_reserve(simulation: Simulation, reserve_soc: float) -> Array:
@@ -18,5 +16,5 @@ def charge_to_reserve(simulation: Simulation, reserve_soc: float) -> Array:
     left = max(start.soc - reserve_soc, 0.0) * start.capacity
     sigma = math.hypot(start.ekf.sigma(SOC) * start.capacity, start.ekf.sigma(CAPACITY) * left)
     load_sigma = pace_sigma(simulation, left)
-    by_load = left * np.expm1(load_sigma * _SIGMAS)
-    return np.maximum(left + np.sign(_SIGMAS) * np.hypot(sigma * _SIGMAS, by_load), 0.0)
+    by_load = left * np.expm1(load_sigma * QUANTILE_SIGMAS)
+    return np.maximum(left + np.sign(QUANTILE_SIGMAS) * np.hypot(sigma * QUANTILE_SIGMAS, by_load), 0.0)

@@ -1,6 +1,6 @@
 """The tuned constants of the EoD forecast. A sigma is one standard deviation, and a voltage is one cell's.
 
-The EoD network was trained on what these give, so a change to any after the first three groups calls for retraining it.
+The EoD network was trained on what those from `BLOCK_CHARGE` on give, so a change to any calls for retraining it.
 """
 
 # When the forecast is renewed: after this share of the time left, within the least and the most wait.

@@ -19,8 +19,8 @@ from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.power.ratings import Limits
 from bms_runtime.util.names import safe_id
 
-_NUMBERS = ("capacity_ah", "series", "parallel", "cutoff_v", "full_v", "reserve_soc", "eol_soh", "hold_s")
 _COUNTS = ("series", "parallel")
+_NUMBERS = ("capacity_ah", *_COUNTS, "cutoff_v", "full_v", "reserve_soc", "eol_soh", "hold_s", "frame_period_s")
 _CELL = ("cell", "bundle", "chemistry", "capacity_ah", "ocv_log", *_COUNTS, "cutoff_v", "full_v", "reserve_soc")
 _OPTIONS = tuple(one.name for one in fields(LogOptions))
 _LIMITS = Limits.__struct_fields__
@@ -97,7 +97,7 @@ def _pack(row: dict[str, Any], folder: Path) -> FleetPack:
         raise InputError(f"'{lacking[0]}' is empty. Fill it in.")
     if not row.keys() & {"chemistry", "cell", "bundle"}:
         raise InputError(f"it names no cell. {_FIX}")
-    row |= {name: _number(name, row[name]) for name in row.keys() & {*_NUMBERS, *_LIMITS, "frame_period_s"}}
+    row |= {name: _number(name, row[name]) for name in row.keys() & {*_NUMBERS, *_LIMITS}}
     for name in ("file", "bundle", "ocv_log", *["can"] * str(row.get("can")).endswith(".toml")):
         row |= {name: str(folder / Path(row[name]).expanduser())} if name in row else {}
     if "chemistry" in row and row.get("parallel", 1) != 1:

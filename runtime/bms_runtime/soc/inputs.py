@@ -217,7 +217,7 @@ def _voltage_features(circuit: Circuit, voltages_v: list[float | Array]) -> list
 
 
 def raw_token(span: Span[Values], temperature_c: Values) -> Array:
-    """For the thesis's decoder, which gives the SoC itself: the span's mean V and C-rate, its °C and its seconds."""
+    """For a network that gives the SoC itself, with no base: the span's mean V and C-rate, its °C and its seconds."""
     token = [span.voltage_v, span.c_rate, np.nan_to_num(temperature_c, nan=ROOM_C), span.length_s]
     return np.array(np.broadcast_arrays(*token), np.float32).T
 

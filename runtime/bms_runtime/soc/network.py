@@ -47,8 +47,8 @@ class SocReader:
         return [quantile + base_soc for quantile in answers[-1].tolist()]
 
 
-def _latest(rows: Array, length: int) -> Array:
-    """As a network takes them: zeros in front, so that its answer is always its last."""
-    if len(rows) >= length:
-        return rows[-length:]
-    return np.concatenate([np.zeros((length - len(rows), *rows.shape[1:]), np.float32), rows])
+def _latest(values: Array, length: int) -> Array:
+    """The last `length` values. Too few get zeros in front, as the network answers at the end of its window."""
+    if len(values) >= length:
+        return values[-length:]
+    return np.concatenate([np.zeros(length - len(values), np.float32), values])

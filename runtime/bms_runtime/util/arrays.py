@@ -1,4 +1,4 @@
-"""Names shared by the numeric code."""
+"""Types, constants and small array functions that the numeric code shares."""
 
 import math
 from typing import TypeAlias, TypeVar
@@ -11,6 +11,7 @@ Values = TypeVar("Values", float, np.ndarray)
 
 QUANTILES = (0.1, 0.5, 0.9)
 BAND_SIGMAS = 1.2816  # The 90 % quantile of a normal distribution.
+QUANTILE_SIGMAS = BAND_SIGMAS * np.array([-1, 0, 1])  # Where `QUANTILES` lie in one.
 
 
 def average_gain(span_s: float, seen_s: float, tau_s: float) -> float:
@@ -33,6 +34,11 @@ def deviation(values: Array) -> float:
     """The standard deviation over all axes."""
     centred = (values - mean(values)).ravel()
     return math.sqrt(centred.dot(centred) / values.size)
+
+
+def normal_density(values: Array, sigma: float) -> Array:
+    """Of a normal distribution about 0. Its tails have a floor, so that it never underflows."""
+    return np.exp(np.maximum(-0.5 * (values / sigma) ** 2, -300.0)) / (sigma * math.sqrt(2 * math.pi))
 
 
 def first_crossing(x: Array, y: Array, level: float) -> float | None:

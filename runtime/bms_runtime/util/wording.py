@@ -1,8 +1,9 @@
-"""Estimates in words."""
+"""Estimates in words, and text made safe for a terminal or a spreadsheet."""
 
 from collections.abc import Callable
 
 WARNING_LOGS = ("bms_bridge", "bms_runtime.loading", "bms_runtime.inference")  # Those that every command shows.
+_MOST_NAMES = 20
 
 
 def percent(fraction: float) -> str:
@@ -35,9 +36,9 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def some_of(names: list[str], most: int = 20) -> str:
-    more = len(names) - most
-    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+def some_of(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def inert(text: str) -> str:

@@ -51,7 +51,7 @@ export async function request(path, options = {}, patienceMs = 15000) {
   const response = await fetch(address, { ...options, signal: AbortSignal.timeout(patienceMs) });
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({}));
-  throw Object.assign(new Error(error ?? response.statusText), { status: response.status });
+  throw new Error(error ?? response.statusText);
 }
 
 export const get = async (...how) => (await request(...how)).json();

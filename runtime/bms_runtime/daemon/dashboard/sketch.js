@@ -20,7 +20,7 @@ function range(values, margin) {
   return high > low ? [low - margin * (high - low), high + margin * (high - low)] : [low - 1, high + 1];
 }
 
-export function sketch(holder, series, { xLabel, empty, limit, limitLabel, yRange }) {
+export function sketch(holder, series, { xLabel, empty, limit, limitLabel }) {
   const points = series.flatMap(({ line, low, high }) => [...line, ...low, ...high]);
   holder.replaceChildren();
   if (!points.length) {
@@ -28,7 +28,7 @@ export function sketch(holder, series, { xLabel, empty, limit, limitLabel, yRang
     return;
   }
   const width = holder.clientWidth, [x0, x1] = range(points.map(([x]) => x), 0);
-  const [y0, y1] = yRange ?? range([...points.map(([, y]) => y), ...(limit ? [limit] : [])], 0.06);
+  const [y0, y1] = range([...points.map(([, y]) => y), ...(limit ? [limit] : [])], 0.06);
   const across = (x) => LEFT + ((x - x0) / (x1 - x0)) * (width - LEFT - RIGHT);
   const up = (y) => TOP + ((y1 - y) / (y1 - y0)) * (HEIGHT - TOP - BOTTOM);
   const path = (list) => list.map(([x, y]) => `${across(x).toFixed(1)},${up(y).toFixed(1)}`).join(" ");

@@ -49,7 +49,7 @@ class JsonLines:
             self._drop_handle()
 
     def _open(self) -> int:
-        """Anew when the file is full, or has been moved away."""
+        """The file's handle. A file that is full is rotated, and one that has been moved away is opened anew."""
         path = self._path
         assert path
         if self._handle is None:  # Before it is moved, as nothing would mend it afterwards.

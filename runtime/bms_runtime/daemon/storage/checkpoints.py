@@ -69,7 +69,7 @@ def compressed(data: bytes) -> bytes:
 
 
 def from_compressed(data: bytes) -> Checkpoint:
-    """Of one that this run has made."""
+    """Only for a checkpoint that this run has made, as it is not migrated."""
     return msgspec.json.decode(gzip.decompress(data), type=Checkpoint)
 
 

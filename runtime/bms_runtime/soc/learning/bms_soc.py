@@ -3,11 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from bms_runtime.soc.learning import keyframes as kf
 from bms_runtime.soc.learning import tuning
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, normal_density
 
 _RECENT_FRAMES = 120
 _SLOPE_SIGMA = 0.15
@@ -40,5 +38,4 @@ class BmsScale(NamedTuple):
 
     def likelihood(self, bms_soc: float, soc: Array) -> Array:
         """Of each SoC. A BMS that has been reset may show anything."""
-        exponent = np.maximum(-0.5 * ((soc - self.soc(bms_soc)) / self.sigma) ** 2, -300.0)
-        return np.exp(exponent) / (self.sigma * math.sqrt(2 * math.pi)) + tuning.WRONG_BMS_CHANCE
+        return normal_density(soc - self.soc(bms_soc), self.sigma) + tuning.WRONG_BMS_CHANCE

@@ -16,7 +16,7 @@ from bms_runtime.soc.learning import tuning
 from bms_runtime.soc.learning.bms_soc import BmsScale
 from bms_runtime.soc.learning.model import CAPACITY, COUNT, CURVE, CellPrior
 from bms_runtime.soc.learning.smoother import counted_soc
-from bms_runtime.util.arrays import Array
+from bms_runtime.util.arrays import Array, normal_density
 
 _SHIFTS = np.linspace(-1.2, 1.2, 161)
 _STEP_SOC = float(_SHIFTS[1] - _SHIFTS[0])
@@ -85,7 +85,7 @@ def judge(prior: CellPrior, gap: OpenGap, frames: Array, full_soc: float, bms: B
     if since[-1, kf.BMS_SOC] >= 0:
         likelihood *= bms.likelihood(since[-1, kf.BMS_SOC], starts + path[-1])
     shifts = starts - gap.rest_soc
-    rested = (1 - gap.moved_chance) * _normal(shifts, math.hypot(gap.rest_sigma, _STEP_SOC / 2)) * likelihood
+    rested = (1 - gap.moved_chance) * normal_density(shifts, math.hypot(gap.rest_sigma, _STEP_SOC / 2)) * likelihood
     moved = gap.moved_chance * _moved_prior(gap, starts, full_soc) * likelihood
     total = rested.sum() + moved.sum()
     moved_chance = float(moved.sum() / total)
@@ -155,17 +155,13 @@ def _anchor(gap: OpenGap, verdict: Verdict, bms_soc: float, bms: BmsScale) -> Kn
     return _NO_ANCHOR
 
 
-def _normal(values: Array, sigma: float) -> Array:
-    return np.exp(np.maximum(-0.5 * (values / sigma) ** 2, -300.0)) / (sigma * math.sqrt(2 * math.pi))
-
-
 def _moved_prior(gap: OpenGap, starts: Array, full_soc: float) -> Array:
     """Packs are more often high than low, and a charge that was not logged has most often run to full."""
-    at_full = _normal(starts - full_soc, 0.02)
+    at_full = normal_density(starts - full_soc, 0.02)
     if not gap.moved_sigma:
         return 0.8 * (0.6 + 0.8 * starts.clip(0, 1)) + 0.2 * at_full
     shifts = starts - gap.rest_soc
-    reach = _normal(shifts, math.hypot(gap.moved_sigma, gap.rest_sigma))
+    reach = normal_density(shifts, math.hypot(gap.moved_sigma, gap.rest_sigma))
     side = 2 * np.where(shifts > 0, gap.upward_chance, 1 - gap.upward_chance)
     return reach * (side + 0.3 * at_full) / 1.3
 

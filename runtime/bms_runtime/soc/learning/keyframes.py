@@ -4,7 +4,7 @@ Charges are shares of the nominal capacity, as the sensor read them.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Framer:
     last_c_rate: float = 0.0
     smooth_v: float = 0.0
     smooth_c_rate: float = 0.0
-    sums: Sums | None = field(default=None)
+    sums: Sums | None = None
 
     def pass_gap(self, signals: Signals, before: EcmState[float], gap_s: float) -> None:
         """Call it with no keyframe open. `before` is the circuit's state as the gap began."""

@@ -151,9 +151,8 @@ class Learner:
         elif gap_s > tuning.LONG_GAP_S:
             sigma = math.sqrt(min(self.certainty.soc_variance, prior.profile.traits.tracking_sigma**2))
             rested = KnownSoc(min(self.soc, 1.0) * self.full_soc, sigma)
-            last_seen = (
-                EcmState[float]() if self.knee.at_knee or self.knee.near_knee else before
-            )  # A charge that got so far was ending.
+            # A charge that had come to the knee was ending, so it counts as a rest.
+            last_seen = EcmState[float]() if self.knee.at_knee or self.knee.near_knee else before
             gap = OpenGap.after(self.parameters, rested, gap_s, last_seen, self.moved_chance)
             if not self.gap or gap.moved_chance > self.gap.moved_chance / 2:  # A short stop does not end a search.
                 self._close_gap()
@@ -206,7 +205,7 @@ class Learner:
             return False
         for _ in range(1 + young):
             self._solve(prior, setting)
-        # The pack is no longer what it was.
+        # A poor fit to the right chemistry means that the pack has changed, so its oldest keyframes mislead.
         if self.certainty.misfit > tuning.CHANGED_FIT and not self.certainty.other_chemistry:
             self._forget(len(self.frames) // 4)
         self._find_full(prior)

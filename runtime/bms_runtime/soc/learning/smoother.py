@@ -26,7 +26,6 @@ from bms_runtime.soc.learning.model import (
 from bms_runtime.soc.learning.tridiagonal import Tridiagonal
 from bms_runtime.util.arrays import Array
 
-_OF_COUNT = slice(CAPACITY, COUNT)
 _OF_PULSE = np.array([model.FAST, model.ACTIVATION, model.LOW_SHAPE, model.TILT_SHAPE])
 _PULSE_SHARE = 0.85  # Quick steps show the ohmic resistance, and only part of the fast branch's.
 _START_SOC = 0.6
@@ -48,7 +47,7 @@ class Beliefs(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The sigmas of the SoC and the misfit are of the latest keyframes."""
+    """`soc_variance` is of the latest keyframe, and `misfit` of the latest few."""
 
     parameters: Array
     soc: Array
