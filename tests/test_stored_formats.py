@@ -1,6 +1,7 @@
 """Files written by each format version must go on opening. Add fixtures for a new version; never edit these."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -39,8 +40,9 @@ def test_a_version_1_study_resumes_and_its_settings_open(tmp_path):
         Tuned.read(folder / "tuned.json"),
         RunConfig("soc_lstm", {"width": 8, "layers": 1}, [Stage("toy", 20, 2e-3, 8)], 64, 0),
     )
-    best, study = tune(config, lambda _: ({}, {}), folder, 2)
+    best, study = tune(config, lambda *_: ({}, {}), folder, 2)
     assert best == stored and len(study.trials) == 2
+    assert tune(replace(config, examples=128), lambda *_: ({}, {}), folder, 2)[0] == stored  # As a recipe changes.
 
 
 def test_version_1_frames_of_the_link_mean_the_same():

@@ -154,6 +154,10 @@ def test_a_log_given_twice_and_a_used_folder_are_refused(tmp_path, recorded):
     assert_refused(invoke(train, "fit", *paths, copy, *RATINGS, "--out", tmp_path / "run"), "same samples")
 
 
+def test_a_chemistry_that_cannot_be_simulated_is_refused(tmp_path):
+    assert_refused(invoke(train, "simulate", "--chemistry", "lmo", "--capacity", 3, "--out", tmp_path), "give an FMU")
+
+
 def test_simulated_logs_are_labelled_as_their_reference(tmp_path):
     result = invoke(train, "simulate", *RATINGS, "--runs", 1, "--out", tmp_path)
     paths = sorted(tmp_path.iterdir())

@@ -17,7 +17,7 @@ from helpers import assert_refused, invoke
 CONFIG = RunConfig("soc_lstm", {"width": 8, "layers": 1}, [Stage("toy", 20, 2e-3, 8)], 64, seed=0)
 
 
-def toy(folder):
+def toy(folder, config):
     tokens = np.random.default_rng(0).normal(size=(64, WINDOW_TOKENS, TOKEN_FEATURES)).astype(np.float32)
     examples = {"tokens": tokens, "target": 0.05 * tokens[..., 0], "weight": np.ones_like(tokens[..., 0])}
     return examples, examples
@@ -50,8 +50,15 @@ def test_tuned_settings_reach_their_recipe_and_no_other(tmp_path, corpus):
     assert (config["sizes"], config["stages"][0]["learning_rate"]) == (tuned["sizes"], 0.00123)
 
 
-def test_eod_can_be_tuned(tmp_path):
-    assert tune(*search_for("eod", "edge", None, 0, 1e-4), tmp_path, 1)[0].architecture == "dynaformer"
+@pytest.mark.parametrize(("recipe", "layers"), [("edge", 1), ("mlp", 0)])
+def test_eod_can_be_tuned(tmp_path, recipe, layers):
+    best = tune(*search_for("eod", recipe, None, 0, 1e-4), tmp_path, 1)[0]
+    assert (best.architecture, best.sizes["layers"]) == ("dynaformer", layers)
+
+
+def test_a_recipe_with_no_weight_decay_can_be_tuned(tmp_path):
+    config = replace(CONFIG, stages=[replace(CONFIG.stages[0], weight_decay=0.0)])
+    assert tune(config, toy, tmp_path, 1)[0].weight_decay == 1e-4
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,8 @@ def train(
     optimiser = torch.optim.AdamW(model.parameters(), stage.learning_rate, weight_decay=stage.weight_decay, fused=True)
     scaler = torch.amp.GradScaler(device.type, enabled=mixed)
     progress = _Progress(out / f"resume-{stage.name}.safetensors", model, optimiser, scaler)
+    if 0 < progress.step < stage.steps:
+        progress.rescore(lambda: _validation_loss(model, validation, device))
     loss_of, steps = distributed.loss_of(model), range(progress.step, stage.steps)
     bar = tqdm(steps, stage.name, stage.steps, initial=progress.step, mininterval=2, disable=rank > 0)
     for step in bar:
@@ -142,6 +144,13 @@ class _Progress:
         with distributed.leader_first() as leads:
             if leads:
                 write_atomically(self._path, save(flat, {"progress": json.dumps(facts)}))
+
+    def rescore(self, loss_now: Callable[[], float]) -> None:
+        """Score the best weights anew, as another release may have scored them on other validation examples."""
+        latest = {name: value.clone() for name, value in self._model.state_dict().items()}
+        self._model.load_state_dict(self.best)
+        self.best_loss = loss_now()
+        self._model.load_state_dict(latest)
 
     def _resume(self) -> None:
         flat, metadata = read_tensors(self._path, "Delete it to train this stage from its start.")

@@ -1,8 +1,9 @@
 """A run folder: its config, best weights, cell profile and the inputs that an export is checked on."""
 
 import hashlib
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -19,9 +20,15 @@ from bms_training.models import ARCHITECTURES
 from bms_training.models.base import Network
 from bms_training.tensors import read_tensors, write_tensors
 
-RUN_VERSION = 1
+RUN_VERSION = 2
+TUNED_VERSION = 1
 VERDICT_FILE = "held-out.json"
 _FIX = "Give the --out folder of a finished bms-train command."
+# The first release's names for what has changed since.
+_SUCCESSORS = {"gru": "gru_qv", "gru_lstm": "gru_qv_lstm", "accept": "accept_tft"}
+_RENAMED_EXAMPLES = {"mean_rate_c": "mean_c_rate"}
+_MIGRATIONS = {1: lambda document: document | {"first_release": True}}
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -33,12 +40,12 @@ class Tuned:
     learning_rate: float
     batch_size: int
     weight_decay: float
-    format_version: int = RUN_VERSION
+    format_version: int = TUNED_VERSION
 
     @staticmethod
     def read(path: Path) -> "Tuned":
         fix = "Give the tuned.json that bms-train tune wrote."
-        return decode(read_bytes(path, fix), Tuned, RUN_VERSION, path, fix)
+        return decode(read_bytes(path, fix), Tuned, TUNED_VERSION, path, fix)
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,32 @@ class RunConfig:
     cell: str | None = None
     source: str | None = None  # A digest of the weights and logs that it starts from; for life, the sets left out.
     card: ModelCard | None = None  # Set when training has finished.
+    first_release: bool = field(default=False, compare=False)  # That release began it.
     format_version: int = RUN_VERSION
+
+    @staticmethod
+    def decode(data: bytes, source: Path) -> "RunConfig":
+        return decode(data, RunConfig, RUN_VERSION, source, _FIX, _MIGRATIONS)
+
+    def continuing(self, stored: "RunConfig", folder: Path) -> "RunConfig":
+        """The settings to go on with in a folder that has `stored` ones.
+
+        Recipes and shipped weights have changed since the first release, so no command gives its settings again.
+        Unfinished work that it began on the same model is therefore finished as it was begun.
+        """
+        same_stages = [stage.name for stage in stored.stages] == [stage.name for stage in self.stages]
+        same_model = same_stages and self._takes_up(stored.architecture) and stored.seed == self.seed
+        if stored == self or stored.card or not (stored.first_release and same_model):
+            return self
+        _log.warning(
+            "An earlier release began %s, so it goes on with the settings and examples that are stored there. "
+            "For today's recipe, choose a new --out.",
+            folder,
+        )
+        return stored
+
+    def _takes_up(self, architecture: str) -> bool:
+        return self.architecture in (architecture, _SUCCESSORS.get(architecture))
 
     def scaled(self, effort: float) -> "RunConfig":
         stages = [replace(stage, steps=max(round(stage.steps * effort), 1)) for stage in self.stages]
@@ -60,7 +92,7 @@ class RunConfig:
     def using(self, tuned: Tuned | None) -> "RunConfig":
         if tuned is None:
             return self
-        if tuned.architecture != self.architecture or set(tuned.sizes) != set(self.sizes):
+        if not self._takes_up(tuned.architecture) or set(tuned.sizes) != set(self.sizes):
             raise InputError(
                 f"These settings were tuned for {tuned.architecture}, and this recipe trains {self.architecture}. "
                 "Tune the same model and recipe."
@@ -81,6 +113,10 @@ class RunFolder:
         self._profile = path / "cell.json"
         self._verdict = path / VERDICT_FILE
 
+    def settings(self, asked: RunConfig) -> RunConfig:
+        """What to `begin` with, for a recipe that has changed since the first release."""
+        return asked.continuing(self.config(), self.path) if self.has_network() else asked
+
     def begin(self, config: RunConfig) -> Network:
         """Start a run, or take up the same run again."""
         if self.has_network() and replace(self.config(), card=None) != config:
@@ -90,7 +126,7 @@ class RunFolder:
         with leader_first():
             self.path.mkdir(parents=True, exist_ok=True)
             if not self.has_network():
-                write_atomically(self._config, encode(config))
+                write_atomically(self._config, encode(replace(config, first_release=False)))
         return config.build()
 
     def examples(self, name: str, make: Callable[[], Examples]) -> Examples:
@@ -99,7 +135,8 @@ class RunFolder:
         with leader_first():
             if not path.exists():
                 write_tensors(path, make())
-        return read_tensors(path, "Delete it and it will be made again.")[0]
+        stored = read_tensors(path, "Delete it and it will be made again.")[0]
+        return {_RENAMED_EXAMPLES.get(key, key): values for key, values in stored.items()}
 
     def finish(self, model: Network, card: ModelCard, held_out: Examples) -> None:
         weights = {name: value.numpy() for name, value in model.state_dict().items()}
@@ -113,7 +150,7 @@ class RunFolder:
         return self._config.exists()
 
     def config(self) -> RunConfig:
-        return decode(read_bytes(self._config, _FIX), RunConfig, RUN_VERSION, self._config, _FIX)
+        return RunConfig.decode(read_bytes(self._config, _FIX), self._config)
 
     def load(self) -> tuple[Network, ModelCard, Examples]:
         """The finished network, its card and its check inputs."""
@@ -157,4 +194,4 @@ class RunFolder:
 
 
 # A recipe, and what makes the training and validation examples of its first stage.
-Search = tuple[RunConfig, Callable[[RunFolder], tuple[Examples, Examples]]]
+Search = tuple[RunConfig, Callable[[RunFolder, RunConfig], tuple[Examples, Examples]]]

@@ -15,11 +15,12 @@ from bms_training.loop import VALIDATIONS, DivergedError, train
 from bms_training.runs import RunConfig, RunFolder, Tuned
 
 TUNED_FILE = "tuned.json"
+_WEIGHT_DECAYS = (1e-4, 0.3)
 _ENDED = (TrialState.COMPLETE, TrialState.PRUNED)
 
 
 def tune(
-    config: RunConfig, examples: Callable[[RunFolder], tuple[Examples, Examples]], out: Path, trials: int
+    config: RunConfig, examples: Callable[[RunFolder, RunConfig], tuple[Examples, Examples]], out: Path, trials: int
 ) -> tuple[Tuned, optuna.Study]:
     """Until the study in `out` has `trials` in all. Processes that share the folder share the study."""
     out.mkdir(parents=True, exist_ok=True)
@@ -30,11 +31,13 @@ def tune(
         pruner=optuna.pruners.HyperbandPruner(min_resource=2, max_resource=VALIDATIONS),
         load_if_exists=True,
     )
-    settings = encode(config).decode()
-    if study.user_attrs.get("settings", settings) != settings:
+    if "settings" not in study.user_attrs:
+        study.set_user_attr("settings", encode(config).decode())
+    stored = RunConfig.decode(study.user_attrs["settings"].encode(), out)
+    config = config.continuing(stored, out)
+    if config != stored:
         raise InputError(f"{out} holds a study with other settings. Repeat those to resume it, or choose a new --out.")
-    study.set_user_attr("settings", settings)
-    training, validation = examples(RunFolder(out))
+    training, validation = examples(RunFolder(out), config)
 
     def objective(trial: optuna.Trial) -> float:
         def watch(share: float, loss: float) -> None:
@@ -51,7 +54,7 @@ def tune(
 
     if not study.trials:  # The recipe as it stands is the one to beat.
         stage = config.stages[0]
-        rates = {"learning_rate": stage.learning_rate, "weight_decay": stage.weight_decay}
+        rates = {"learning_rate": stage.learning_rate, "weight_decay": max(stage.weight_decay, _WEIGHT_DECAYS[0])}
         study.enqueue_trial({"batch_size": stage.batch_size, **rates, **_searched(config)})
     while len(study.get_trials(deepcopy=False, states=_ENDED)) < trials:
         # Seeded by the trial's number, so that a resumed search does not draw its first trials again.
@@ -65,7 +68,8 @@ def tune(
 
 
 def _searched(config: RunConfig) -> dict[str, int]:
-    return {name: size for name, size in config.sizes.items() if name not in ("heads", "window")}
+    """A part that the recipe leaves out, with a size of 0, stays out."""
+    return {name: size for name, size in config.sizes.items() if size and name not in ("heads", "window")}
 
 
 def _suggest(trial: BaseTrial, config: RunConfig) -> Tuned:
@@ -79,7 +83,7 @@ def _suggest(trial: BaseTrial, config: RunConfig) -> Tuned:
         sizes,
         trial.suggest_float("learning_rate", stage.learning_rate / 8, stage.learning_rate * 4, log=True),
         trial.suggest_int("batch_size", stage.batch_size // 2, stage.batch_size * 2, step=stage.batch_size // 2),
-        trial.suggest_float("weight_decay", 1e-4, 0.3, log=True),
+        trial.suggest_float("weight_decay", *_WEIGHT_DECAYS, log=True),
     )
 
 

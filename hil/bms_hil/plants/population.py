@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from bms_bridge import InputError
 from bms_hil.loads.generator import log_uniform
 from bms_hil.plants.thermal_ecm import DIFFUSION, OHMIC, TABLE_SOC, EcmCells
 from bms_runtime.cell.ecm import DIFFUSION_TAU_S, FAST_TAU_S, SLOW_TAU_S, SOC_POINTS, Circuit, ocv_table_v
@@ -94,6 +95,8 @@ _DESIGNS = {
 
 def random_profile(rng: np.random.Generator, chemistry: str) -> CellProfile:
     """A type of 1 Ah, from a power cell to an energy cell."""
+    if chemistry not in _DESIGNS:
+        raise InputError(f"No {chemistry} cell can be simulated. Choose from {', '.join(_DESIGNS)}, or give an FMU.")
     design = _DESIGNS[chemistry]
     soc = SOC_POINTS[1:-1]
     ocv_v = ocv_table_v(soc, design.cathode_v(rng, soc) - _anode_v(rng, design, soc))

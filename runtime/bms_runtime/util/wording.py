@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-WARNING_LOGS = ("bms_bridge", "bms_runtime.loading", "bms_runtime.inference")  # Those that every command shows.
+# Those that every command shows.
+WARNING_LOGS = ("bms_bridge", "bms_runtime.loading", "bms_runtime.inference", "bms_training")
 _MOST_NAMES = 20
 
 

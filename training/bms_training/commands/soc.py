@@ -173,7 +173,7 @@ def profile(data: Data, cell: CellName, out: Out) -> None:
     epilog="Example: bms-train simulate --fmu cell.fmu --map map.json --chemistry nmc --capacity 64 --out logs"
 )
 def simulate(
-    chemistry: Chemistry,
+    chemistry: Annotated[str, typer.Option(help="nmc, nca, lco or lfp. With --fmu, also lmo or lead-acid.")],
     capacity: Capacity,
     out: Annotated[Path, typer.Option(help="A new folder for the logs.")],
     cutoff: Cutoff = None,
@@ -188,7 +188,5 @@ def simulate(
 
         given = _fmu_and_map(fmu, variables)
         ratings = load_cell(chemistry=chemistry, capacity_ah=capacity, cutoff_v=cutoff).profile
-        plant = random_ecm(ratings.chemistry, seed)
-        if given:
-            plant = partial(open_fmu, *given, capacity, 1.0)
+        plant = partial(open_fmu, *given, capacity, 1.0) if given else random_ecm(ratings.chemistry, seed)
         typer.echo("\n".join(map(str, write_logs(plant, ratings, out, runs, seed))))

@@ -48,6 +48,7 @@ _TUNING_SHARE, _TUNING_RATE = 0.25, 0.25  # Of the first stage's steps and learn
 _SPREAD = 0.2  # Of the sizes and resistances that each measured discharge stands for.
 _RANGES = {"load_a": (0.4, 4.3), "cutoff_v": (LOWEST_CUTOFF_V, 3.6)}
 _SIMULATED = "Simulated with the model of Daigle and Kulkarni (NASA Ames)."
+_NOTE = "On a type of cell that it never met, the live forecast can do better. Give bms discharge that cell's flags."
 _MEASURED = "Discharges by Saha and Goebel (NASA Ames) and CALCE (University of Maryland)."
 Cells = list[list[Run]]
 
@@ -81,7 +82,8 @@ def _errors(model: CurveNetwork, examples: Examples, most: int) -> dict[str, flo
 
 
 def pretrain_curve(out: Path, recipe: str, seed: int, effort: float, tuned: Tuned | None = None) -> ModelCard:
-    config, folder = _config(recipe, seed, effort, tuned), RunFolder(out)
+    folder = RunFolder(out)
+    config = folder.settings(_config(recipe, seed, effort, tuned))
     model = cast(CurveNetwork, folder.begin(config))
     training, validation = _simulated(config)
     started_s = time.process_time()
@@ -133,7 +135,7 @@ def fine_tune_curve(
     stage = replace(stage, learning_rate=stage.learning_rate * _TUNING_RATE)
     seen = hashlib.sha256(b"".join(run.voltage_v.tobytes() for runs in cells[0] for run in runs)).hexdigest()[:16]
     config = replace(first, sizes=start.config().sizes, stages=[stage], examples=first.examples // 2, seed=seed)
-    config = replace(config.scaled(effort), cell=start.config().cell, source=start.digest() + seen)
+    config = folder.settings(replace(config.scaled(effort), cell=start.config().cell, source=start.digest() + seen))
     model = cast(CurveNetwork, folder.begin(config))
     model.load_state_dict(trained.state_dict())
     model.head.band_scale.fill_(1.0)
@@ -146,13 +148,12 @@ def fine_tune_curve(
     credit = f"{base_card.credit} {'Fine-tuned on logs of your own.' if own_ah else _MEASURED}"
     ranges = _RANGES | ({"capacity_ah": (own_ah, own_ah)} if own_ah else {})
     card = ModelCard("curve", config.architecture, ranges, {}, credit, validation_errors=_errors(model, validation, 60))
-    folder.finish(model, card, take(unseen, slice(32)))
+    folder.finish(model, replace(card, note=_NOTE), take(unseen, slice(32)))
     return card
 
 
 def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
-    config = _config(recipe, seed, effort)
-    return config, lambda folder: _simulated(config)
+    return _config(recipe, seed, effort), lambda _, config: _simulated(config)
 
 
 SEARCHES = {"curve": _search}

@@ -127,7 +127,7 @@ def _calibrate(model: Dynaformer, kinds: list[Examples]) -> None:
 
 def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
     config = _config(recipe, seed, effort)
-    return config, lambda folder: pretraining_examples(folder, config)
+    return config, pretraining_examples
 
 
 SEARCHES = {"eod": _search}

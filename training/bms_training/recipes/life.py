@@ -26,6 +26,7 @@ from bms_training.loop import Stage, train
 from bms_training.models.life import ARCHITECTURES
 from bms_training.models.life.accept import Accept
 from bms_training.models.life.early import CUTS, LEAST_CELLS, EarlyCurves, Recipe
+from bms_training.models.life.gru_released import ReleasedGru
 from bms_training.models.life.shared import LifeNetwork, Pace
 from bms_training.runs import RunConfig, RunFolder, Search, Tuned
 
@@ -37,8 +38,6 @@ _EARLY_CREDIT = "Ageing data of Severson and Attia et al."
 _NOTE = "On LFP cells with early Q(V) curves, the linear model early_curves does better and has most of the say."
 _PACE = Stage("pace", 8000, 8e-3, batch_size=256, weight_decay=0.05)
 _LARGEST_POOL = 20_000
-# A tuned.json of the first release names the architecture of that time. Its settings suit the successor too.
-_SUCCESSORS = {"gru": "gru_qv", "accept": "accept_tft"}
 
 
 def _edge(architecture: str, steps: int, learning_rate: float, **sizes: int) -> RunConfig:
@@ -102,7 +101,7 @@ def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: Ru
         kept("measured", unseen, _held_out(config), MEASURED),
         kept("unfamiliar", unseen, _held_out(config) // 2, OUT_OF_DISTRIBUTION),
     ]
-    if ARCHITECTURES[config.architecture] is Accept:
+    if issubclass(ARCHITECTURES[config.architecture], Accept):
         rng = np.random.default_rng(config.seed)
         records = [cells[at].history for at in rng.permutation(len(cells))[: config.examples // 8]]
         count = min(config.examples + 1000, _LARGEST_POOL)
@@ -114,10 +113,9 @@ def _examples(data: Path, cells: list[AgeingCell], config: RunConfig, folder: Ru
 def train_life(
     data: Path, out: Path, config: RunConfig, effort: float, tuned: Tuned | None, left_out: str | None = None
 ) -> ModelCard:
-    if tuned:
-        tuned = replace(tuned, architecture=_SUCCESSORS.get(tuned.architecture, tuned.architecture))
-    config = replace(config, source=left_out).using(tuned).scaled(effort)
-    cells, folder = _cells(data, "train", left_out), RunFolder(out)
+    folder = RunFolder(out)
+    config = folder.settings(replace(config, source=left_out).using(tuned).scaled(effort))
+    cells = _cells(data, "train", config.source)
     model, rng = folder.begin(config), np.random.default_rng(config.seed + 1)
     assert isinstance(model, LifeNetwork)
     examples, measured, altered = _examples(data, cells, config, folder)
@@ -131,11 +129,15 @@ def train_life(
         # Drawn as the negatives were, which makes the softmax over the bank a posterior.
         model.fill_bank(draw({"parameters": examples["parameters"]}, len(model.bank), rng)["parameters"])
         measured["candidates"] = np.hstack([measured["candidates"], measured["candidates"][::-1]])
+    if isinstance(model, ReleasedGru):
+        lfp_cells, signs = with_early_signs(cells)
+        if len(lfp_cells) >= LEAST_CELLS:
+            model.early.fit(signs, np.array([cell.life_cycles for cell in lfp_cells]), Recipe())
     margin = band_margin(model, measured)
     errors = life_errors(model, measured, margin)
     ranges = trained_ranges(cells)
     card = ModelCard(model.quantity, config.architecture, ranges, {}, _CREDIT, band_margin=margin)
-    card = replace(card, pooled=True, left_out=left_out or "", validation_errors=errors, note=_NOTE)
+    card = replace(card, pooled=True, left_out=config.source or "", validation_errors=errors, note=_NOTE)
     folder.finish(model, card, draw(measured, 64, rng))
     return card
 
@@ -201,8 +203,8 @@ def _search(model: str, recipe: str, data: Path | None, seed: int, effort: float
         raise InputError("The life models learn from measured cells. Point --data at the folder that holds life/.")
     cells = _cells(data, "train", None)
 
-    def examples(folder: RunFolder) -> tuple[Examples, Examples]:
-        training, *validation = _examples(data, cells, config, folder)
+    def examples(folder: RunFolder, settings: RunConfig) -> tuple[Examples, Examples]:
+        training, *validation = _examples(data, cells, settings, folder)
         return training, join(*validation)
 
     return config, examples

@@ -54,6 +54,7 @@ def adapt(tables: list[Path], kind: CellKind, base: Path | None, out: Path, seed
     config = replace(start.config(), stages=[_STAGE], examples=_EXAMPLES, seed=seed, card=None)
     config = replace(config, source=hashlib.sha256(facts).hexdigest()[:16]).scaled(effort)
     folder, rng, window = RunFolder(out), np.random.default_rng(seed), config.sizes["window"]
+    config = folder.settings(config)
     folder.begin(config)
     order = [cells[at] for at in rng.permutation(len(cells))]
     held = max(len(cells) // 4, 1)

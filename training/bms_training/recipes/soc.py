@@ -111,7 +111,7 @@ def fine_tuning(stages: list[Stage], examples: int, seed: int, cell: str | None 
 
 def _search(recipe: str, data: Path | None, seed: int, effort: float) -> Search:
     config = recipe_config(recipe, seed).scaled(effort)
-    return config, lambda folder: pretraining_examples(folder, config)
+    return config, pretraining_examples
 
 
 SEARCHES = {"soc": _search}

@@ -13,7 +13,6 @@ from bms_runtime.util.arrays import Array
 from bms_training.models.life.shared import LifeNetwork, Overview, pace_loss
 from bms_training.models.life.tft import TemporalFusion
 
-_PACE_WEIGHT = 2.0
 _LEAST_TEMPERATURE = 0.005
 
 
@@ -25,6 +24,7 @@ class Accept(LifeNetwork):
     output_names = ("chances", "log_parameters", "candidate_chances")
     variable_axes = {"candidates": {1: "candidates"}}  # noqa: RUF012
     operation_weight = 1.0
+    pace_weight = 2.0
     bank: Tensor
     queue: Tensor
     embeddings: Tensor
@@ -80,10 +80,11 @@ class Accept(LifeNetwork):
         scores = cell @ self._curves(curves).T
         contrast = nn.functional.cross_entropy(scores.float(), own, reduction="none")
         known = batch["log_left"][:, 1]
-        return (contrast * known).sum() / known.sum().clamp(min=1) + _PACE_WEIGHT * pace_loss(log_left, batch)
+        return (contrast * known).sum() / known.sum().clamp(min=1) + self.pace_weight * pace_loss(log_left, batch)
 
 
 class ReleasedAccept(Accept):
     """For the first release's run folders."""
 
     operation_weight = 0.3
+    pace_weight = 8.0

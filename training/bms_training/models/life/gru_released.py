@@ -1,11 +1,19 @@
-"""The GRU of the first release, with the linear model in its graph. It is kept so that its runs still export."""
+"""The GRU of the first release, with the linear model in its graph. It is kept for that release's runs."""
 
 from torch import Tensor, nn
 
 from bms_runtime.soh.history import QV_POINTS
 from bms_training.models.base import QuantileHead
 from bms_training.models.life.early import EarlyLife
-from bms_training.models.life.shared import CLOCK_FEATURES, Clock, LifeNetwork, Overview
+from bms_training.models.life.shared import (
+    CLOCK_FEATURES,
+    Clock,
+    LifeNetwork,
+    Overview,
+    fade_loss,
+    others_loss,
+    pace_loss,
+)
 
 
 class ReleasedGru(LifeNetwork):
@@ -28,10 +36,17 @@ class ReleasedGru(LifeNetwork):
     def forward(
         self, history: Tensor, static: Tensor, future: Tensor, curves: Tensor, early: Tensor
     ) -> tuple[Tensor, ...]:
+        return *self._run(history, static, future, curves)[:2], self.early(early)
+
+    def loss(self, batch: dict[str, Tensor]) -> Tensor:
+        fade, efficiency, log_left = self._run(*(batch[name] for name in self.input_names[:4]))
+        return fade_loss(fade, batch) + others_loss(efficiency, batch) + pace_loss(log_left, batch)
+
+    def _run(self, history: Tensor, static: Tensor, future: Tensor, curves: Tensor) -> tuple[Tensor, ...]:
         summary, log_left = self.overview(history, static)
         steps = nn.functional.silu(self.ahead(self.clock(log_left, future)) + self.summary(summary).unsqueeze(1))
         hidden = self.mix(self.core(steps, self.core(self.curves(curves))[1])[0] + steps)
-        return self.head(hidden), self.efficiency(hidden).unsqueeze(2), self.early(early)
+        return self.head(hidden), self.efficiency(hidden).unsqueeze(2), log_left
 
 
 class ReleasedLstm(ReleasedGru):
