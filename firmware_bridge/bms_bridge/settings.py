@@ -17,6 +17,7 @@ else:
 
 T = TypeVar("T")
 Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e12)]
+NotNegative = Annotated[float, msgspec.Meta(ge=0, lt=1e12)]
 Finite = Annotated[float, msgspec.Meta(gt=-1e12, lt=1e12)]
 Text = Annotated[str, msgspec.Meta(min_length=1, pattern="^[^\\x00]*$")]
 _MAX_SECRET_CHARS = 65_535  # All that MQTT can carry.

@@ -60,6 +60,8 @@ UNITS: dict[Dimension, dict[str, Unit]] = {
 
 @lru_cache(maxsize=4096)  # Every title line is tried as a row of names.
 def find_unit(dimension: Dimension, text: str) -> Unit | None:
+    if text.strip("()<>[] ") in ("MW", "MWh"):  # Mega, or milli in capitals: a factor of a billion.
+        return None
     plain = unicodedata.normalize("NFKC", text).lower().replace("\u03bc", "u")
     # A degree sign rarely survives a code page, but a lost micro sign would cost a factor of a million.
     noise = r"[^a-z]" if dimension == "temperature" else r"[\s.·*_\-()<>\[\]]"

@@ -27,6 +27,7 @@ from bms_runtime.util.arrays import Array
 
 _LEAST_SEEN_S = 340.0  # A log with a row a minute may have no later one.
 _POINTS = 2000
+_CAUSES_OF_NO_SOC = (*status.REJECTIONS, status.REVERSED, status.MISMATCH)
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,9 @@ def _of_any_cell(seen: list[Sample], plan: LoadPlan, cell: Cell) -> VoltageCurve
     estimator = Estimator(cell)
     estimate = [estimator.step(sample) for sample in seen][-1]
     if estimate.soc is None:
-        meaning = status.MEANINGS[estimate.status.split("; ")[0]]
-        raise InputError(f"Nothing can be predicted from this log: {meaning}.")
+        codes = estimate.status.split("; ")
+        cause = next((code for code in codes if code in _CAUSES_OF_NO_SOC), codes[0])
+        raise InputError(f"Nothing can be predicted from this log: {status.MEANINGS[cause]}.")
     start = estimator.pipeline.forecast_state(estimator.cell.profile)
     now_s = start.signals.time_s
     _check_begun(plan, now_s)

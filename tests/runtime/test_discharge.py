@@ -72,6 +72,17 @@ def test_any_pack_from_any_charge(cell):
     assert np.median(np.abs(np.interp(time_s, curve.time_s, curve.voltage_v) - voltage_v)) < 4 * 0.02
 
 
+def test_a_refusal_names_what_keeps_the_soc_unknown():
+    log = [Sample(5.0 * at, 37.0, -2.0, 255.0) for at in range(100)]
+    with pytest.raises(InputError, match="series count"):
+        predict_discharge(log, STEPS, load_cell("samsung-30t"))
+    cycler = Cycler(EcmPlant(load_cell("samsung-30t").profile, soc=0.7), Sensor(), np.random.default_rng(0))
+    pulses = cycler.discharge(cycle(chain(repeat(-2.0, 4), repeat(-0.3, 4))), 5, 2.5)
+    log = [Sample(t, v, -i - 6.9, 255.0) for t, v, i, _ in islice(pulses, 100)]
+    with pytest.raises(InputError, match="flip its sign"):
+        predict_discharge(log, STEPS, load_cell("samsung-30t"))
+
+
 def test_the_command_gives_what_the_call_does(tmp_path, aged, files):
     curve = predict_discharge(aged, STEPS)
     answer = json.loads(bms("discharge", *files, "--json", "--plot", tmp_path / "curve.png").stdout)

@@ -125,6 +125,15 @@ def test_a_reboot_on_the_plateau_costs_nothing(choice, clock):
     assert np.abs(column(rows, "soc") - column(unbroken[at:], "soc")).max() < 0.02
 
 
+def test_a_short_silence_does_not_cancel_a_long_one():
+    estimator = Estimator(load_cell("lg-hg2"))
+    before = [estimator.step(Sample(time_s, 3.8, -1.5, 25)) for time_s in range(10)][-1]
+    estimator.note_silence(600)
+    estimator.note_silence(5)
+    after = estimator.step(Sample(615, 3.75, -1.5, 25))
+    assert "after_gap" in after.status and after.cycles == before.cycles
+
+
 def test_gaps_that_hide_trips_and_charges_are_told_from_rests():
     log = service("nmc", days=14, limit_v=4.2, sleeps=True, miss_chance=0.3)
     rows = estimates(cell_of(log), log.samples())

@@ -71,6 +71,7 @@ def test_a_mission_that_finishes_has_no_eod_until_the_plan_changes(cell):
     ("text", "message"),
     [
         ("Test Time / s,Load\n0,1\n", "'Current / A' or 'Power / W'"),
+        ("Test Time / s,Power / MW\n0,-2\n", "'MW'.*kW"),
         ("Test Time / s,Current / A\n0,2\n", "never discharges"),
         ("Test Time / s,Current / A\n5,-2\n1,-2\n", "Row 2"),
         ("Test Time / s,Power / W\n0,-2\n1,\n", "Row 2"),

@@ -167,7 +167,7 @@ def _locate(table: Table, column: Column, choice: Choice) -> tuple[int, str] | N
         names = " and ".join(repr(table.header[place][:60]) for _, place, _ in found[:2])
         fix = f", or choose with {column.flag} NAME or NUMBER" if column.flag else ""
         raise InputError(f"{table.path} has two columns that may be '{column.name}': {names}. Remove one{fix}.")
-    return at, unit or (table.units[at].strip("[]()- ") if at < len(table.units) else "")
+    return at, unit or table.unit_under(at).strip("[]()- ")
 
 
 def _read(table: Table, columns: Sequence[Column], places: Mapping[Column, int]) -> Rows:

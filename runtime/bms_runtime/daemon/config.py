@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from bms_bridge import InputError
 from bms_bridge.mqtt.settings import PACK, BrokerSettings
-from bms_bridge.settings import Positive, Settings, Text, convert, read_secret, read_toml
+from bms_bridge.settings import NotNegative, Positive, Settings, Text, convert, read_secret, read_toml
 from bms_runtime.inference.backends import BackendName
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.power.ratings import Limits
@@ -23,7 +23,6 @@ MAX_NAME_CHARS = 80
 _SAVE_EVERY_S = 45.0
 _SAVES_PER_S = 5
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
-_NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
 _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARS)]
 _Topic = Annotated[str, Meta(pattern=r"^[\w-]+(/[\w-]+)*\Z", max_length=200)]
 
@@ -82,7 +81,7 @@ class StorageConfig(Settings):
 
 class JsonLinesConfig(Settings):
     path: Path | None = None
-    every_s: _NotNegative = 0.0
+    every_s: NotNegative = 0.0
     max_mb: Positive = 50.0
 
 

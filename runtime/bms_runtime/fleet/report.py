@@ -86,7 +86,7 @@ def _summary(results: list[tuple[Job, Outcome]]) -> str:
     failed = [FAILED * (name == "status") for name in names]
     rows: list[list[object]] = [["pack", *names]]
     for job, outcome in results:
-        rows.append([job.pack.name, *(row_of(outcome.last)[:-1].split(",") if outcome.last else failed)])
+        rows.append([inert(job.pack.name), *(row_of(outcome.last)[:-1].split(",") if outcome.last else failed)])
     return _csv(rows)
 
 

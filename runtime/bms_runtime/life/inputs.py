@@ -89,9 +89,17 @@ def life_inputs(
         ],
         "future": future_steps(history, window, plan),
         "curves": curve_matrix(curves, window // 4),
-        "early": early_signs(history, one_hot(kind.chemistry)["lfp"]),
     }
-    return {name: values.clip(-12, 12).astype(np.float32) for name, values in inputs.items()}
+    return {name: _bounded(values) for name, values in inputs.items()} | early_inputs(history, kind)
+
+
+def early_inputs(history: History, kind: CellKind) -> dict[str, Array]:
+    """The linear model's input."""
+    return {"early": _bounded(early_signs(history, one_hot(kind.chemistry)["lfp"]))}
+
+
+def _bounded(values: Array) -> Array:
+    return values.clip(-12, 12).astype(np.float32)
 
 
 def future_steps(history: History, window: int, plan: RatePlan | None) -> Array:

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bms_runtime.cell.chemistry import one_hot
 from bms_runtime.inference.network import OnnxNetwork
 from bms_runtime.life.in_distribution import is_in_distribution
-from bms_runtime.life.inputs import input_shapes, life_inputs
+from bms_runtime.life.inputs import early_inputs, input_shapes, life_inputs
 from bms_runtime.life.paths import Paths
-from bms_runtime.life.qv_features import early_signs
 from bms_runtime.life.rate_response import decode_response
 from bms_runtime.life.retrieval import Retrieval, candidate_paths
 from bms_runtime.soh.history import CellKind, History
@@ -67,8 +65,7 @@ def read_outputs(name: str, outputs: list[Array]) -> MemberForecast:
 
 def early_life(linear: OnnxNetwork, history: History, kind: CellKind) -> Array:
     """The log of the life that the early curves give, and its standard deviation."""
-    signs = early_signs(history, one_hot(kind.chemistry)["lfp"]).clip(-12, 12).astype(np.float32)
-    return linear.outputs({"early": signs})[0].astype(float)
+    return linear.outputs(early_inputs(history, kind))[0].astype(float)
 
 
 def score_candidates(

@@ -2,16 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
-
-from msgspec import Meta
 
 from bms_bridge import InputError
-from bms_bridge.settings import Finite, Positive, Settings
+from bms_bridge.settings import Finite, NotNegative, Positive, Settings
 from bms_runtime.cell.cell import Cell
 from bms_runtime.power import tuning
-
-_NotNegative = Annotated[float, Meta(ge=0, lt=1e12)]
 
 
 class Limits(Settings):
@@ -25,9 +20,9 @@ class Limits(Settings):
     max_temperature_c: Finite = 60.0
     min_charge_temperature_c: Finite = 0.0
     max_charge_temperature_c: Finite = 45.0
-    min_time_to_go_s: _NotNegative = 300.0
-    alarm_after_s: _NotNegative = 3.0
-    clear_after_s: _NotNegative = 10.0
+    min_time_to_go_s: NotNegative = 300.0
+    alarm_after_s: NotNegative = 3.0
+    clear_after_s: NotNegative = 10.0
 
 
 @dataclass(frozen=True)

@@ -166,5 +166,6 @@ class Signals:
 
     def note_silence(self, silence_s: float) -> bool:
         """Return whether the silence is too long to count across, and so makes a gap."""
-        self.clock.interrupted = silence_s > tuning.SURE_STEP_S
-        return self.clock.interrupted
+        too_long = silence_s > tuning.SURE_STEP_S
+        self.clock.interrupted |= too_long
+        return too_long
