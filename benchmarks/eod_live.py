@@ -1,6 +1,5 @@
 """The live end of discharge on whole lives, random walks and drives, beside five baselines."""
 
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
@@ -11,7 +10,6 @@ import numpy as np
 
 from bms_runtime import Cell, Estimator, LoadPlan, load_cell
 from bms_runtime.eod.inputs import FIRST_PAST_END, eod_inputs
-from bms_runtime.eod.network import forecast_end
 from bms_runtime.eod.simulate import ends, plain_circuit_v, simulate
 from bms_runtime.util.arrays import Array
 from bms_training.data.cells import CELLS
@@ -22,6 +20,7 @@ from common import errors_percent, inside, print_table
 
 _LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 _RAISED_CUTOFF_V = 3.2
+_POOLS = {"All NASA B cells": "B0", "Drives to the cut-off": "`"}  # By how their cells' labels begin.
 _BASELINES = ["Same as last", "Charge over current", "Plain circuit", "Learned circuit", "Gaussian process"]
 
 
@@ -41,7 +40,7 @@ def cell_of(entry: Any) -> Cell:
 
 
 def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Question, list[float]]]:
-    """The errors of the band's three ends and of the baselines, over the discharge's length; and two times in s."""
+    """The errors of the band's three ends and of the baselines, over the discharge's length."""
     waiting = sorted(questions, key=lambda one: -one.truth.start_s)
     asked: list[tuple[Question, Estimator]] = []
     unplanned = Estimator(cell)
@@ -56,10 +55,10 @@ def answers(cell: Cell, run: Run, questions: list[Question]) -> Iterator[tuple[Q
             asked.remove((question, estimator))
             now = estimates[estimator]
             truth = question.truth
-            *others_s, circuit_cost_s, cost_s = _baselines(estimator, question.plan)
+            others_s = _baselines(estimator, question.plan)
             left_s = [now.eod_lo_s, now.eod_s, now.eod_hi_s, _same_as_last_s(run, row, question), *others_s]
             errors = (np.array(left_s, dtype=float) - (truth.end_s - sample.time_s)) / (truth.end_s - truth.start_s)
-            yield question, [*errors, circuit_cost_s, cost_s]
+            yield question, errors.tolist()
         if not waiting and not asked:
             return
 
@@ -87,19 +86,15 @@ def _same_as_last_s(run: Run, row: int, question: Question) -> float:
 
 def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
     cell = estimator.cell
-    started_s = time.process_time()
     start = estimator.pipeline.forecast_state(estimator.cell.profile)
     simulation = simulate(start, plan)
-    simulated_s = time.process_time()
     if simulation is None:
-        return [np.nan] * 6
-    forecast_end(cell, simulation)
-    costs_s = simulated_s - started_s, time.process_time() - started_s
+        return [np.nan] * 4
     load = simulation.load
     plain = np.median(ends(load, load, plain_circuit_v(start, load), np.array([cell.profile.cutoff_v])))
     counted_s = max(start.soc, 0) * start.capacity * 3600 / max(start.signals.load.mean_c_rate, 1e-3)
     past = simulation.decode(eod_inputs(simulation)["ends"][FIRST_PAST_END]) if start.ended else np.nan
-    return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge, past])), *costs_s]
+    return [counted_s, *load.time_at_s(np.array([plain, simulation.end_charge, past]))]
 
 
 def half_way(name: str, run: Run, found: list[TrueDischarge], as_power: bool = False) -> list[Question]:
@@ -150,7 +145,7 @@ def drive_cases(data: Path, role: Role) -> Iterator[tuple[str, Cell, Run, TrueDi
 
 
 def _row(label: str, results: Array) -> list[object]:
-    low, value, high, *baselines = results[:, :-2].T
+    low, value, high, *baselines = results.T
     scores = ["" if np.isnan(errors).all() else errors_percent(errors) for errors in baselines]
     band = inside(np.zeros(1), low, np.nan_to_num(high, nan=np.inf)), f"{100 * np.mean(low > 0):.0f} %"
     return [*label.split("|"), len(value), errors_percent(value), *band, *scores]
@@ -162,13 +157,10 @@ def print_tables(data: Path, role: Role, only: list[str] | None) -> None:
         for question, errors in answers(*case):
             results[question.label].append(errors)
             cell, moment = question.label.split("|")
-            for pooled in ["All NASA B cells"] * cell.startswith("B0") + ["Drives to the cut-off"] * cell.startswith(
-                "`"
-            ):
-                results[f"{pooled}|{moment}"].append(errors)
+            for pooled, prefix in _POOLS.items():
+                if cell.startswith(prefix):
+                    results[f"{pooled}|{moment}"].append(errors)
     labels = sorted(results, key=lambda label: ("with" in label, label.split("|")[0].lower().strip("`")))
     print("\nLive: error in per cent of the discharge's length, median / 95th percentile\n")
     header = ["Cell", "When", "Discharges", "Estimator", "In band", "Died early", *_BASELINES]
     print_table(header, (_row(label, np.array(results[label])) for label in labels))
-    costs_ms = 1000 * np.nanmedian(np.concatenate(list(results.values()))[:, -2:], axis=0)
-    print(f"\nTime per prediction: learned circuit {costs_ms[0]:.1f} ms, with the network {costs_ms[1]:.1f} ms")

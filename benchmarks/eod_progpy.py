@@ -1,6 +1,5 @@
 """ProgPy's unscented Kalman filter and Monte Carlo prediction beside the live estimator, on a few discharges."""
 
-import time
 import warnings
 from pathlib import Path
 
@@ -51,17 +50,15 @@ def print_comparison(data: Path, role: Role) -> None:
         cell = cell_of(entry)
         questions = life_questions(entry, run, cell.profile.cutoff_v)
         for question, ours in answers(cell, run, [q for at in _DISCHARGES for q in questions[2 * at : 2 * at + 2]]):
-            started_s, truth = time.process_time(), question.truth
+            truth = question.truth
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Its samples run past empty, where its logarithms fail.
                 error = (_progpy_end_s(run, question, cell.profile.cutoff_v) - truth.end_s) / (
                     truth.end_s - truth.start_s
                 )
-            row = [ours[1], error, ours[-1], time.process_time() - started_s]
-            results.setdefault(question.label.split("|")[1], []).append(row)
+            results.setdefault(question.label.split("|")[1], []).append([ours[1], error])
     rows = []
-    for when, (network, progpy, cost_s, progpy_s) in ((when, np.array(table).T) for when, table in results.items()):
-        times = f"{1000 * np.median(cost_s):.1f} ms", f"{np.median(progpy_s):.1f} s"
-        rows.append([when, len(network), errors_percent(network), times[0], errors_percent(progpy), times[1]])
-    print("\nBeside ProgPy: error in per cent, median / 95th percentile, and time per prediction\n")
-    print_table(["When", "Discharges", "Estimator", "Time", "ProgPy", "Time"], rows)
+    for when, table in results.items():
+        rows.append([when, len(table), *map(errors_percent, np.array(table).T)])
+    print("\nBeside ProgPy: error in per cent, median / 95th percentile\n")
+    print_table(["When", "Discharges", "Estimator", "ProgPy"], rows)
