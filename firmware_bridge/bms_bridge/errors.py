@@ -15,7 +15,8 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise InputError(
-            f'{purpose} needs {error.name}. In the bms-edge checkout, run: pip install ".[{extra}]"'
+            f'{purpose} needs {error.name}. In the bms-edge checkout, run: pip install ".[{extra}]"; or with no '
+            f'checkout, in the environment that has bms-edge: pip install "bms-edge[{extra}]"'
         ) from error
 
 
