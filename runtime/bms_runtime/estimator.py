@@ -87,7 +87,7 @@ class Estimator:
 
         Args:
             sample: The whole pack's voltage and current. Where it has the cells' voltages, as a `Reading` or a log's
-                sample may, the estimates are those of the weakest cell.
+                sample may, the estimates follow a cell that stands apart as weak.
 
         Returns:
             The estimates after this sample, with None for what is unknown.

@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from threadpoolctl import threadpool_limits
+
 
 @contextmanager
 def one_thread() -> Iterator[None]:
@@ -14,8 +16,6 @@ def one_thread() -> Iterator[None]:
     if "OMP_NUM_THREADS" in os.environ:
         yield
         return
-    from threadpoolctl import threadpool_limits
-
     os.environ["OMP_NUM_THREADS"] = "1"  # For the libraries that are not loaded yet.
     try:
         with threadpool_limits(1):

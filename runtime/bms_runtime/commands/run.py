@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from bms_runtime.commands.errors import clear_errors
+from bms_runtime.util.blas import one_blas_thread
 from bms_runtime.util.wording import printable, some_of
 
 
@@ -17,7 +18,7 @@ def run(
     """Estimate live until stopped. It advises, and never switches a contactor."""
     from bms_runtime.daemon import service
 
-    with clear_errors():
+    with clear_errors(), one_blas_thread():
         if check:
             packs = printable(some_of([pack.name for pack in service.check(config).packs]))
             typer.echo(f"{config} is good, with the packs: {packs}. No port was opened.")

@@ -19,6 +19,7 @@ from bms_runtime.life.priors import AgeingPriors, shipped_priors
 from bms_runtime.life.use import Course, Habit, Plan, future_course, past_course, rate_plan
 from bms_runtime.soh.history import MIN_MEASUREMENTS, RATES, CellKind, History
 from bms_runtime.util.arrays import BAND_SIGMAS, QUANTILES, Array, first_crossing
+from bms_runtime.util.blas import one_blas_thread
 
 Ends = list[float | None]  # The 10, 50 and 90 % quantiles. None is beyond the horizon, or not counted.
 _NORMAL = NormalDist()
@@ -47,6 +48,7 @@ class LifeForecast:
         return ENSEMBLE if len(names) > 1 else names[0]
 
 
+@one_blas_thread()
 def forecast_life(
     networks: Mapping[str, OnnxNetwork],
     history: History,

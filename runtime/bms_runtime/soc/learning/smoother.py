@@ -25,6 +25,7 @@ from bms_runtime.soc.learning.model import (
 )
 from bms_runtime.soc.learning.tridiagonal import Tridiagonal
 from bms_runtime.util.arrays import Array
+from bms_runtime.util.blas import one_blas_thread
 
 _OF_PULSE = np.array([model.FAST, model.ACTIVATION, model.LOW_SHAPE, model.TILT_SHAPE])
 _PULSE_SHARE = 0.85  # Quick steps show the ohmic resistance, and only part of the fast branch's.
@@ -96,6 +97,7 @@ def rest_variance(frames: Array) -> Array:
     )
 
 
+@one_blas_thread()
 def improve(prior: CellPrior, parameters: Array, frames: Array, beliefs: Beliefs) -> Solution:
     soc = frames[:, kf.SOC]
     flat = prior.profile.traits.flat_ocv
