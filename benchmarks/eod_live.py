@@ -98,7 +98,7 @@ def _baselines(estimator: Estimator, plan: LoadPlan | None) -> list[float]:
 
 
 def half_way(name: str, run: Run, found: list[TrueDischarge], as_power: bool = False) -> list[Question]:
-    """Of the last of these. The others only lend their load to the plan."""
+    """Questions half-way through the last discharge in `found`. The others only lend their load to the plan."""
     truth, previous = found[-1], found[-2] if len(found) > 1 else None
     plans = {"with the plan": continued_plan(run, found, as_power), "without": None}
     return [

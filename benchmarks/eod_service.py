@@ -46,7 +46,10 @@ def _runs(rows: Array) -> list[Array]:
 
 
 def _aloft(data: Path, pack: Pack) -> Iterator[Array]:
-    """For each flight, its rows' spans, and their EoD, that with pauses and the rival's over what the SoC allows."""
+    """For each flight: its rows' spans, then the EoD, the EoD with pauses and the rival's EoD.
+
+    The last three are ratios to the time that our own SoC allows at the flight's mean current.
+    """
     fields = ("time_s", "current_a", "soc", "eod_s", "eod_with_pauses_s")
     time_s, current_a, soc, *eods_s = _replay(data, pack, None, fields)
     step_s = np.diff(time_s, prepend=time_s[0]).clip(0, 1)
@@ -163,7 +166,10 @@ def _half_way(run: Run, capacity_ah: float, chemistry: str, cutoff_v: float, as_
 
 
 def left_out_drives(data: Path, name: str) -> Iterator[tuple[Run, float, float]]:
-    """With their capacities and cut-offs. If none reaches it, those from 5 °C up, to 30 mV over their lowest."""
+    """The drives that reach their cut-off, each with its capacity and that cut-off.
+
+    If none does, those at 5 °C and up are taken, and cut off 30 mV above their lowest voltage.
+    """
     folder = LEFT_OUT[name][0]
     entries = [one for one in manifest(data / folder) if one.dataset == name and one.kind == "drive"]
     for entry in [one for one in entries if one.ends_at_cutoff] or [one for one in entries if one.ambient_c >= 5]:

@@ -18,7 +18,8 @@ from bms_runtime.soh.history import CellKind, History
 from bms_runtime.util.arrays import Array
 
 BAND_HEADER = ["In band", "Before the low edge"]
-_kept_open = cache(load_bundle)  # The command shares a network that is open, and so need not load it at each call.
+# A network is shared while anything holds it. Holding it here spares the command loading it at each call.
+_kept_open = cache(load_bundle)
 
 
 def forecast(history: History, kind: CellKind, *flags: object) -> dict[str, Any]:

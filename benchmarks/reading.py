@@ -62,7 +62,7 @@ def text_reading(path: Path) -> None:
 
 
 def read_arrays(path: Path) -> None:
-    """All the work of `bms inspect`."""
+    """Read and audit, as `bms inspect` does. Its guess at the cell is left out."""
     with open_log(path, LogOptions()) as log:
         assert sum(len(batch.time_s) for batch in Audit().tidied(log.batches)) == ROWS
 

@@ -1,4 +1,4 @@
-"""Each measured cell left out: no run of it goes into the network, and its own curve replaces the prior."""
+"""Each measured cell as one never seen: no run of it goes into the network for any cell, nor into the prior."""
 
 import sys
 from functools import partial

@@ -53,7 +53,7 @@ class AlarmSummary:
         return lines
 
     def findings(self) -> list[str]:
-        """The same, each as one line that stands alone."""
+        """What `lines` says, with each finding as one line that stands alone."""
         found = [f"Alarm {self._of_alarm(name)}" for name in reversed(ALARMS) if name in self._histories]
         found += [f"Suspect {self._of_cell(*pair)}" for pair in self._named.most_common(_MOST_SUSPECTS)]
         found += [self._of_flags()] * bool(self._flags)

@@ -60,7 +60,7 @@ _WARNINGS = _Warnings(warn)
 
 @contextmanager
 def kept_warnings() -> Iterator[list[str]]:
-    """Those that are logged meanwhile. They are still shown."""
+    """Collect the warnings that are logged inside the block. They are still shown."""
     kept: list[str] = []
     keeper = _Warnings(kept.append)
     for name in WARNING_LOGS:

@@ -12,7 +12,7 @@ STDOUT = Path("-")
 
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
-    """Before any work is done, so that a long replay cannot fail at its very end."""
+    """Call this before any work is done, so that a long replay cannot fail at its very end."""
     taken = {path.resolve() for path in inputs if path}
     for path in filter(None, outputs):
         if path.resolve() in taken:

@@ -113,7 +113,7 @@ def _cell_lines(cell: CellFlags, notes: list[str], config: Path) -> list[str]:
 
 
 def _source_lines(table: dict[str, Any], config: Path) -> list[str]:
-    """With the defaults of its other settings."""
+    """The settings that were given, and then the defaults of the others as comments."""
     kind = source_class(table["type"]).settings_type
     checked = new_source(table, where="--set").settings
     lines = [f"# {line}" for line in textwrap.wrap(f"The types: {', '.join(source_names())}.", 110)]
@@ -126,7 +126,7 @@ def _source_lines(table: dict[str, Any], config: Path) -> list[str]:
 
 
 def _beside(value: object, config: Path) -> object:
-    """A relative path is the user's from here, and the daemon's from the file."""
+    """The user gives a path relative to the current folder, but the daemon reads it relative to the file."""
     if not isinstance(value, Path):
         return value
     return str(value) if value.is_absolute() else os.path.relpath(value.resolve(), config.resolve().parent)

@@ -10,7 +10,7 @@ from bms_runtime.life.explain import Explanation
 from bms_runtime.life.report import Report
 from bms_runtime.soh.history import History
 
-# The label, the history's column, and the trajectory's lists with a gap for the edge.
+# The label, the history's column, and the trajectory's key, where {} stands for _lo, _hi or nothing.
 _OTHERS = (
     ("Coulombic efficiency", "efficiency", "efficiency{}"),
     ("Relaxation drop / V", "relaxation_drop_v", "relaxation_drop{}_v"),
@@ -37,7 +37,7 @@ def plot_forecast(history: History, capacity_ah: float, report: Report, path: Pa
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
     axes = panels[0, 0]
-    accept = {} if "without_plan" in report or by_days else report  # It reads no plan.
+    accept = {} if "without_plan" in report or by_days else report  # ACCEPT reads no plan and no days.
     for rank, one in enumerate(accept.get("top_paths", ())):
         label = "" if rank else "ACCEPT's likeliest paths"
         axes.plot(one["cycle"], one["capacity_ah"], color="tab:green", linewidth=0.6, alpha=0.7, label=label)

@@ -10,7 +10,7 @@ import typer
 from bms_runtime.commands.errors import clear_errors
 from bms_runtime.commands.files import write_new
 
-# `make sample` writes the file, of this pack.
+# `make sample` writes the file. The flags describe the pack that it simulates.
 _FILE = "commands/sample.csv.gz"
 _FLAGS = "--chemistry nmc --series 96 --capacity 150"
 

@@ -10,7 +10,7 @@ from bms_runtime.soh.history import MIN_MEASUREMENTS, History
 from bms_runtime.util.arrays import BAND_SIGMAS, Array
 
 _POINTS = 20
-MAD_SIGMAS = 1.4826
+MAD_SIGMAS = 1.4826  # Turns a median absolute deviation into a standard deviation.
 _FREE_LEVEL_VARIANCE = 1.0
 
 

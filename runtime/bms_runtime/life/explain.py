@@ -11,7 +11,8 @@ from bms_runtime.soh.history import CellKind, History
 from bms_runtime.util.arrays import Array
 
 _NUDGE = 0.02
-_PLANNED = {"planned charge rate": [2, 4], "planned discharge rate": [3, 5]}  # A rate and its change move together.
+# Columns of the "future" input. A rate and its change move together.
+_PLANNED = {"planned charge rate": [2, 4], "planned discharge rate": [3, 5]}
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Explanation:
     past_edges: Array
     future_cycles: Array  # Up to the end of life.
     attention: Array  # By future step and span of the past.
-    saliency: dict[str, Array]  # By input that the record has: the gradient's size, of the log of the life left.
+    saliency: dict[str, Array]  # For each input that the record has, how strongly it moves the log life left.
     other_saliency: dict[str, float]  # Likewise, for each group of the static features and each planned rate.
 
 

@@ -220,7 +220,7 @@ def _takes(*needed: str, maybe: tuple[str, ...] = ()) -> Callable[[Shapes], bool
 
 NETWORKS = {
     "accept": _takes("history", "static", "candidates"),
-    "gru": _takes("history", "static", "future", "curves", maybe=("early",)),  # A released one has the linear model.
+    "gru": _takes("history", "static", "future", "curves", maybe=("early",)),  # "early": the first release's.
     "arcana": _takes("history", "static", "future"),
     EARLY_CURVES: lambda shapes: dict(shapes) == {"early": (EARLY_FEATURES + 1,)},
 }

@@ -23,8 +23,7 @@ class MemberForecast:
     retrieval: Retrieval | None = None
     # At the network's steps and in its units: the quantiles of the change in efficiency, and then in relaxation drop.
     others: Array | None = None
-    attention: Array | None = None
-    early: Array | None = None  # From a released GRU, which has the linear model inside it.
+    early: Array | None = None  # From a first-release GRU, which has the linear model inside it.
     rate_response: Array | None = None  # The quantiles for the charge rate, and for the discharge rate.
 
 
@@ -57,7 +56,7 @@ def read_outputs(name: str, outputs: list[Array]) -> MemberForecast:
     fade, others, last = outputs
     paths = Paths.of_quantiles(fade)
     if name == "arcana":
-        return MemberForecast(paths, others=others, attention=last)
+        return MemberForecast(paths, others=others)
     if last.ndim == 1:
         return MemberForecast(paths, others=others, early=last)
     return MemberForecast(paths, others=others, rate_response=decode_response(last))

@@ -29,7 +29,7 @@ def rate_steps(history: History) -> Array:
 
 
 def at_latest_rates(history: History) -> History:
-    """Without the jumps at its steps of rate, which would pass for fade."""
+    """The record without the jumps in capacity at its steps of rate, which would pass for fade."""
     stepped = rate_steps(history).any(axis=1)
     if not history.cycled or not stepped.any():
         return history

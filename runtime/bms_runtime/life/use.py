@@ -66,8 +66,7 @@ def filled(values: Array, default: float) -> Array:
 
 
 def _summed(days: Array, cycle: Array, conditions: Mapping[str, Array], prior: AgeingPrior) -> Course:
-    calendar = prior.calendar_stress(conditions["temperature_c"], conditions["soc"])
-    cycling = prior.cycle_stress(conditions["charge_c_rate"], conditions["depth"])
+    calendar, cycling = _stresses(conditions, prior)
     stressed_days = np.cumsum(calendar * np.diff(days, prepend=0))
     return Course(days, cycle, stressed_days, np.cumsum(cycling * np.diff(cycle, prepend=0)))
 
