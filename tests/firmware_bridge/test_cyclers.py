@@ -140,4 +140,6 @@ def test_a_failed_conversion_loses_nothing(tmp_path, log):
     log.write_text(log.read_text() + "1,2,3,4,5,6\n")
     assert_refused(bms("convert", log, "--out", out), "6 fields")
     assert_refused(bms("convert", log, "--out", log), "overwrite")
+    left_over = log.rename(log.with_name("o.csv.partial"))
+    assert_refused(bms("convert", left_over, "--out", left_over.with_name("o.csv")), "overwrite")
     assert out.read_text() == "earlier"

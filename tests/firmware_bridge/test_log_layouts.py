@@ -301,3 +301,10 @@ def test_a_mangled_layout_is_read_or_refused(read):
             with suppress(InputError):
                 count += bool(read(bytes(data)))
     assert count > 50
+
+
+@pytest.mark.parametrize("surface", ["", "Surface Temperature / degC,"])
+def test_listed_probes_keep_their_numbers(tmp_path, surface):
+    names = f"Test Time / s,Voltage / V,Current / A,{surface}Probe 1 / degC,Probe 2 / degC\n"
+    (tmp_path / "log.csv").write_text(names + "".join(f"{at},3.7,-1,{'41,' * bool(surface)}40,42\n" for at in range(3)))
+    assert next(read_log(tmp_path / "log.csv")).probes_c == (40, 42)

@@ -141,7 +141,7 @@ class PackColumns:
         # A column of words, such as a state named "Temp High", is no probe.
         found = [at for at in found if has_numbers(texts := self._table.head_of(at)) or not texts]
         probes = [self._column(at, known[at], "temperature") for at in found]
-        if self._main is None or LISTED_PROBE.format(1) in self._table.header:
+        if self._main is None or LISTED_PROBE.format(1) in (self._table.header[at] for at in found):
             return probes
         # A logger that states no unit for a probe has them all in one.
         return [self._main, *(probe._replace(unit=probe.unit or self._main.unit) for probe in probes)]
