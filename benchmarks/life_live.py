@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bms_runtime import Cell, Estimator, load_cell
+from bms_runtime import Cell, Estimator
 from bms_runtime.life.inputs import DEFAULT_EOL_SOH
 from bms_runtime.util.arrays import Array, first_crossing, running_median
 from bms_training.data.corpus import Run, discharge_logs
 from bms_training.data.discharges import find_discharges
 from bms_training.data.splits import Role
 from common import inside, median_percent
+from eod_live import cell_of
 from life_command import BAND_HEADER, band_scores
 
 LIVE_HEADER = [
@@ -23,7 +24,6 @@ LIVE_HEADER = [
     "RUL error / % of life",
     *BAND_HEADER,
 ]
-_LOWEST_CUTOFF_V = 2.7  # NASA's published capacities run to this voltage.
 
 
 def health_at(cell: Cell, run: Run, rows: Array) -> Array:
@@ -52,12 +52,8 @@ def live_rows(data: Path, role: Role) -> Iterator[list[object]]:
     for entry, run in discharge_logs(data, role):
         if "random walk" in entry.load:  # What such a discharge delivers is not the cell's capacity.
             continue
-        cutoff_v, nominal_ah = max(entry.v_cutoff, _LOWEST_CUTOFF_V), entry.nominal_capacity_ah
-        if entry.dataset == "nasa_rw":
-            cell = load_cell(chemistry="lco", capacity_ah=nominal_ah, cutoff_v=cutoff_v)
-        else:
-            cell = load_cell("calce-cs2" if entry.dataset == "calce_cs2" else "nasa-18650", cutoff_v=cutoff_v)
-        found = find_discharges(run, nominal_ah, cutoff_v)
+        cell, nominal_ah = cell_of(entry), entry.nominal_capacity_ah
+        found = find_discharges(run, nominal_ah, cell.profile.cutoff_v)
         start_s, end_s, charge_ah = np.array([(one.start_s, one.end_s, one.charge_ah) for one in found]).T
         soh, rul, cycles = np.split(
             health_at(cell, run, np.searchsorted(run.time_s, (start_s + end_s) / 2)), [3, 6], axis=1

@@ -7,6 +7,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -97,9 +98,9 @@ def over_mqtt(program: Path, cells: bool) -> Iterator[Figure]:
         start_s = time.monotonic() - started_s
         time.sleep(1)  # For its subscription.
         done = threading.Event()
+        clients = stack.enter_context(ThreadPoolExecutor(len(_ASKED_EVERY_S)))
         stack.callback(done.set)
-        for route in _ASKED_EVERY_S:
-            threading.Thread(target=_ask, args=(daemon, route, done), daemon=True).start()
+        asking = [clients.submit(_ask, daemon, route, done) for route in _ASKED_EVERY_S]
         publisher = threading.Thread(target=_publish, args=(broker, drive, cells), daemon=True)
         publisher.start()
         time.sleep(_SETTLING_S)
@@ -107,6 +108,8 @@ def over_mqtt(program: Path, cells: bool) -> Iterator[Figure]:
         publisher.join()
         share = (cpu_s(daemon.process.pid) - before_s) / _MEASURED_S
         done.set()
+        for client in asking:
+            client.result()  # A question that failed fails the run.
         time.sleep(2)
         most_mb = memory_mb(daemon.process.pid, "VmHWM")
         states = daemon.get("api/state")["packs"]

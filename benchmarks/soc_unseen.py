@@ -43,8 +43,8 @@ def fit_logs(data: Path, name: str) -> list[Path]:
     dataset = SOC_CELLS[name].dataset
     drives = [row for row in soc_rows(data, dataset, "train") if row.kind == "drive"]
     rows = [room_slow_discharge(data, dataset)[0]]
-    for wanted_c_rate in (0, 25, 40)[: len(drives)]:
-        rows.append(min((row for row in drives if row not in rows), key=lambda row: abs(row.ambient_c - wanted_c_rate)))
+    for wanted_c in (0, 25, 40)[: len(drives)]:
+        rows.append(min((row for row in drives if row not in rows), key=lambda row: abs(row.ambient_c - wanted_c)))
     return [data / "soc" / row.file for row in rows]
 
 
