@@ -29,7 +29,9 @@ def speeds() -> Iterator[list[object]]:
     """Torch runs the recipe's untrained network, which takes as long."""
     torch.set_num_threads(1)
     ratios = []
-    for name, network in (load_cell("lg-hg2").networks | load_bundle(SHIPPED / "curve").networks).items():
+    shipped = load_cell("lg-hg2").networks | load_bundle(SHIPPED / "curve").networks
+    for name in RECIPES:
+        network = shipped[name]
         model = RECIPES[name]["edge"].build().eval()
         assert network.reference and RECIPES[name]["edge"].architecture == network.card.architecture
         example = network.reference.examples()[0]

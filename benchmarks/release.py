@@ -1,11 +1,9 @@
 """`bms replay` beside that of an earlier commit: how far the rows differ, and the ratio of their CPU times."""
 
-import io
 import os
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,8 +25,7 @@ _ROUNDING = 1e-4
 
 def _check_out(commit: str, folder: Path) -> Path:
     archive = subprocess.check_output(["git", "-C", _ROOT, "archive", commit, *_PACKAGES])
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 
 
