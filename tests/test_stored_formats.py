@@ -9,6 +9,7 @@ from bms_bridge.can.decoders import read_map
 from bms_bridge.serial.link import Link
 from bms_hil.plants.fmu import FmuMap
 from bms_runtime import Estimator, InputError, Sample, load_cell
+from bms_runtime.life.priors import decode_priors
 from bms_training.calibration import predict
 from bms_training.loop import Stage
 from bms_training.runs import RunConfig, RunFolder, Tuned
@@ -16,6 +17,7 @@ from bms_training.tuning import tune
 from helpers import ROOT
 
 V1 = ROOT / "tests/fixtures/v1"
+V2 = ROOT / "tests/fixtures/v2"
 
 
 def test_a_version_1_bundle_and_run_hold_the_same_network():
@@ -65,3 +67,15 @@ def test_version_1_maps_open(tmp_path):
     (tmp_path / "later.toml").write_text("version = 2\nprotocol = 'pylontech'")
     with pytest.raises(InputError, match="version"):
         read_map(str(tmp_path / "later.toml"))
+
+
+def test_a_stored_verdict_still_refuses_its_fit():
+    verdict = RunFolder(V2 / "fit").verdict()
+    failure = verdict.failure(load_cell(chemistry="lfp", capacity_ah=100).profile)
+    assert verdict.stretches == 12 and "25.0 mV" in failure and "worse than the 15.0 mV" in failure
+
+
+def test_stored_ageing_priors_mean_the_same():
+    path = V2 / "ageing-priors.json"
+    priors = decode_priors(path.read_bytes(), path, "")
+    assert priors.of("lfp").calendar_stress(45.0, 0.5) == pytest.approx(2.1, rel=0.05)

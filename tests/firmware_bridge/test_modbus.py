@@ -24,16 +24,7 @@ from helpers import ROOT, assert_refused, bms, until
 from live_device import LiveDevice
 
 STATE = PackState(1.0, 13.2, -4.5, 21.0, (3.3, 3.29, 3.31, 3.3))
-MAP = """version = 1
-voltage = { register = 0, scale = 0.01 }
-current = { register = 10, type = "s32", scale = 0.001 }
-soc = { register = 1, scale = 0.01, not_available = [0xFFFF] }
-cells = { register = 2, count = 4, scale = 0.001 }
-temperatures = { register = 6, count = 2, scale = 0.1, not_available = [0x8000] }
-charge_switch = { register = 8, bits = [0] }
-[protections]
-short_circuit = [{ register = 8, bits = [4, 5] }, { register = 12, active = [7] }]
-"""
+MAP = (ROOT / "tests/fixtures/v2/registers.toml").read_text()  # A released file: never edit it.
 REGISTERS = [1320, 50, 3300, 3290, 3310, 3300, 0xFFF1, 0x8000, 0x21, 0, 0xFFFF, 0xEE6C, 0]
 
 
