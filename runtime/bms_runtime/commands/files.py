@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TextIO
 
 from bms_bridge import InputError
+from bms_runtime.util.storage import partial_of
 
 STDOUT = Path("-")
 
@@ -15,7 +16,7 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
     """Call this before any work is done, so that a long replay cannot fail at its very end."""
     taken = {path.resolve() for path in inputs if path}
     for path in filter(None, outputs):
-        if taken & {path.resolve(), _partial(path.resolve())}:
+        if taken & {path.resolve(), partial_of(path.resolve())}:
             raise InputError(f"Writing {path} would overwrite another file of this command. Choose another name.")
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise InputError(f"Cannot write {path}. Give a file name in a folder that exists.")
@@ -46,13 +47,9 @@ def replacing_path(path: Path) -> Iterator[Path]:
         yield path
         return
     path = path.resolve()
-    partial = _partial(path)
+    partial = partial_of(path)
     try:
         yield partial
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _partial(path: Path) -> Path:
-    return path.parent / f"{path.name}.partial"

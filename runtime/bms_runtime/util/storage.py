@@ -86,9 +86,14 @@ def read_bytes(path: Path, fix: str) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}. {fix}") from error
 
 
+def partial_of(path: Path) -> Path:
+    """Where a file is written until it is complete."""
+    return path.parent / f"{path.name}.partial"
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """After a crash the file holds the old bytes or the new ones, never a part."""
-    partial = path.with_name(path.name + ".partial")
+    partial = partial_of(path)
     write_synced(partial, data)
     partial.replace(path)
 
